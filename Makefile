@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs notebooks benchmark
+
+demo: .venv/has-package
+	$(BIN)/odl-afire demo --out out/demo --force
+
+test: .venv/has-dev
+	$(BIN)/pytest -q -n 2
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/has-dev
+	$(BIN)/sphinx-build -q -W --keep-going docs out/docs
+
+notebooks: .venv/has-notebooks
+	$(BIN)/jupyter notebook notebooks
+
+benchmark: .venv/has-package
+	$(BIN)/odl-afire benchmark --out out/benchmark --force
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/has-package: setup.cfg | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/has-dev .venv/has-notebooks: .venv/has-%: setup.cfg | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Basis material images from multispectral CT."""
