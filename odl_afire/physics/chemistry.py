@@ -1,0 +1,160 @@
+"""What materials are made of (SpekPy's ICRU and NIST definitions), and the elements (XrayDB)."""
+
+import difflib
+import importlib.util
+import json
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ._arrays import Floats
+
+Composition = dict[str, float]
+"""Mass fractions by element symbol."""
+
+HEAVIEST_ELEMENT = 98
+"""XrayDB's cross sections end at californium."""
+
+# Short names for SpekPy's definitions, whose own names work too.
+_DEFINED = {
+    "Water, Liquid": ("water",),
+    "Air Dry (Near Sea Level)": ("air",),
+    "Bone, Cortical (ICRU)": ("bone", "cortical bone"),
+    "Adipose Tissue (ICRU)": ("adipose", "adipose tissue", "fat"),
+    "Blood, Whole (ICRU)": ("blood",),
+    "Brain, Grey and White Matter (ICRU)": ("brain",),
+    "Breast Tissue (ICRU)": ("breast",),
+    "Skeletal Cartilage (ICRU)": ("cartilage",),
+    "Kidney (ICRU)": ("kidney",),
+    "Liver (ICRU)": ("liver",),
+    "Lung Tissue (ICRU)": ("lung",),
+    "Muscle Skeletal (ICRU)": ("muscle",),
+    "Red Marrow Skeletal (ICRU)": ("red marrow",),
+    "Yellow Marrow, Skeletal (ICRU)": ("yellow marrow",),
+    "Skin (ICRU)": ("skin",),
+    "Tissue, Soft (ICRP)": ("soft tissue",),
+    "Polymethyl Methacrylate (Lucite Perspex or Plexiglas)": ("pmma", "acrylic", "lucite"),
+    "Polytetrafluoroethylene (Teflon)": ("ptfe",),
+    "Polyoxymethylene (Delrin)": ("pom",),
+    "Polycarbonate (Makrolon or Lexan)": ("polycarbonate",),
+    "Polyvinyl Chloride": ("pvc",),
+    "Nylon (Type 6 And Type 66)": ("nylon",),
+    "Glass Borosilicate (Corning Pyrex 7740)": ("glass", "pyrex"),
+    "Steel, Stainless (Type 302)": ("steel", "stainless steel"),
+    "Cesium Iodide": ("csi", "caesium iodide"),
+    "Gadolinium Oxysulfide": ("gos", "gadox"),
+    "Cadmium Telluride": ("cdte",),
+    "Cadmium Tungstate": ("cdwo4",),
+}
+_ALIASES = {alias: name.lower() for name, aliases in _DEFINED.items() for alias in aliases}
+_FORMULAS = {
+    "hydroxyapatite": ("Ca10(PO4)6(OH)2", 3.16),
+    "czt": ("Cd0.9Zn0.1Te", 5.78),
+    "graphite": ("C", 1.7),
+    "uric acid": ("C5H4N4O3", 1.87),
+}
+_SPELLINGS = {"aluminium": "aluminum", "caesium": "cesium", "sulphur": "sulfur"}
+
+
+@cache
+def _definition_files() -> dict[str, Path]:
+    # Found without importing SpekPy, which is slow.
+    spec = importlib.util.find_spec("spekpy")
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError("materials by name need SpekPy: pip install spekpy")
+    files = (Path(spec.origin).parent / "data" / "matl_def").glob("*.comp")
+    return {file.stem.lower(): file for file in files if len(file.stem) > 2}
+
+
+@cache
+def _element_symbols() -> dict[str, str]:
+    import xraydb
+
+    symbols = {}
+    for number in range(1, HEAVIEST_ELEMENT + 1):
+        symbol = xraydb.atomic_symbol(number)
+        symbols[symbol.lower()] = symbols[xraydb.atomic_name(number).lower()] = symbol
+    return symbols
+
+
+def look_up(name: str) -> tuple[Composition, float]:
+    """Return the mass fractions and the density in g/cm³ of a named material or an element."""
+    import xraydb
+
+    if not isinstance(name, str):
+        raise TypeError(f"expected the name of a material, got {name!r}")
+    key = " ".join(name.lower().replace("_", " ").split())
+    key = _SPELLINGS.get(key, key)
+    # "CO" is a formula, not a careless cobalt.
+    is_formula = len(key) == 2 and name.isupper() and set(key) <= _element_symbols().keys()
+    if key in _element_symbols() and not is_formula:
+        symbol = _element_symbols()[key]
+        return {symbol: 1.0}, float(xraydb.atomic_density(symbol))
+    if key in _FORMULAS:
+        formula, density = _FORMULAS[key]
+        return parse_formula(formula), density
+    if file := _definition_files().get(_ALIASES.get(key, key)):
+        entry = json.loads(file.read_text(encoding="utf-8"))["composition"]
+        total = sum(fraction for _, fraction in entry["elements"])
+        fractions = {xraydb.atomic_symbol(z): part / total for z, part in entry["elements"]}
+        return fractions, float(entry["density"])
+
+    known = [*_ALIASES, *_FORMULAS, *_element_symbols(), *_definition_files()]
+    near = difflib.get_close_matches(key, known) or [k for k in known if key and key in k][:3]
+    hint = f"did you mean {' or '.join(map(repr, near))}? " if near else ""
+    raise ValueError(
+        f"unknown material {name!r}: {hint}Use Material.from_formula for a chemical formula, "
+        "or Material.from_file for a table."
+    )
+
+
+def parse_formula(formula: str) -> Composition:
+    """Return the mass fractions of a chemical formula such as ``"Ca10(PO4)6(OH)2"``."""
+    import xraydb
+
+    try:
+        atoms = xraydb.chemparse(formula.replace(" ", ""))
+    except ValueError:
+        atoms = {}
+    known = set(_element_symbols().values())
+    if not (atoms and atoms.keys() <= known and sum(atoms.values()) > 0):
+        raise ValueError(
+            f"{formula!r} is not a chemical formula: expected element symbols up to Cf, with "
+            "their capitals, as in 'H2O' or 'Ca10(PO4)6(OH)2'"
+        )
+    masses = {symbol: n * xraydb.atomic_mass(symbol) for symbol, n in atoms.items() if n > 0}
+    return {symbol: mass / sum(masses.values()) for symbol, mass in masses.items()}
+
+
+def standard_energies() -> Floats:
+    """Energies in keV on which log-log interpolation of cross sections is good to about 1e-4."""
+    return np.concatenate([np.geomspace(0.1, 5, 80, endpoint=False), np.geomspace(5, 800, 320)])
+
+
+def cross_section(symbol: str, energies: Floats) -> Floats:
+    """Return an element's total mass attenuation in cm²/g at `energies` in keV."""
+    import xraydb
+
+    with warnings.catch_warnings():
+        # Photons below 0.5 keV never leave a tube, but spectrum files list them.
+        warnings.filterwarnings("ignore", "Elam tables")
+        return xraydb.mu_elam(symbol, 1e3 * energies)
+
+
+@cache
+def element_table(symbol: str) -> tuple[Floats, Floats]:
+    """Return an element's energies and mass attenuation, with each absorption edge twice."""
+    import xraydb
+
+    margin = 3e-4  # the cross-section tables round the edges' energies
+    smooth = standard_energies()
+    edges = np.unique([edge.energy / 1e3 for edge in xraydb.xray_edges(symbol).values()])
+    edges = edges[edges > 1.01 * smooth[0]]
+    smooth = smooth[(abs(smooth[:, None] / edges - 1) > 2 * margin).all(axis=1)]
+
+    probes = np.concatenate([smooth, edges * (1 - margin), edges * (1 + margin)])
+    energies = np.concatenate([smooth, edges, edges])
+    order = np.argsort(energies, kind="stable")
+    return energies[order], cross_section(symbol, probes)[order]

@@ -1,0 +1,222 @@
+"""Spectra: how much each photon energy contributes to a detector's signal in air."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._arrays import Floats, non_negative, read_only
+from .material import attenuation_per_mm
+from .tube import emitted_photons
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Detector = Literal["integrating", "counting"]
+Layers = Mapping[Any, ArrayLike]
+"""From a `Material` or a name to its thickness in mm: one number, or one per detector column."""
+
+# A tube's bins below this share of the peak change no measurement, but each costs an exponential.
+_NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Spectrum:
+    """The share of the unattenuated signal that each energy bin carries.
+
+    Parameters
+    ----------
+    energies : array_like, shape (M,)
+        The bins' energies in keV.
+    weights : array_like, shape (M,) or (columns, M)
+        The signal in each bin (not per keV), in any unit; one row per detector column behind a
+        bowtie. Each row is normalised to sum to 1.
+    energy_weighted : bool
+        True if the weights already include an integrating detector's factor of energy. It only
+        guards against applying a detector twice.
+
+    Examples
+    --------
+    >>> Spectrum([40, 80], [3, 1]).weights.tolist()
+    [0.75, 0.25]
+    >>> round(Spectrum.tube(140, filters={"Cu": 1.0}).mean_energy)
+    88
+    """
+
+    energies: Floats
+    weights: Floats
+    energy_weighted: bool
+
+    def __init__(
+        self, energies: ArrayLike, weights: ArrayLike, *, energy_weighted: bool = False
+    ) -> None:
+        grid = np.atleast_1d(non_negative(energies, "a spectrum's energies"))
+        shares = np.atleast_1d(non_negative(weights, "a spectrum's weights"))
+        if grid.ndim != 1 or shares.ndim > 2 or shares.shape[-1] != grid.size:
+            transposed = shares.ndim == 2 and shares.shape[0] == grid.size
+            raise ValueError(
+                "expected energies of shape (M,) and weights of shape (M,) or (columns, M), got "
+                f"{grid.shape} and {shares.shape}" + ": the weights look transposed" * transposed
+            )
+        if shares[..., grid == 0].any():
+            raise ValueError("a spectrum can have no weight at 0 keV")
+        total = shares.sum(axis=-1, keepdims=True)
+        if not total.all():
+            where = f" in column {total.argmin()}" if shares.ndim == 2 else ""
+            raise ValueError(f"the spectrum is empty: all its weights are zero{where}")
+        if abs(total - 1).max() > 1e-14:  # so that a copy equals its original to the last bit
+            shares /= total
+
+        order = np.argsort(grid, kind="stable")
+        vars(self).update(
+            energies=read_only(grid[order]),
+            weights=read_only(shares[..., order]),
+            energy_weighted=energy_weighted,
+        )
+
+    @staticmethod
+    def tube(
+        kvp: float,
+        filters: Layers | None = None,
+        *,
+        anode: str = "W",
+        anode_angle: float = 12.0,
+        inherent: float = 2.5,
+        detector: Detector = "integrating",
+        absorber: Layers | None = None,
+    ) -> Spectrum:
+        """Model a tube with SpekPy, in 1 keV bins, as a detector sees it.
+
+        Parameters
+        ----------
+        kvp : float
+            The tube voltage in kV.
+        filters : mapping, optional
+            Added filtration in mm, such as ``{"Al": 3, "Cu": 0.1}``. See `filtered`.
+        anode : str
+            "W", or up to 50 kV "Mo", "Rh", "Ag", "Au", "Cu" or "Cr".
+        anode_angle : float
+            In degrees.
+        inherent : float
+            The filtration of the tube and its housing in mm of aluminium, to which `filters` add.
+            Pass 0 for a bare anode, or when `filters` is the total filtration.
+        detector, absorber
+            See `detected`. ``detector="counting"`` gives the photon spectrum itself.
+        """
+        bare = Spectrum(*emitted_photons(float(kvp), anode, float(anode_angle)))
+        beam = bare.filtered({"Al": inherent}).filtered({} if filters is None else filters)
+        seen = beam.detected(detector, absorber)
+        relative = np.atleast_2d(seen.weights / seen.weights.max(axis=-1, keepdims=True))
+        first = int(np.argmax(relative.max(axis=0) > _NEGLIGIBLE))
+        return Spectrum(
+            seen.energies[first:], seen.weights[..., first:], energy_weighted=seen.energy_weighted
+        )
+
+    def filtered(self, filters: Layers) -> Spectrum:
+        """Return the spectrum behind further filters.
+
+        Parameters
+        ----------
+        filters : mapping
+            From a `Material` or a name to its thickness in mm. A thickness profile, with one
+            value per detector column, makes a bowtie.
+
+        Examples
+        --------
+        >>> Spectrum.tube(80).filtered({"Al": [20, 2, 20]}).mean_energy.round().tolist()
+        [58.0, 50.0, 58.0]
+        """
+        depth = np.where(self.weights > 0, self._optical_depth(filters), np.inf)
+        # Only the shape matters, and so nothing underflows behind a thick filter.
+        weights = self.weights * np.exp(depth.min(axis=-1, keepdims=True) - depth)
+        return Spectrum(self.energies, weights, energy_weighted=self.energy_weighted)
+
+    def transmission(self, layers: Layers) -> Floats:
+        """Return I/I₀ behind `layers`, whose thicknesses are in mm as in `filtered`."""
+        return (self.weights * np.exp(-self._optical_depth(layers))).sum(axis=-1)
+
+    def detected(
+        self, detector: Detector = "integrating", absorber: Layers | None = None
+    ) -> Spectrum:
+        """Weigh a photon spectrum as a detector does.
+
+        Parameters
+        ----------
+        detector : {"integrating", "counting"}
+            Whether a photon's signal is its energy, or 1.
+        absorber : mapping, optional
+            The scintillator or sensor in mm, such as ``{"CsI": 0.6}``. Only the photons that
+            interact in it count. By default all do.
+        """
+        if detector not in ("integrating", "counting"):
+            raise ValueError(f"detector must be 'integrating' or 'counting', got {detector!r}")
+        self._require_photons()
+        integrating = detector == "integrating"
+        weights = self.weights * self.energies if integrating else self.weights
+        if absorber:
+            weights = weights * -np.expm1(-self._optical_depth(absorber))
+        return Spectrum(self.energies, weights, energy_weighted=integrating)
+
+    def _require_photons(self) -> None:
+        if self.energy_weighted:
+            raise ValueError(
+                "this spectrum already includes an energy-integrating detector: start from "
+                "photon counts, such as Spectrum.tube(kvp, detector='counting')"
+            )
+
+    def _optical_depth(self, layers: Layers) -> Floats:
+        if not isinstance(layers, Mapping):
+            raise TypeError(f"expected thicknesses in mm such as {{'Al': 2.0}}, got {layers!r:.60}")
+        used = np.atleast_2d(self.weights).any(axis=0)
+        depth = np.zeros_like(self.weights)
+        for material, mm in layers.items():
+            thickness = non_negative(mm, f"the thickness of {material}")
+            if thickness.ndim > 1 or (
+                thickness.ndim and depth.ndim == 2 and len(thickness) != len(depth)
+            ):
+                raise ValueError(
+                    f"expected one thickness of {material}, or one per detector column, got "
+                    f"shape {thickness.shape} for a spectrum of shape {depth.shape}"
+                )
+            per_mm = np.zeros_like(self.energies)
+            per_mm[used] = attenuation_per_mm(material, self.energies[used])
+            depth = depth + thickness[..., None] * per_mm
+        return depth
+
+    @property
+    def mean_energy(self) -> Any:
+        """The weighted mean energy in keV: a float, or an array with one per column."""
+        mean = self.weights @ self.energies
+        return mean if mean.ndim else float(mean)
+
+    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
+        """Draw the spectrum (a bowtie's softest and hardest) on `ax` or pyplot's current axes."""
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.gca()
+        rows, means = np.atleast_2d(self.weights), np.atleast_1d(self.mean_energy)
+        widths = np.gradient(self.energies) if self.energies.size > 1 else 1.0
+        for row in sorted({int(means.argmin()), int(means.argmax())}):
+            label = f"column {row}, " * (len(rows) > 1) + f"mean {means[row]:.1f} keV"
+            defaults = {"label": label, "drawstyle": "steps-mid"}
+            ax.plot(self.energies, rows[row] / widths, **{**defaults, **style})
+        ax.set(xlabel="energy (keV)", ylabel="share of the signal per keV")
+        ax.legend()
+        return ax
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        rebuild = partial(Spectrum, energy_weighted=self.energy_weighted)
+        return rebuild, (self.energies, self.weights)
+
+    def __repr__(self) -> str:
+        mean = f"mean {np.min(self.mean_energy):.1f}"
+        if self.weights.ndim == 2:
+            mean = f"{len(self.weights)} columns, {mean}-{np.max(self.mean_energy):.1f}"
+        low, high = self.energies[[0, -1]]
+        return f"<Spectrum of {self.energies.size} bins, {low:g}-{high:g} keV, {mean} keV>"
