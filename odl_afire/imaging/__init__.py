@@ -1,0 +1,20 @@
+"""Maps derived from basis images, and figures of them."""
+
+from .maps import (
+    effective_atomic_number,
+    electron_density,
+    iodine_map,
+    monoenergetic,
+    virtual_noncontrast,
+)
+from .plots import plot_image, plot_overview
+
+__all__ = [
+    "effective_atomic_number",
+    "electron_density",
+    "iodine_map",
+    "monoenergetic",
+    "plot_image",
+    "plot_overview",
+    "virtual_noncontrast",
+]
