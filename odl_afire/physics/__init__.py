@@ -2,5 +2,7 @@
 
 from .material import Material
 from .spectrum import Spectrum
+from .tables.angles import read_angles
+from .tables.text import read_text
 
-__all__ = ["Material", "Spectrum"]
+__all__ = ["Material", "Spectrum", "read_angles", "read_text"]

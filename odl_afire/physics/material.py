@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,6 +15,9 @@ from numpy.typing import ArrayLike
 
 from . import chemistry
 from ._arrays import Floats, non_negative, read_only
+from .tables.attenuation import interpret_attenuation
+from .tables.table import read_table
+from .tables.text import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -119,6 +123,39 @@ class Material:
     ) -> Material:
         """Make a compound such as ``"CaCl2"``, with its `density` in g/cm³ if needed."""
         return Material._of_elements(name or formula, chemistry.parse_formula(formula), density)
+
+    @staticmethod
+    def from_file(
+        path: FilePath,
+        *,
+        name: str | None = None,
+        density: float | None = None,
+        unit: str | None = None,
+        column: int | None = None,
+        energy_column: int | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> Material:
+        """Read a text table of attenuation, such as NIST's or XCOM's.
+
+        Parameters
+        ----------
+        path : path-like
+        name : str, optional
+            By default the file's, without its extension.
+        density : float, optional
+            In g/cm³. It also converts a table whose heading says 1/cm or 1/mm.
+        unit, column, energy_column, decimal, encoding : optional
+            As in `Spectrum.from_file`. The default column is the total with coherent scattering.
+        """
+        energies, values = read_table(
+            path,
+            lambda table: interpret_attenuation(table, unit, column, energy_column, density),
+            min_columns=2,
+            decimal=decimal,
+            encoding=encoding,
+        )
+        return Material(name or Path(path).stem, energies, values, density=density)
 
     @staticmethod
     def _of_elements(name: str, fractions: Mapping[str, float], density: float | None) -> Material:

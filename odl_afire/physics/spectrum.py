@@ -11,7 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Floats, non_negative, read_only
+from .counting import bin_sensitivities
 from .material import attenuation_per_mm
+from .tables.spectra import interpret_spectrum
+from .tables.table import read_table
+from .tables.text import FilePath
 from .tube import emitted_photons
 
 if TYPE_CHECKING:
@@ -117,6 +121,45 @@ class Spectrum:
             seen.energies[first:], seen.weights[..., first:], energy_weighted=seen.energy_weighted
         )
 
+    @staticmethod
+    def from_file(
+        path: FilePath,
+        *,
+        detector: Detector | None = None,
+        unit: str | None = None,
+        column: int | None = None,
+        energy_column: int | None = None,
+        per: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> Spectrum:
+        """Read a text table of energies and counts, as spectrum programs write them.
+
+        An ambiguous file raises a ValueError that names the argument to pass.
+
+        Parameters
+        ----------
+        path : path-like
+        detector : {"integrating", "counting"}, optional
+            Weigh the file's photon counts as this detector does. By default they stay as they are.
+        unit : {"eV", "keV", "MeV"}, optional
+        column, energy_column : int, optional
+            Of the values and of the energies, counted from 0 among the columns of numbers.
+        per : {"keV", "bin"}, optional
+            Whether the values are densities or totals. It matters only for uneven bins.
+        decimal : {".", ","}, optional
+        encoding : str, optional
+        """
+        energies, weights = read_table(
+            path,
+            lambda table: interpret_spectrum(table, unit, column, energy_column, per),
+            min_columns=2,
+            decimal=decimal,
+            encoding=encoding,
+        )
+        spectrum = Spectrum(energies, weights)
+        return spectrum if detector is None else spectrum.detected(detector)
+
     def filtered(self, filters: Layers) -> Spectrum:
         """Return the spectrum behind further filters.
 
@@ -162,6 +205,50 @@ class Spectrum:
             weights = weights * -np.expm1(-self._optical_depth(absorber))
         return Spectrum(self.energies, weights, energy_weighted=integrating)
 
+    def bins(
+        self, thresholds: ArrayLike, response: ArrayLike | None = None, *, fwhm: ArrayLike = 0.0
+    ) -> tuple[list[Spectrum], Floats]:
+        """Split a photon spectrum into the bins of a photon-counting detector.
+
+        Parameters
+        ----------
+        thresholds : array_like, shape (bins,)
+            Each bin's lowest recorded energy in keV, rising. The last bin has no upper limit.
+        response : array_like, shape (recorded, incident), optional
+            The probability that a photon of 1, 2, 3 ... keV (columns) is recorded at 1, 2, 3 ...
+            keV (rows). Each row goes whole to the bin that its energy falls in.
+        fwhm : float or array_like, shape (M,)
+            Without a `response`: the Gaussian energy resolution in keV. 0 is an ideal detector.
+
+        Returns
+        -------
+        spectra : list of Spectrum
+        shares : ndarray, shape (bins,) or (bins, columns)
+            The counts in each bin per incident photon.
+
+        Examples
+        --------
+        >>> photons = Spectrum([30, 50, 70, 90], [1, 4, 3, 2])
+        >>> (low, high), shares = photons.bins([40, 60])
+        >>> low.mean_energy, round(high.mean_energy), shares.round(2).tolist()
+        (50.0, 78, [0.4, 0.5])
+        """
+        self._require_photons()
+        sensitivities = bin_sensitivities(self.energies, self._used, thresholds, response, fwhm)
+        counted = [self.weights * sensitivity for sensitivity in sensitivities]
+        shares = np.sum(counted, axis=-1)
+        for index, share in enumerate(shares):
+            if not np.all(share > 1e-12):
+                raise ValueError(
+                    f"the bin from {np.ravel(thresholds)[index]:g} keV counts no photons of a "
+                    f"spectrum that ends at {self.energies[self._used][-1]:g} keV"
+                )
+        return [Spectrum(self.energies, weights) for weights in counted], shares
+
+    @property
+    def _used(self) -> np.ndarray:
+        return np.atleast_2d(self.weights).any(axis=0)
+
     def _require_photons(self) -> None:
         if self.energy_weighted:
             raise ValueError(
@@ -172,7 +259,7 @@ class Spectrum:
     def _optical_depth(self, layers: Layers) -> Floats:
         if not isinstance(layers, Mapping):
             raise TypeError(f"expected thicknesses in mm such as {{'Al': 2.0}}, got {layers!r:.60}")
-        used = np.atleast_2d(self.weights).any(axis=0)
+        used = self._used
         depth = np.zeros_like(self.weights)
         for material, mm in layers.items():
             thickness = non_negative(mm, f"the thickness of {material}")

@@ -1,0 +1,140 @@
+"""Interpret a table as mass attenuation."""
+
+import re
+
+import numpy as np
+
+from .._arrays import Floats
+from .energies import ambiguous_column, ascending, find_energy_column, find_total, kev_per_unit
+from .table import Table
+
+# At each energy in keV, bounds in cm²/g with some room around the total attenuation of every
+# element. They tell the unit of energy, and a total from a partial or a linear coefficient.
+_BOUNDS_AT = np.log([1, 3, 10, 100, 1e3, 1e4, 1e8])
+_LEAST = np.log([3, 0.4, 0.2, 0.1, 0.045, 0.012, 0.004])
+_MOST = np.log([2e4, 4e3, 450, 9, 0.16, 0.07, 0.2])
+
+_TOTAL = re.compile(r"tot|atten|(?<![a-z])(?:mu|μ|mac)(?![a-z])")
+_NOT_TOTAL = re.compile(
+    r"(?:mu|μ)[ _]?\(?(?:en|tr)\b|(?:mu|μ)_?(?:en|tr)_|absor|w/o|\bwo\b|_wo_|without|photoel|incoh"
+)
+_MASS_UNIT = re.compile(r"(?<![a-z])(cm|m)\^?2 ?(?:/ ?(k?g)|[ .*·]?(k?g)\^?-1)")
+_LINEAR_UNIT = re.compile(
+    r"(?<![a-z]\d)(?<![a-z])(?:/|per) ?(cm|mm|m)(?![a-z\d^])|\b(cm|mm|m)\^?\(?-1"
+)
+_PER_CM = {"mm": 10.0, "cm": 1.0, "m": 0.01}
+
+
+def interpret_attenuation(
+    table: Table,
+    unit: str | None,
+    column: int | None,
+    energy_column: int | None,
+    density: float | None,
+) -> Floats:
+    """Return two rows: the energies in keV, and the mass attenuation in cm²/g."""
+    axis = find_energy_column(table, energy_column)
+    table = _without_padding(ascending(table, axis), axis)
+    others = [index for index in range(len(table.labels)) if index != axis]
+    others = [index for index in others if index > axis] or others
+    index = _find_attenuation(table, others, axis) if column is None else column
+    index = table.checked_column(index, "column")
+    if index == axis:
+        raise ValueError(f"column {index} holds the energies: column= counts from 0")
+
+    energies = table.values[:, axis]
+    values = table.values[:, index] * _to_mass_attenuation(table, index, density)
+    table.require(np.isfinite(values) & (values > 0), "has no positive attenuation")
+    factor = kev_per_unit(
+        table,
+        axis,
+        unit,
+        lambda factor, _: _share_like_matter(factor * energies, values) >= 0.9,
+        f", or column {index} is not a total mass attenuation in cm²/g. To take it as one",
+    )
+    return np.array([factor * energies, _restore_edges(energies, values)])
+
+
+def _without_padding(table: Table, axis: int) -> Table:
+    """Drop the rows at either end with which programs fill a grid: zero, or infinite."""
+    rest = np.delete(table.values, axis, axis=1)
+    real = np.flatnonzero((table.values[:, axis] > 0) & np.isfinite(rest).all(1) & rest.any(1))
+    if real.size < 2:
+        raise ValueError("an attenuation table needs at least two rows of positive numbers")
+    return table.rows(slice(real[0], real[-1] + 1))
+
+
+def _share_like_matter(kev: Floats, values: Floats) -> float:
+    """Return the share of the rows whose attenuation some element has at that energy."""
+    judged = kev >= 1
+    if kev[-1] < 5 or kev[0] > 500:
+        return 0.0
+    at = np.log(kev[judged])
+    least, most = (np.exp(np.interp(at, _BOUNDS_AT, bound)) for bound in (_LEAST, _MOST))
+    return float(np.mean((values[judged] >= least) & (values[judged] <= most)))
+
+
+def _find_attenuation(table: Table, indices: list[int], axis: int) -> int:
+    columns = {index: table.values[:, index] for index in indices}
+    if (total := find_total(columns)) is not None and not _NOT_TOTAL.search(table.labels[total]):
+        return total
+    possible = [index for index in indices if not _NOT_TOTAL.search(table.labels[index])]
+    if not possible:
+        raise ValueError(
+            f"the heading {table.labels[indices[0]]!r} is not that of the total attenuation with "
+            f"coherent scattering: pass column={indices[0]} to use it all the same"
+        )
+    if len(indices) == 1 or (len(possible) == 1 and _TOTAL.search(table.labels[possible[0]])):
+        return possible[0]
+    per_mass = [index for index in possible if _MASS_UNIT.search(table.labels[index])]
+    linear = [index for index in possible if _LINEAR_UNIT.search(table.labels[index])]
+    if len(per_mass) == 1 and len(per_mass + linear) == len(possible):
+        return per_mass[0]
+    if len(indices) == 2:
+        total, lower = sorted(indices, key=lambda index: -columns[index].sum())
+        if total in possible and _is_absorption(
+            table.values[:, axis], columns[lower], columns[total]
+        ):
+            return total
+    raise ambiguous_column(table, possible, "total mass attenuation")
+
+
+def _is_absorption(energies: Floats, lower: Floats, total: Floats) -> bool:
+    """Tell NIST's energy absorption from a second material, or from a multiple of `total`."""
+    if not ((lower > 0) & (lower <= total)).all() or np.ptp(lower / total) < 0.02:
+        return False
+    in_kev = max((1e-3, 1, 1e3), key=lambda factor: _share_like_matter(factor * energies, total))
+    return _share_like_matter(in_kev * energies, lower) < 0.95
+
+
+def _to_mass_attenuation(table: Table, column: int, density: float | None) -> float:
+    """Return the factor to cm²/g from the unit that the heading states."""
+    for heading in (table.labels[column], " ".join(table.header[-3:]).lower()):
+        if match := _MASS_UNIT.search(heading):
+            return (1e4 if match[1] == "m" else 1) / (1e3 if "kg" in match.groups() else 1)
+        if "barn" in heading:
+            raise ValueError("the table is in barns per atom: export it in cm²/g instead")
+        match = _LINEAR_UNIT.search(heading)
+        if match or "linear att" in heading:
+            if not density:
+                raise ValueError(
+                    "the header describes linear attenuation, not mass attenuation: pass "
+                    "density= (g/cm³) to convert it"
+                )
+            return _PER_CM[(match[1] or match[2]) if match else "cm"] / density
+    return 1.0
+
+
+def _restore_edges(energies: Floats, values: Floats) -> Floats:
+    """Put back the jump where an edge's energy is repeated with the value below the edge.
+
+    XCOM writes this when the energy is rounded down. The next row would otherwise spread the jump
+    over several keV, so the curve above the edge is continued back to it.
+    """
+    values = values.copy()
+    for row in np.flatnonzero(np.diff(energies[:-2]) == 0) + 1:
+        (edge, near, far), (below, above, beyond) = energies[row : row + 3], values[row : row + 3]
+        is_flat = below == values[row - 1] and (row < 2 or below <= values[row - 2])
+        if is_flat and above > max(below, beyond) and 1.005 * edge < near < far:
+            values[row] = above * (above / beyond) ** (np.log(near / edge) / np.log(far / near))
+    return values

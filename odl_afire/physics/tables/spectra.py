@@ -1,0 +1,152 @@
+"""Interpret a table as a spectrum."""
+
+import re
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from .._arrays import Floats
+from .energies import ambiguous_column, ascending, find_energy_column, find_total, kev_per_unit
+from .table import Table
+
+_PER_ENERGY = re.compile(
+    r"(?i)(?:/|per\b)[^\t,;]{0,24}?(?<![a-z])[km]?ev\b"
+    r"|[km]?ev[^\t,;]{0,16}?(?:\^\(?|(?<=v))-1|/ ?de\b"
+)
+_PER_BIN = re.compile(r"(?i)(?:/|per|in)[ _]?(?:energy )?(?:bin|channel)")
+_UNCERTAINTY = re.compile(r"err|uncert|sigma|std|±|\+/?-")
+
+
+def interpret_spectrum(
+    table: Table, unit: str | None, column: int | None, energy_column: int | None, per: str | None
+) -> Floats:
+    """Return two rows: the energies in keV, and each bin's share of the total."""
+    if per not in (None, "keV", "bin"):
+        raise ValueError(f"per must be 'keV' or 'bin', got {per!r}")
+    axis = find_energy_column(table, energy_column)
+    table = ascending(table, axis)
+    has_edges = _has_bin_edges(table, axis) and column != axis + 1
+    others = [i for i in range(len(table.labels)) if not axis <= i <= axis + has_edges]
+    if column is None:
+        column = _find_counts(table, [i for i in others if i > axis] or others)
+    column = table.checked_column(column, "column")
+    if column == axis:
+        raise ValueError(f"column {column} holds the energies: column= counts from 0")
+
+    if table.values[-1, column] < 0:  # how PENELOPE and MC-GPU end a table
+        table = table.rows(slice(-1))
+    energies, counts = table.values[:, axis], table.values[:, column]
+    table.require(np.isfinite(counts) & (counts >= 0), "has a negative or undefined count")
+    if not counts.any():
+        raise ValueError(f"the spectrum in column {column} is empty")
+    _check_complete(table, counts)
+
+    top = energies[counts > 0][-1]
+    factor = kev_per_unit(
+        table,
+        axis,
+        unit,
+        lambda factor, stated: 5 <= factor * top <= 25e3 if stated else 12 <= factor * top <= 1e3,
+        " for an X-ray spectrum",
+    )
+
+    if has_edges:
+        widths = table.values[:, axis + 1] - energies
+        energies = energies + widths / 2
+    elif _is_staircase(energies, counts):
+        widths = energies[1::2] - energies[::2]
+        energies, counts = energies[::2] + widths / 2, counts[::2]
+    else:
+        table.require(np.append(True, np.diff(energies) > 0), "repeats an energy")
+        widths = np.gradient(energies) if len(energies) > 1 else np.ones(1)
+
+    is_even = np.ptp(widths[counts > 0]) <= 0.05 * widths[counts > 0].max()
+    if not is_even and (per or _per(table, column, energies, counts)) == "keV":
+        counts = counts * widths
+    return np.array([factor * energies, counts / counts.sum()])
+
+
+def _has_bin_edges(table: Table, axis: int) -> bool:
+    """Tell whether each row starts with its bin's lower and upper energy."""
+    values = table.values
+    if values.shape[1] < axis + 3 or len(values) < 3:
+        return False
+    return np.allclose(values[:-1, axis + 1], values[1:, axis], atol=0)
+
+
+def _is_staircase(energies: Floats, counts: Floats) -> bool:
+    """Tell whether each bin is listed twice, at its two edges, for plotting."""
+    return (
+        len(energies) > 2
+        and np.array_equal(counts[::2], counts[1::2])
+        and np.array_equal(energies[1:-1:2], energies[2::2])
+    )
+
+
+def _find_counts(table: Table, indices: list[int]) -> int:
+    columns = {
+        index: table.values[:, index]
+        for index in indices
+        if table.values[:, index].any() and not _UNCERTAINTY.search(table.labels[index])
+    }
+    if len(columns) < 2:
+        return next(iter(columns), indices[0])
+    if (total := find_total(columns)) is not None:
+        return total
+    if len(columns) == 2:
+        # SpekPy repeats the characteristic lines, which are already in the total, beside it.
+        total, lines = sorted(columns, key=lambda index: -columns[index].sum())
+        widest = max(len(list(run)) for on, run in groupby(columns[lines] != 0) if on)
+        if widest <= min(6, len(table.values) / 5) and (columns[lines] <= columns[total]).all():
+            return total
+    raise ambiguous_column(table, list(columns), "spectrum")
+
+
+def _check_complete(table: Table, counts: Floats) -> None:
+    """Refuse a spectrum that stops in mid-air with fewer rows than its first line announces."""
+    announced = table.header[-1].strip(" \t,;\"'") if table.header else ""
+    if announced.isdecimal() and int(announced) > len(counts) and counts[-1] > 0.05 * counts.max():
+        raise ValueError(
+            f"the file announces {announced} rows but has {len(counts)}, so it seems cut short; "
+            "if that number is no row count, start its line with #"
+        )
+
+
+def _per(table: Table, column: int, energies: Floats, counts: Floats) -> str:
+    """Decide whether values on uneven bins are densities ("keV") or totals ("bin")."""
+    heading = table.labels[column] or "\t".join(table.header[-3:])
+    heading = re.sub(r"(?i)\b(?:energy|e) ?/ ?[km]?ev", "", heading)
+    per_energy, per_bin = bool(_PER_ENERGY.search(heading)), bool(_PER_BIN.search(heading))
+    if per_energy != per_bin:
+        return "keV" if per_energy else "bin"
+
+    # Where the bins widen, totals jump by the same factor and densities run on.
+    powers = np.array(_jumps(energies, counts))
+    if powers.size and (abs(powers) < 0.25).all():
+        return "keV"
+    if powers.size and (abs(powers - 1) < 0.25).all():
+        return "bin"
+    raise ValueError(
+        "the energies are unevenly spaced, so it matters what the values are: pass per='keV' for "
+        "samples of a density, or per='bin' for the totals of bins or lines"
+    )
+
+
+def _jumps(energies: Floats, counts: Floats) -> list[float]:
+    """Return, for each change of spacing, the power of its factor by which the values jump."""
+    gaps = np.diff(energies)
+    changes = np.flatnonzero(abs(np.diff(np.log(gaps))) > 0.05) + 1
+    stretches = [part for part in np.split(np.arange(len(gaps)), changes) if len(part) >= 3]
+    powers = []
+    for left, right in pairwise(stretches):
+        # The row at the very change may belong to either side.
+        before, after = left[-2:], right[:2] + 1
+        widening = np.log(gaps[right[0]] / gaps[left[0]])
+        if abs(widening) > 0.3 and counts[before].all() and counts[after].all():
+            middle = (energies[before[-1]] + energies[after[0]]) / 2
+            low, high = (
+                np.polyfit(energies[rows] - middle, np.log(counts[rows]), 1)[1]
+                for rows in (before, after)
+            )
+            powers.append((high - low) / widening)
+    return powers

@@ -1,0 +1,228 @@
+"""Find the table among a file's titles, comments and footers."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from .._arrays import Floats
+from .cells import DAMAGED, NUMBER, WORD, Dialect, Row, dialects, looks_numeric, normalise
+from .text import FilePath, read_text
+
+MAX_LINES = 100_000
+MAX_NUMBERS = 1_000_000
+
+# Programs list their settings as a row or two of numbers under a line of names.
+_SETTINGS_ROWS = 2
+
+
+@dataclass(frozen=True)
+class Table:
+    """The numbers of a file, and the words around them."""
+
+    values: Floats
+    """Shape (rows, columns)."""
+    lines: np.ndarray
+    """The line number of each row."""
+    header: list[str]
+    """The non-empty lines above the first row."""
+    labels: list[str]
+    """Each column's heading and the unit written in its cells, in lower case, or ""."""
+
+    def rows(self, keep: np.ndarray | slice) -> "Table":
+        """Return the table with only some of its rows."""
+        return replace(self, values=self.values[keep], lines=self.lines[keep])
+
+    def checked_column(self, index: int, argument: str) -> int:
+        """Return the user's choice of a column as a non-negative index."""
+        width = self.values.shape[1]
+        if not isinstance(index, (int, np.integer)) or not -width <= index < width:
+            raise ValueError(f"{argument}= must be 0 to {width - 1} for this table, got {index!r}")
+        return index % width
+
+    def require(self, is_good: np.ndarray, problem: str) -> None:
+        """Raise, naming the line, unless every row is good."""
+        if not is_good.all():
+            raise ValueError(f"line {self.lines[is_good.argmin()]} {problem}")
+
+
+def read_table(
+    path: FilePath,
+    interpret: Callable[[Table], Floats],
+    *,
+    min_columns: int,
+    decimal: str | None,
+    encoding: str | None,
+) -> Floats:
+    """Return ``interpret(table)`` for the one way of reading the file that makes sense."""
+    text = normalise(read_text(path, encoding))
+    if (
+        text.count("\n") > MAX_LINES
+        or len(re.findall(r"\d[\d.]*(?:[eE].\d+)?", text)) > MAX_NUMBERS
+    ):
+        raise ValueError(
+            f"{path} is beyond the limit for a table, {MAX_LINES:,} lines and "
+            f"{MAX_NUMBERS:,} numbers"
+        )
+    lines = text.split("\n")
+
+    results: list[Floats] = []
+    errors = []
+    for dialect in _best_dialects(lines, dialects(text, decimal), min_columns):
+        try:
+            result = interpret(_find_table(lines, dialect, min_columns, decimal is None))
+        except ValueError as error:
+            errors.append(error)
+            continue
+        if not any(r.shape == result.shape and np.allclose(r, result, atol=0) for r in results):
+            results.append(result)
+    if len(results) > 1:
+        raise ValueError(
+            f"{path} reads as different numbers with a decimal point and with a decimal comma: "
+            "pass decimal='.' or decimal=','"
+        )
+    if not results:
+        cause = errors[0] if errors else f"found no rows of at least {min_columns} number(s)"
+        raise ValueError(f"{path}: {cause}")
+    return results[0]
+
+
+def _commonest_row(rows: list[Row], min_columns: int) -> tuple[str, int]:
+    """Return the kinds of the cells in a data row, and the number of such rows."""
+    counts = Counter(
+        row.kinds for row in rows if len(row.numbers) >= min_columns and DAMAGED not in row.kinds
+    )
+    # Titles have words and numbers too, so a column of words must be evident.
+    options = [
+        (count, WORD not in kinds, len(kinds), kinds)
+        for kinds, count in counts.items()
+        if WORD not in kinds or count > _SETTINGS_ROWS or kinds.count(NUMBER) > 8
+    ]
+    count, *_, kinds = max(options, default=(0, True, 0, ""))
+    return kinds, count
+
+
+def _best_dialects(lines: list[str], options: list[Dialect], min_columns: int) -> list[Dialect]:
+    """Return the dialects in which most lines read as data."""
+    sample = lines if len(lines) < 2000 else lines[:: len(lines) // 500 | 1]
+    counts = [_commonest_row([d.parse(line) for line in sample], min_columns)[1] for d in options]
+    best = max(counts)
+    return [dialect for dialect, count in zip(options, counts) if count == best > 0]
+
+
+def _find_table(lines: list[str], dialect: Dialect, min_columns: int, guessing: bool) -> Table:
+    rows = [dialect.parse(line) for line in lines]
+    kinds, _ = _commonest_row(rows, min_columns)
+    found = _data_lines(lines, rows, kinds)
+    numeric = [index for index, kind in enumerate(kinds) if kind == NUMBER]
+    if guessing:
+        _check_grouping([[rows[i].cells[j] for i in found] for j in numeric], dialect)
+
+    values = np.array([rows[i].numbers for i in found])
+    header = [line.strip() for line in lines[: found[0]] if line.strip(" \t,;\"'")]
+    if (
+        len(found) <= 3
+        and len(numeric) > (8 if len(found) > 1 else 1)
+        and len(found) >= min_columns
+    ):
+        names = [" ".join(rows[i].cells[: numeric[0]]).lower() for i in found]  # written in rows
+        return Table(values.T, np.full(len(numeric), found[0] + 1), header, names)
+
+    headings = _headings(header, dialect, len(kinds))
+    labels = [f"{headings[j]} {_unit_in_cells(rows, found, j)}".strip().lower() for j in numeric]
+    return Table(values, np.array(found) + 1, header, labels)
+
+
+def _data_lines(lines: list[str], rows: list[Row], kinds: str) -> list[int]:
+    """Return the indices of the table's rows, making sure that none is passed over."""
+    filled = [index for index, row in enumerate(rows) if row.cells]
+    runs = [list(run) for same, run in groupby(filled, lambda i: rows[i].kinds == kinds) if same]
+    longest = max(map(len, runs))
+    while len(runs[0]) <= _SETTINGS_ROWS < longest and any(
+        rows[i].kinds.startswith(WORD) for i in range(runs[0][-1], runs[1][0])
+    ):
+        del runs[0]
+    first, last = runs[0][0], runs[-1][-1]
+    above, below = [i for i in filled if i < first], [i for i in filled if i > last]
+    page_header = {lines[i].strip() for i in above}
+
+    found = []
+    for index in filled[len(above) : len(filled) - len(below)]:
+        row = rows[index]
+        if row.kinds == kinds or _has_remark(row, kinds):
+            found.append(index)
+        elif set(row.kinds) != {WORD} and lines[index].strip() not in page_header:
+            raise _irregular(index, lines, kinds)
+    for neighbours in (above[::-1], below):
+        block = neighbours[: _SETTINGS_ROWS + 1]
+        if len(block) > _SETTINGS_ROWS and all(set(rows[i].kinds) == {NUMBER} for i in block):
+            raise _irregular(block[0], lines, kinds)
+        if block and _is_spoilt(rows[block[0]], kinds):
+            raise _irregular(block[0], lines, kinds)
+    return found
+
+
+def _has_remark(row: Row, kinds: str) -> bool:
+    return row.kinds.startswith(kinds) and set(row.kinds[len(kinds) :]) == {WORD}
+
+
+def _is_spoilt(row: Row, kinds: str) -> bool:
+    """Tell whether a line next to the table is more likely a broken row than a title."""
+    if len(kinds) > 1 and _has_remark(row, kinds):
+        return True
+    alike = len(row.kinds) == len(kinds) and row.kinds.count(WORD) == kinds.count(WORD)
+    return alike and any(map(looks_numeric, row.cells))
+
+
+def _irregular(index: int, lines: list[str], kinds: str) -> ValueError:
+    return ValueError(
+        f"line {index + 1}, {lines[index].strip()[:60]!r}, is not a row of {kinds.count(NUMBER)} "
+        "number(s) like the others: correct it, or start it with # if it is a remark"
+    )
+
+
+def _check_grouping(columns: list[list[str]], dialect: Dialect) -> None:
+    """Refuse to read 1.234 as a thousand and more, unless something in the table suggests it."""
+    if any(dialect.decimal in cell for column in columns for cell in column):
+        return
+    group = "," if dialect.decimal == "." else "."
+    grouped = [{group in cell for cell in column} for column in columns]
+    is_spreadsheet = dialect.delimiter != " " and dialect != Dialect(",", ",")
+    if any(True in column for column in grouped) and not (
+        is_spreadsheet and {True, False} in grouped
+    ):
+        raise ValueError(f"if {group!r} separates thousands, pass decimal={dialect.decimal!r}")
+
+
+def _headings(header: list[str], dialect: Dialect, width: int) -> list[str]:
+    """Join the last lines of the header that have one cell for each column."""
+    stack: list[list[str]] = []
+    for line in reversed([line for line in header if re.search(r"[^\W\d_]|°", line)][-4:]):
+        line = line.lstrip("#%!/ ")
+        glued = re.sub(r"(?i)\s(?=[\[(]|in\s|/)|(?<=photon) (?=energy)|(?<=\sin) ", "\0", line)
+        splits = [re.split(r"\s{2,}|\t", line), glued.split(), line.split(",")]
+        for cells in splits if dialect.delimiter == " " else [dialect.split(line)]:
+            cells = [cell.replace("\0", " ") for cell in cells]
+            filled = [cell for cell in cells if cell.strip() and cell.lower() != "edge"]
+            if width in (len(filled), len(cells)):
+                stack.insert(0, filled if len(filled) == width else cells)
+                break
+        else:
+            break
+    return [" ".join(cells) for cells in zip(*stack)] if stack else [""] * width
+
+
+def _unit_in_cells(rows: list[Row], found: list[int], column: int) -> str:
+    """Return the unit that follows each number of a column, as in "30 keV" or "12°"."""
+    units = set()
+    for row in (rows[index] for index in found):
+        has_word = row.kinds[column + 1 : column + 2] == WORD
+        cell = row.cells[column + has_word]
+        if unit := re.search(r"(?i)(?<![a-z])([km]?ev|°|deg|rad)(?:rees?|ians?)?$", cell):
+            units.add(unit[1].lower())
+    if len(units) > 1:
+        raise ValueError(f"one column mixes the units {' and '.join(sorted(units))}: use one")
+    return "".join(f"[{unit}]" for unit in units)
