@@ -8,15 +8,17 @@ from dataclasses import dataclass
 NUMBER, WORD, DAMAGED = "n", "w", "?"
 
 _LOOKALIKES = str.maketrans("−–‐‑“”„‘’", '----"""\'\'')
-_COMMENT_LINE = re.compile(r"""["'\s,;]*(#|%|!|//)""")
-_TRAILING_COMMENT = re.compile(r"#|//|\s[%!]")
+_FAILED = r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)"  # a spreadsheet's errors are no comments
+_COMMENT_LINE = re.compile(rf"""["'\s,;]*(?!{_FAILED})(#|%|!|//)""")
+_TRAILING_COMMENT = re.compile(rf"(?!{_FAILED})#|//|\s[%!]")
+_MISSING = re.compile(rf"{_FAILED}|n/?a|null|none", re.I)
 # NIST puts "K" or "L3" before an edge's second row, and in compounds the atomic number too.
 _EDGE = r"(?:K|[LMNO](?:[1-7]|[ _]?(?:I{1,3}|IV|V))?)(?:[- ]?edge)?"
 _LEADING_EDGE = re.compile(rf"""^(["'\s,;|]*)(?:\d{{1,3}}[ \t,;]+)?{_EDGE}(?=["'\s,;|]+\d)""")
 _EDGE_CELL = re.compile(rf"[(\[]?(?:\d{{1,3}} ?)?{_EDGE}[)\]]?|[(\[]?edge[)\]]?")
 _UNIT_SUFFIX = re.compile(r"(?<=[\d.]) ?(?:[km]?ev|°|deg(?:rees?)?|rad(?:ians?)?)$", re.I)
 _NOT_FINITE = re.compile(r"[+-]?(?:inf(?:inity)?|nan)", re.I)
-_NOT_A_WORD = re.compile(r"[+-]?[.,]?\d|[-?*]+$|(?:n/?a|null|none)$|.*[;\t|]", re.I)
+_NOT_A_WORD = re.compile(rf"\(?[+-]?[.,]?\d|[-?*]+$|(?:{_MISSING.pattern})$|.*[;\t|]", re.I)
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -43,8 +45,8 @@ def is_comment(line: str) -> bool:
 
 
 def looks_numeric(cell: str) -> bool:
-    """Tell whether a cell is a number with either decimal mark."""
-    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+    """Tell whether a cell is a number with either decimal mark, or stands in for one."""
+    return any(pattern.fullmatch(cell) for pattern in (*_NUMBERS.values(), _MISSING))
 
 
 @dataclass(frozen=True)

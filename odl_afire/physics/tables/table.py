@@ -156,12 +156,15 @@ def _data_lines(lines: list[str], rows: list[Row], kinds: str) -> list[int]:
             found.append(index)
         elif set(row.kinds) != {WORD} and lines[index].strip() not in page_header:
             raise _irregular(index, lines, kinds)
-    for neighbours in (above[::-1], below):
+    for neighbours, end in ((above[::-1], found[:2]), (below, found[:-3:-1])):
         block = neighbours[: _SETTINGS_ROWS + 1]
         if len(block) > _SETTINGS_ROWS and all(set(rows[i].kinds) == {NUMBER} for i in block):
             raise _irregular(block[0], lines, kinds)
-        if block and _is_spoilt(rows[block[0]], kinds):
+        is_count = bool(block) and rows[block[0]].numbers[:1] == [len(found)]
+        if block and not is_count and _is_spoilt(rows[block[0]], [rows[i] for i in end], kinds):
             raise _irregular(block[0], lines, kinds)
+    if above and lines[above[-1]][0] in ",;" and rows[above[-1]].kinds == kinds[1:]:
+        raise _irregular(above[-1], lines, kinds)  # its first cell is empty
     return found
 
 
@@ -169,8 +172,14 @@ def _has_remark(row: Row, kinds: str) -> bool:
     return row.kinds.startswith(kinds) and set(row.kinds[len(kinds) :]) == {WORD}
 
 
-def _is_spoilt(row: Row, kinds: str) -> bool:
+def _is_spoilt(row: Row, nearest: list[Row], kinds: str) -> bool:
     """Tell whether a line next to the table is more likely a broken row than a title."""
+    numbers = re.findall(r"-?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?", " ".join(row.cells))
+    if len(nearest) == 2 and 0 < len(numbers) <= len(kinds) and row.kinds.count(WORD) <= 1:
+        expected = 2 * nearest[0].numbers[0] - nearest[1].numbers[0]
+        is_short = len(numbers) < len(kinds) and WORD in row.kinds
+        if not is_short and np.isclose(float(numbers[0].replace(",", ".")), expected):
+            return True
     if len(kinds) > 1 and _has_remark(row, kinds):
         return True
     alike = len(row.kinds) == len(kinds) and row.kinds.count(WORD) == kinds.count(WORD)
