@@ -1,0 +1,148 @@
+"""The compiled projector as a back end of ODL's ``RayTransform``."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import odl
+from odl.applications import tomo
+
+from .beam import Beam, Grid, UnsupportedGeometryError
+from .projection import MODELS, Projection
+
+
+def ray_transform(
+    space: odl.DiscretizedSpace,
+    geometry: tomo.Geometry,
+    impl: str | None = None,
+    *,
+    model: str | None = None,
+) -> tomo.RayTransform:
+    """Return the ray transform P of a scan.
+
+    Parameters
+    ----------
+    space
+        The image grid, in cm. Its dtype sets the precision.
+    geometry
+        A parallel, flat fan or curved fan geometry, in cm.
+    impl
+        One of ODL's back ends, such as ``"astra_cuda"``. The default is the compiled projector.
+    model
+        For the compiled projector: ``"intersection"`` (the default, and the paper's) weighs each
+        pixel by the ray's length in it. ``"joseph"`` interpolates between pixels, and fits
+        measured data better.
+
+    Examples
+    --------
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (8, 8))
+    >>> views, columns = odl.nonuniform_partition([0, np.pi / 4]), odl.uniform_partition(-1, 1, 3)
+    >>> ray = ray_transform(space, tomo.Parallel2dGeometry(views, columns))
+    >>> ray(space.one()).data[:, 1].round(3).tolist()
+    [2.0, 2.828]
+    """
+    if impl is not None:
+        if model is not None:
+            raise ValueError(f"model={model!r} is for the compiled projector; drop impl or model")
+        ray = tomo.RayTransform(space, geometry, impl=impl)
+        check_back_end(ray)
+        return ray
+    if model is not None and model not in MODELS:
+        raise ValueError(f"expected a model among {MODELS}, got {model!r}")
+    grid = Grid.of(space)
+    return _wrap(space, geometry, _Lines(Beam.of(geometry, grid), grid), model or MODELS[0])
+
+
+def check_back_end(ray: odl.Operator) -> None:
+    """Refuse a ray transform whose back end would silently ignore a part of its geometry."""
+    if not isinstance(ray, tomo.RayTransform) or ray.impl != "astra_cpu":
+        return
+    if isinstance(ray.geometry, tomo.Parallel2dGeometry):
+        distances = Beam.of(ray.geometry, Grid.of(ray.domain)).distances
+        if np.any(ray.geometry.translation) or not np.allclose(distances, -distances[::-1]):
+            raise UnsupportedGeometryError(
+                "astra_cpu ignores the detector offset and the translation of a parallel "
+                "geometry; use odl_afire.ray_transform without impl"
+            )
+
+
+def variant(ray: odl.Operator, dtype: Any = None, model: str | None = None) -> odl.Operator:
+    """Return the compiled ray transform in another precision or model, and any other as it is."""
+    backend = compiled_backend(ray)
+    if backend is None:
+        return ray
+    space = ray.domain.astype(dtype or ray.domain.dtype)
+    return _wrap(space, ray.geometry, backend.lines, model or backend.model)
+
+
+def compiled_backend(ray: odl.Operator) -> "CompiledBackend | None":
+    """Return the compiled back end of an operator, if it has one."""
+    if isinstance(ray, tomo.RayTransform) and ray.impl == CompiledBackend.__name__:
+        return ray.get_impl()
+    return None
+
+
+class _Lines:
+    """A scan on a grid, with the set-up that its ray transforms share."""
+
+    def __init__(self, beam: Beam, grid: Grid) -> None:
+        self.beam, self.grid = beam, grid
+        self.projection = functools.cache(functools.partial(Projection, beam, grid))
+
+
+def _wrap(space: Any, geometry: tomo.Geometry, lines: _Lines, model: str) -> tomo.RayTransform:
+    sinograms = tomo.RayTransform(space, geometry, impl=CompiledBackend).range
+    return tomo.RayTransform(space, geometry, impl=CompiledBackend(space, sinograms, lines, model))
+
+
+class CompiledBackend:
+    """What ODL calls to project and back-project. It also does several images in one pass."""
+
+    def __init__(self, vol_space: Any, proj_space: Any, lines: _Lines, model: str) -> None:
+        self.vol_space, self.proj_space, self.lines, self.model = (
+            vol_space,
+            proj_space,
+            lines,
+            model,
+        )
+        self._pixel_fractions = _cell_fractions(vol_space)
+        self._ray_fractions = _cell_fractions(proj_space)
+
+    def project(self, images: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
+        """Apply the ray transform to each array."""
+        self.lines.projection(self.model).forward(images, out)
+
+    def back_project(self, sinograms: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
+        """Apply the adjoint, for ODL's inner products, to each array."""
+        if self._ray_fractions is not None:
+            sinograms = [sinogram * self._ray_fractions for sinogram in sinograms]
+        scale = float(self.proj_space.weighting.const / self.vol_space.weighting.const)
+        self.lines.projection(self.model).transpose(sinograms, out, scale)
+        if self._pixel_fractions is not None:
+            for image in out:
+                image /= self._pixel_fractions
+
+    def call_forward(self, x: Any, out: Any = None) -> Any:
+        """ODL's entry point for the ray transform."""
+        result = self.proj_space.element() if out is None else out
+        self.project([x.data], [result.data])
+        # Returning `out` would make ODL compare it with itself, entry by entry.
+        return result if out is None else None
+
+    def call_backward(self, x: Any, out: Any = None) -> Any:
+        """ODL's entry point for the adjoint."""
+        result = self.vol_space.element() if out is None else out
+        self.back_project([x.data], [result.data])
+        return result if out is None else None
+
+
+def _cell_fractions(space: Any) -> np.ndarray | None:
+    """The weights that ODL's inner product gives to cut cells (``nodes_on_bdry``), if any."""
+    if not space.is_uniform or space.is_uniformly_weighted:
+        return None
+    factors = [np.ones(count, space.dtype) for count in space.shape]
+    for factor, (first, last) in zip(factors, space.partition.boundary_cell_fractions):
+        factor[0] *= first
+        factor[-1] *= last
+    return np.outer(*factors)

@@ -1,0 +1,127 @@
+"""The lines of a scan and the pixels of a grid, read from ODL's objects."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import odl
+from odl.applications import tomo
+
+
+class UnsupportedGeometryError(ValueError):
+    """The compiled projector, or its FBP, cannot do this geometry exactly."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A rectangle of equal pixels."""
+
+    shape: tuple[int, int]
+    pixel: np.ndarray
+    centre: np.ndarray
+
+    @classmethod
+    def of(cls, space: odl.DiscretizedSpace) -> "Grid":
+        """Describe an ODL space."""
+        if not isinstance(space, odl.DiscretizedSpace) or space.ndim != 2 or not space.is_uniform:
+            raise UnsupportedGeometryError(
+                f"expected a 2D grid of equal pixels from odl.uniform_discr, got {space!r}"
+            )
+        if space.dtype not in (np.float32, np.float64) or space.impl != "numpy":
+            raise UnsupportedGeometryError(
+                f"expected a NumPy space of float32 or float64, got {space.impl} and {space.dtype}"
+            )
+        return cls(space.shape, space.cell_sides, np.asarray(space.grid.mid_pt, float))
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The four corners, shape (4, 2)."""
+        signs = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+        return self.centre + signs * self.pixel * self.shape / 2
+
+    def coordinates(self, axis: int) -> np.ndarray:
+        """The pixel centres along one axis."""
+        count = self.shape[axis]
+        return self.centre[axis] + (np.arange(count) - (count - 1) / 2) * self.pixel[axis]
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """One row of rays that turns rigidly about an axis.
+
+    The ray of view ``v`` and column ``j`` is the line ``n · (x - axis) = distances[j]``, where
+    the normal ``n`` has the angle ``angles[v] - fan_angles[j]``. It travels along ``n`` turned a
+    quarter anticlockwise. A parallel beam has no fan angles and an infinite ``source_radius``.
+    """
+
+    angles: np.ndarray
+    fan_angles: np.ndarray
+    distances: np.ndarray
+    axis: np.ndarray
+    source_radius: float
+
+    @classmethod
+    def of(cls, geometry: tomo.Geometry, grid: Grid) -> "Beam":
+        """Describe an ODL geometry, or refuse it."""
+        if not isinstance(geometry, tomo.Parallel2dGeometry | tomo.FanBeamGeometry):
+            raise UnsupportedGeometryError(
+                "the compiled projector takes Parallel2dGeometry and FanBeamGeometry, not "
+                f"{type(geometry).__name__}; choose another back end, such as impl='astra_cuda'"
+            )
+        turns, axis = np.asarray(geometry.angles, float), np.asarray(geometry.translation, float)
+        columns = geometry.det_partition.coord_vectors[0]
+        # As complex numbers about the axis, in the first view.
+        cells = _complex(geometry.det_point_position(turns[0], columns) - axis).ravel()
+        _check_rigid(geometry.det_point_position(turns, columns[0]) - axis, turns)
+        if isinstance(geometry, tomo.Parallel2dGeometry):
+            normal = 1j * _complex(geometry.det_to_src(turns[0], columns[0]))
+            radius, fan_angles = np.inf, np.zeros(len(columns))
+            distances = (cells / normal).real
+        else:
+            sources = np.reshape(geometry.src_position(turns), (-1, 2))
+            _check_rigid(sources - axis, turns)
+            _check_source_outside(sources, axis, grid)
+            source = _complex(sources[0] - axis)
+            normal, radius = 1j * source, float(abs(source))
+            fan_angles = np.angle(source / (source - cells))
+            distances = radius * np.sin(fan_angles)
+        return cls(turns - turns[0] + np.angle(normal), fan_angles, distances, axis, radius)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Views and columns."""
+        return len(self.angles), len(self.distances)
+
+    @property
+    def is_parallel(self) -> bool:
+        """Whether the rays of a view are parallel."""
+        return bool(np.isinf(self.source_radius))
+
+    def field_of_view(self, grid: Grid) -> np.ndarray:
+        """The pixels that rays cross in (nearly) all directions, as the beam turns."""
+        x, y = (grid.coordinates(k) - self.axis[k] for k in (0, 1))
+        # The 2% keep the corners of a grid whose diagonal about equals the detector.
+        return np.hypot(x[:, None], y) <= 1.02 * np.abs(self.distances).max()
+
+
+def _complex(points: np.ndarray) -> Any:
+    return points[..., 0] + 1j * points[..., 1]
+
+
+def _check_rigid(path: np.ndarray, turns: np.ndarray) -> None:
+    at_rest = _complex(np.reshape(path, (-1, 2))) * np.exp(-1j * turns)
+    if not np.allclose(at_rest, at_rest[0], rtol=1e-12, atol=1e-12):
+        raise UnsupportedGeometryError(
+            "the source or the detector shifts from view to view (src_shift_func, "
+            "det_shift_func); give each focal spot position as a scan of its own"
+        )
+
+
+def _check_source_outside(sources: np.ndarray, axis: np.ndarray, grid: Grid) -> None:
+    depths = np.einsum("vcx,vx->vc", grid.corners - sources[:, None], axis - sources)
+    if depths.min() <= 0:
+        raise UnsupportedGeometryError(
+            f"the source, {np.linalg.norm(sources[0] - axis):g} from the axis, passes through the "
+            f"grid, whose corners reach {np.linalg.norm(grid.corners - axis, axis=1).max():g}; "
+            "use a smaller grid, and cm for both"
+        )

@@ -1,0 +1,60 @@
+"""Ramp filters, and their application to the rows of sinograms."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.fft
+
+from .threads import in_parallel, scratch
+
+#: Each window as a function of the frequency, in units of the cut-off.
+WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ram-lak": np.ones_like,
+    "shepp-logan": lambda f: np.sinc(f / 2),
+    "cosine": lambda f: np.cos(np.pi * f / 2),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
+}
+
+_ROWS_PER_FFT = 32
+
+
+def ramp(columns: int, margin: int = 0, fan_step: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies, in cycles per column, and the response of the ramp filter.
+
+    The filter is sampled in space, not in frequency, which makes its gain right. It does not wrap
+    around within ``margin`` columns of the detector. ``fan_step`` is the angle between the
+    columns of a curved detector.
+    """
+    size = 2 * scipy.fft.next_fast_len(columns + margin, real=True)
+    lag = np.minimum(np.arange(size), size - np.arange(size))
+    used = (lag % 2 == 1) & (lag < columns + margin)
+    taps = np.zeros(size)
+    taps[0] = 0.25
+    taps[used] = -1 / (np.pi * lag[used] * np.sinc(lag[used] * fan_step / np.pi)) ** 2
+    return scipy.fft.rfftfreq(size), scipy.fft.rfft(taps).real
+
+
+def filter_rows(
+    sinogram: np.ndarray, factors: Sequence[np.ndarray], response: np.ndarray, out: np.ndarray
+) -> None:
+    """Weigh a sinogram and filter its rows into ``out``, which may have a margin on both sides."""
+    columns, size = sinogram.shape[1], 2 * (len(response) - 1)
+    margin = (out.shape[1] - columns) // 2
+    response = response.astype(np.result_type(out.dtype, np.complex64))
+
+    def filter_block(start: int, stop: int) -> None:
+        padded = scratch("padded_rows", (_ROWS_PER_FFT, size), out.dtype)
+        padded[:] = 0
+        for first in range(start, stop, _ROWS_PER_FFT):
+            rows = slice(first, min(first + _ROWS_PER_FFT, stop))
+            block = padded[: rows.stop - first]
+            detector = block[:, margin : margin + columns]
+            np.multiply(sinogram[rows], factors[0][rows], out=detector)
+            for factor in factors[1:]:
+                detector *= factor[rows]
+            spectrum = scipy.fft.rfft(block)
+            spectrum *= response
+            out[rows] = scipy.fft.irfft(spectrum, size, overwrite_x=True)[:, : out.shape[1]]
+
+    in_parallel(filter_block, len(sinogram), grain=_ROWS_PER_FFT)

@@ -1,0 +1,78 @@
+"""How much each ray counts in FBP, so that every line counts once."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .beam import Beam
+
+_TURN = 2 * np.pi
+#: A gap between views is a hole in the scan, not coarse sampling, if it exceeds both of these.
+_HOLE_IN_SPACINGS, _HOLE_ANGLE = 8, np.radians(5)
+#: The angle over which views fade out before a hole.
+_TAPER = np.radians(25)
+
+
+def ray_weights(beam: Beam, views: np.ndarray | None = None) -> np.ndarray:
+    """The angle that each ray stands for, shared with the ray that measures its line backwards.
+
+    This covers uneven angles, short scans (as Parker's weights do), holes, more than one turn,
+    and a detector shifted far to one side. Only the ``views`` marked True count, if given. The
+    result broadcasts to (views, columns).
+    """
+    if views is not None:
+        kept = ray_weights(replace(beam, angles=beam.angles[views]))
+        weights = np.zeros((len(views), kept.shape[1]))
+        weights[views] = kept
+        return weights
+
+    reach = sorted([-beam.distances.min(), beam.distances.max()])
+    lopsided = 0 < reach[0] < 0.9 * reach[1]
+    if beam.is_parallel and not lopsided:
+        return _cells(beam.angles, np.pi)[0][:, None]
+
+    widths, holes = _cells(beam.angles, _TURN)
+    if not holes.size and not lopsided:
+        return widths[:, None] / 2
+    own = _coverage(beam.angles[:, None], holes)
+    opposite = _coverage(beam.angles[:, None] + np.pi - 2 * beam.fan_angles, holes)
+    if lopsided:
+        from_short_edge = reach[0] + beam.distances * np.sign(beam.distances.sum())
+        share = _fade(from_short_edge / (2 * reach[0]))
+        own, opposite = own * np.maximum(share, 1e-9), opposite * (1 - share)
+    return widths[:, None] * own / (own + opposite)
+
+
+def line_spacing(beam: Beam, views: np.ndarray | None = None) -> float:
+    """The typical angle between the directions in which a point is seen."""
+    period = np.pi if beam.is_parallel else _TURN
+    angles = beam.angles if views is None else beam.angles[views]
+    widths = _cells(np.unique(np.round(angles % period, 9)), period)[0]
+    return float(np.sum(widths**2) / np.sum(widths))
+
+
+def _cells(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """The width of the arc nearest to each view, and the (start, width) of each hole."""
+    order = np.argsort(angles % period)
+    ordered = angles[order] % period
+    gaps = np.diff(ordered, append=ordered[0] + period)
+    spacing = (period - gaps.max()) / (len(gaps) - 1) if len(gaps) > 2 else period
+    is_hole = gaps > max(_HOLE_IN_SPACINGS * spacing, _HOLE_ANGLE)
+    holes = np.column_stack([ordered + spacing / 2, gaps - spacing])[is_hole]
+    gaps[is_hole] = spacing
+    widths = np.empty(len(angles))
+    widths[order] = (gaps + np.roll(gaps, 1)) / 2
+    return widths, holes
+
+
+def _coverage(angles: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """0 in a hole, rising smoothly to 1 away from it."""
+    clearance = np.full(angles.shape, np.inf)
+    for start, width in holes:
+        from_middle = np.abs((angles - start - width / 2 + np.pi) % _TURN - np.pi)
+        clearance = np.minimum(clearance, from_middle - width / 2)
+    return _fade(clearance / _TAPER)
+
+
+def _fade(x: np.ndarray) -> np.ndarray:
+    return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2

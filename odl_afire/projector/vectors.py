@@ -1,0 +1,190 @@
+"""Short vectors for Numba kernels.
+
+LLVM does not vectorise interpolation or exponentials unaided, so the kernels spell their lanes
+out. These are LLVM's portable vector types: it picks the instructions for the processor at hand.
+
+Inside a kernel, ``load`` makes a vector, ``+ - * /`` combine it with vectors and scalars, and
+``store`` writes it back. A vector's length must be known when compiling, so it is given as the
+length of a tuple: see `lanes`. Indices are flat, and are not checked.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+Lanes = tuple[int, ...]
+
+#: Compiles a function that runs in worker threads, and keeps it on disk.
+kernel: Callable[[Callable], Any] = numba.njit(
+    nogil=True, cache=True, error_model="numpy", fastmath={"contract"}
+)
+#: Compiles a function into each kernel that calls it.
+inlined: Callable[[Callable], Any] = numba.njit(inline="always")
+
+
+def lanes(count: int) -> Lanes:
+    """Return a token that tells a kernel to use vectors of ``count`` numbers."""
+    return (0,) * count
+
+
+class Vector(types.Type):
+    """Numba's type for ``count`` floats that are processed together."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Vector({dtype}, {count})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.count))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, n: int) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    target = ir.VectorType(context.get_value_type(array_type.dtype), n)
+    return builder.bitcast(builder.gep(data, [index]), target.as_pointer())
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), None)
+    scalar = context.cast(builder, value, kind, vector.dtype)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
+def _call_llvm(builder: Any, name: str, value: Any) -> Any:
+    suffix = f"v{value.type.count}{value.type.element.intrinsic_name}"
+    signature = ir.FunctionType(value.type, [value.type])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+    return builder.call(function, [value])
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """Read ``len(width)`` numbers of a contiguous array, from a flat index on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, args[0], args[1], width.count)
+        return builder.load(address, align=array.dtype.bitwidth // 8)
+
+    return Vector(array.dtype, width.count)(array, types.intp, width), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector to a contiguous array from a flat index on, in the array's type."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, array, args[0], args[1], vector.count)
+        value, target = args[2], ir.VectorType(context.get_value_type(array.dtype), vector.count)
+        if isinstance(array.dtype, types.Integer):
+            value = builder.fptosi(value, target)
+        elif array.dtype.bitwidth < vector.dtype.bitwidth:
+            value = builder.fptrunc(value, target)
+        elif array.dtype.bitwidth > vector.dtype.bitwidth:
+            value = builder.fpext(value, target)
+        builder.store(value, address, align=array.dtype.bitwidth // 8)
+
+    return types.void(array, types.intp, vector), generate
+
+
+def _lanewise(emit: Callable) -> Any:
+    """Make a function of two vectors, or of a vector and a scalar, from its LLVM code."""
+
+    @intrinsic
+    def function(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+        if isinstance(right, Vector) and right != vector:
+            return None
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args)
+            return emit(builder, *(_broadcast(context, builder, *pair, vector) for pair in pairs))
+
+        return vector(left, right), generate
+
+    return function
+
+
+def _unary(emit: Callable) -> Any:
+    @intrinsic
+    def function(_: Any, vector: Any) -> Any:
+        return vector(vector), lambda context, builder, signature, args: emit(builder, args[0])
+
+    return function
+
+
+def _define_operator(instruction: str, *operators: Callable) -> None:
+    function = _lanewise(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]))
+
+    def choose(left: Any, right: Any) -> Any:
+        def apply(left: Any, right: Any) -> Any:
+            return function(left, right)
+
+        return apply if isinstance(left, Vector) or isinstance(right, Vector) else None
+
+    for each in operators:
+        overload(each)(choose)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
+
+
+def _emit_maximum(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+def _emit_exp2(builder: Any, x: Any) -> Any:
+    """2**x for x <= 0: a polynomial for the fraction, and the integer added to the exponent."""
+    single = isinstance(x.type.element, ir.FloatType)
+    info, degree = (np.finfo(np.float32), 5) if single else (np.finfo(np.float64), 10)
+    integers = ir.VectorType(ir.IntType(info.bits), x.type.count)
+
+    def constant(value: float, kind: Any = x.type) -> Any:
+        return kind([value] * kind.count)
+
+    # Stopping well above the subnormal numbers keeps later products fast. NaN passes through.
+    x = _emit_maximum(builder, constant(0.75 * info.minexp), x)
+    # Adding this constant rounds to an integer, and leaves that integer in the low bits.
+    rounder = constant(1.5 * 2.0**info.nmant)
+    shifted = builder.fadd(x, rounder)
+    fraction = builder.fsub(x, builder.fsub(shifted, rounder))
+
+    taylor = np.polynomial.Polynomial([math.log(2) ** k / math.factorial(k) for k in range(20)])
+    series = taylor.convert([-0.5, 0.5], np.polynomial.Chebyshev).cutdeg(degree)
+    *rest, highest = series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    power = constant(highest)
+    for coefficient in reversed(rest):
+        power = builder.fmul(power, fraction, flags=["contract"])
+        power = builder.fadd(power, constant(coefficient), flags=["contract"])
+
+    exponent = builder.shl(builder.bitcast(shifted, integers), constant(info.nmant, integers))
+    return builder.bitcast(builder.add(builder.bitcast(power, integers), exponent), x.type)
+
+
+maximum = _lanewise(_emit_maximum)
+minimum = _lanewise(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+floor = _unary(lambda builder, x: _call_llvm(builder, "floor", x))
+log2 = _unary(lambda builder, x: _call_llvm(builder, "log2", x))
+exp2 = _unary(_emit_exp2)
+
+
+@inlined
+def clip(vector: Any, low: float, high: float) -> Any:
+    """Limit each lane to an interval. NaN becomes ``low``, so the result is a safe index."""
+    return minimum(maximum(vector, low), high)
