@@ -1,0 +1,86 @@
+"""One spectrum seen through the basis materials, on NumPy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.special
+
+from ..physics import Material, Spectrum
+from ..projector.threads import in_parallel
+from .spectral_kernels import BLOCK, attenuate
+
+#: Stands for log 0 in columns that lack an energy, as infinities would give NaN.
+_ABSENT = -1e30
+#: How far, in natural log, attenuation may vary over the energies that `coarsened` merges.
+_MERGED_SPREAD = 0.2
+
+
+class SpectralSum:
+    """The map from a ray's line integrals to -ln of its transmission, and its gradient.
+
+    Parameters
+    ----------
+    weights
+        (columns, M), each row summing to 1. A single row serves every column.
+    attenuation
+        (M, D), the paper's b, in cm²/g.
+    """
+
+    def __init__(self, weights: np.ndarray, attenuation: np.ndarray) -> None:
+        self.weights, self.attenuation = weights, attenuation
+        logs = np.log2(weights, out=np.full(weights.shape, _ABSENT), where=weights > 0)
+        repeated = logs[np.arange(len(logs) + BLOCK) % len(logs)]
+        tables = repeated.T, attenuation / np.log(2), (weights @ attenuation).T
+        self._tables = {
+            np.dtype(dtype): [np.array(table, dtype, order="C") for table in tables]
+            for dtype in (np.float32, np.float64)
+        }
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, materials: Sequence[Material]) -> "SpectralSum":
+        """Evaluate the materials at the energies that the spectrum has."""
+        weights = np.atleast_2d(spectrum.weights)
+        present = weights.any(axis=0)
+        attenuation = [material(spectrum.energies[present]) for material in materials]
+        return cls(weights[:, present], np.column_stack(attenuation))
+
+    def evaluate(
+        self,
+        line_integrals: Sequence[np.ndarray],
+        values: np.ndarray,
+        slopes: np.ndarray | None = None,
+    ) -> None:
+        """Write the data to ``values`` and, if given, their gradient to ``slopes`` (D, ...)."""
+        flat = tuple(np.require(part, values.dtype, "CW").reshape(-1) for part in line_integrals)
+        target = np.ascontiguousarray(values)
+        rows = np.empty((0, 0), values.dtype) if slopes is None else slopes.reshape(len(flat), -1)
+        tables = self._tables[values.dtype]
+        in_parallel(attenuate, values.size, flat, *tables, target.reshape(-1), rows, grain=4096)
+        if target is not values:
+            values[...] = target
+
+    def mean_attenuation(self, line_integrals: np.ndarray) -> np.ndarray:
+        """The gradient behind one set of line integrals, averaged over the columns: a row of φ."""
+        with np.errstate(divide="ignore"):
+            exponents = np.log(self.weights) - self.attenuation @ line_integrals
+        return scipy.special.softmax(exponents, axis=1).mean(axis=0) @ self.attenuation
+
+    def coarsened(self, columns: int) -> "SpectralSum":
+        """A sum over few energies, for preconditioners, on a detector of ``columns`` columns.
+
+        Neighbouring energies merge while no material's attenuation changes much, which keeps
+        absorption edges. The slopes stay within about 1%.
+        """
+        logs = np.log(np.maximum(self.attenuation, 1e-30))
+        share = self.weights.mean(axis=0)
+        # The softest photons, a ten-thousandth of all, make one group.
+        soft = np.cumsum(share) < 1e-4
+        starts = [0]
+        for m in range(1, len(logs)):
+            if not soft[m] and np.abs(logs[m] - logs[starts[-1]]).max() > _MERGED_SPREAD:
+                starts.append(m)
+        merged = np.add.reduceat(share[:, None] * self.attenuation, starts)
+        weights = np.add.reduceat(self.weights, starts, axis=1)
+        if len(weights) > 1:
+            weights = weights[np.linspace(0, len(weights) - 1, columns).round().astype(int)]
+        return SpectralSum(weights, merged / np.add.reduceat(share, starts)[:, None])

@@ -1,0 +1,135 @@
+"""The forward model of a multispectral scan."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import odl
+from numpy.typing import ArrayLike
+
+from ..physics import Material, Spectrum
+from ..projector.backend import variant
+from .diagonal_rays import DiagonalRayTransform
+from .elements import arrays, temporary, wrap
+from .mixing import MaterialMixing
+from .spectral_map import SpectralMap
+
+
+class MultispectralTransform(odl.Operator):
+    r"""From basis images in g/cm³ to each spectrum's data, -ln(I/I₀). The paper's K, negated.
+
+    Parameters
+    ----------
+    rays
+        One ray transform per spectrum, or any linear operators with one domain, in cm.
+    spectra
+        The detected spectra.
+    materials
+        The basis materials.
+
+    Attributes
+    ----------
+    projection : DiagonalRayTransform
+        The linear half, from images to line integrals.
+    spectral_map : SpectralMap
+        The pointwise half. This operator is ``spectral_map @ projection``.
+
+    Notes
+    -----
+    .. math:: g^{[q]} = -\ln \sum_m s^{[q]}_m \exp\Big(-\sum_d b_{dm} P_q f_d\Big)
+
+    Examples
+    --------
+    Two centimetres of water, at 60 keV:
+
+    >>> from odl_afire import parallel_geometry, ray_transform
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (4, 4))
+    >>> ray = ray_transform(space, parallel_geometry([0.0], 2, 0.5))
+    >>> K = MultispectralTransform([ray], [Spectrum([60], [1])], [Material.named("water")])
+    >>> K(K.domain.one())[0].data.round(3).tolist()
+    [[0.412, 0.412]]
+    """
+
+    def __init__(
+        self,
+        rays: Sequence[odl.Operator],
+        spectra: Sequence[Spectrum],
+        materials: Sequence[Material],
+    ) -> None:
+        self.rays = _listed(rays, odl.Operator, "rays")
+        self.spectra = _listed(spectra, Spectrum, "spectra")
+        self.materials = _listed(materials, Material, "materials")
+        self.projection = DiagonalRayTransform(self.rays, len(self.materials))
+        sinogram_spaces = [ray.range for ray in self.rays]
+        self.spectral_map = SpectralMap(sinogram_spaces, self.spectra, self.materials)
+        super().__init__(self.projection.domain, self.spectral_map.range)
+
+    def _call(self, x: Any, out: Any) -> None:
+        self.spectral_map(self._line_integrals(x), out=out)
+
+    def derivative(self, point: Any) -> odl.Operator:
+        """The exact derivative at some images. It has an exact adjoint."""
+        return self.spectral_map.derivative(self._line_integrals(point)) @ self.projection
+
+    def _line_integrals(self, x: Any) -> Any:
+        line_integrals = temporary(self.projection.range, "line_integrals")
+        self.projection(x, out=line_integrals)
+        return line_integrals
+
+    def mixing(self, special_point: ArrayLike | None = None) -> MaterialMixing:
+        """The paper's φ: each spectrum's mean attenuation of each material, as an operator.
+
+        Parameters
+        ----------
+        special_point
+            The paper's C, shape (Q, D): line integrals in g/cm² that harden each spectrum first.
+            The default is zero. Behind a bowtie, φ is the mean over the columns.
+        """
+        shape = len(self.spectra), len(self.materials)
+        point = np.zeros(shape) if special_point is None else np.asarray(special_point, float)
+        if point.shape not in (shape, shape[1:]) or not np.isfinite(point).all():
+            raise ValueError(
+                f"expected a finite special point of shape {shape} (spectra, materials), "
+                f"got shape {point.shape}"
+            )
+        rows = zip(self.spectral_map.sums, np.broadcast_to(point, shape))
+        return MaterialMixing([each.mean_attenuation(c) for each, c in rows], self.domain[0])
+
+    def __repr__(self) -> str:
+        scans = ", ".join("×".join(map(str, space.shape)) for space in self.range)
+        names = ", ".join(material.name for material in self.materials)
+        grid = "×".join(map(str, self.domain[0].shape))
+        return f"MultispectralTransform({names} on {grid} → scans of {scans})"
+
+
+def varied(
+    op: MultispectralTransform, dtype: Any, model: str | None = None
+) -> MultispectralTransform:
+    """The same scan in another precision or projector model, where the back end allows."""
+    rays = {id(ray): variant(ray, dtype, model) for ray in op.rays}
+    if any(rays[id(ray)] is ray for ray in op.rays):
+        return op
+    return MultispectralTransform([rays[id(ray)] for ray in op.rays], op.spectra, op.materials)
+
+
+def as_data(op: odl.Operator, rhs: Any, name: str = "rhs") -> Any:
+    """Return measured data as an element of ``op.range``, or say what is wrong with their shape."""
+    if rhs in op.range:
+        return rhs
+    given = [np.asarray(arrays(part)[0] if hasattr(part, "space") else part) for part in rhs]
+    expected, shapes = [space.shape for space in op.range], [part.shape for part in given]
+    if shapes != expected:
+        swapped = shapes == [shape[::-1] for shape in expected]
+        raise ValueError(
+            f"expected {name} to have one array per spectrum, of shapes {expected} (views, "
+            f"columns), got {shapes[:6]}" + ("; transpose each" if swapped else "")
+        )
+    return wrap(op.range, given)
+
+
+def _listed(items: Any, kind: type, name: str) -> tuple:
+    found = tuple(items) if isinstance(items, Sequence) else ()
+    if not found or not all(isinstance(item, kind) for item in found):
+        got = [type(item).__name__ for item in found] or type(items).__name__
+        raise TypeError(f"expected {name} to be a non-empty list of {kind.__name__}, got {got}")
+    return found

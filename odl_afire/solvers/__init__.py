@@ -1,0 +1,1 @@
+"""Solvers: the simplified Newton method, the published AFIRE, and `reconstruct`."""

@@ -1,0 +1,55 @@
+"""AFIRE as Gao and Chen published it."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..operators import MultispectralTransform, afire_inverse
+from ..operators.inner_inverses import InnerInverse
+from ..operators.transform import as_data
+from .newton import Callback, simplified_newton
+
+
+def afire(
+    op: MultispectralTransform,
+    x: Any,
+    rhs: Any,
+    niter: int,
+    inner: str | InnerInverse = "fbp",
+    special_point: ArrayLike | None = None,
+    callback: Callback | None = None,
+) -> None:
+    r"""Reconstruct basis images by the paper's algorithm, exactly.
+
+    It is for data that the operator can fit. On measured data it amplifies noise and aliasing:
+    use `reconstruct` there.
+
+    Parameters
+    ----------
+    op
+        The forward model.
+    x
+        The starting images, updated in place.
+    rhs
+        The data, -ln(I/I₀), one sinogram per spectrum.
+    niter
+        The number of iterations.
+    inner
+        The inverse of each ray transform: ``"fbp"``, ``"cg"``, ``"lbfgs"``, or a function from a
+        ray transform to an operator, such as ``lambda ray: fbp(ray, "hann")``.
+    special_point
+        The paper's C, shape (Q, D), at which φ is taken. The default is zero.
+    callback
+        Called with ``x`` after each iteration.
+
+    Raises
+    ------
+    DivergenceError
+        If the residual blows up.
+
+    Notes
+    -----
+    .. math:: f \leftarrow f + \phi^{-1} \operatorname{diag}(P_q^+) \big(g - K(f)\big)
+    """
+    inverse = afire_inverse(op, inner, special_point)
+    simplified_newton(op, x, as_data(op, rhs), inverse, niter, callback)
