@@ -1,0 +1,1 @@
+"""Phantoms, the demo, the benchmarks and the paper's experiments."""

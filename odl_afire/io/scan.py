@@ -1,0 +1,240 @@
+"""Loading a scan file."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import odl_afire as af
+
+from . import limits
+from .beams import read_materials, read_spectrum
+from .document import read_document
+from .geometry import Grid, read_columns, read_geometry, read_grid
+from .model import Channel, Model
+from .projections import Projections, open_projections
+from .sections import LENGTH, Section
+from .sources import open_array
+
+
+@dataclass(frozen=True, repr=False)
+class Scan:
+    """A loaded scan file. The projections stay in their files until they are asked for.
+
+    Attributes
+    ----------
+    path : Path
+        The scan file.
+    settings : dict
+        Its contents, as written.
+    slices : int
+        The number of slices.
+    """
+
+    path: Path
+    settings: dict[str, Any]
+    slices: int
+    model: Model
+    projections: tuple[Projections, ...]
+
+    @cached_property
+    def operator(self) -> Any:
+        """The `MultispectralTransform` of one slice."""
+        return self.model.build_operator()
+
+    @cached_property
+    def data(self) -> Any:
+        """The sinograms of a scan of one slice, in ``operator.range``."""
+        if self.slices > 1:
+            raise ValueError(
+                f"{self.path} is a stack of {self.slices} slices: take one with scan.read(index), "
+                "or use odl_afire.io.reconstruct_volume"
+            )
+        return self.operator.range.element(self.read(0))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments of `reconstruct` that the scan file sets."""
+        return self.model.options()
+
+    def read(self, index: int = 0) -> list[np.ndarray]:
+        """Read one slice's -ln(I/I0), in the operator's order and with NaN for unusable rays."""
+        if not 0 <= index < self.slices:
+            raise IndexError(f"expected a slice from 0 to {self.slices - 1}, got {index}")
+        sinograms = []
+        for channel, projections in zip(self.model.channels, self.projections):
+            sinogram = projections.read(self.model.grid.first_slice + index)
+            sinogram[:, list(channel.bad_columns)] = np.nan
+            sinograms.append(channel.geometry.arrange(sinogram).astype(self.model.precision))
+        return sinograms
+
+    def reconstruct(self, index: int = 0, **options: Any) -> Any:
+        """Run `reconstruct` on one slice with the file's settings, which `options` override."""
+        return af.reconstruct(self.operator, self.read(index), **self.options | options)
+
+    def __repr__(self) -> str:
+        names = ", ".join(channel.name for channel in self.model.channels)
+        return f"<Scan {str(self.path)!r} of {names}; slices: {self.slices}>"
+
+
+def load_scan(path: str | os.PathLike) -> Scan:
+    """Load a scan file, ready for ``reconstruct(scan.operator, scan.data, **scan.options)``.
+
+    Parameters
+    ----------
+    path : path-like
+        A TOML file that gives the geometry, data files, spectra and materials.
+
+    Raises
+    ------
+    ValueError
+        If anything is missing, misspelt, ambiguous or beyond the limits. It names the key.
+    """
+    path = Path(path)
+    try:
+        return _interpret(path, read_document(path))
+    except ValueError as error:
+        message = str(error) if str(error).startswith(str(path)) else f"{path}: {error}"
+        raise ValueError(message) from error
+
+
+def _interpret(path: Path, top: Section) -> Scan:
+    tables = _channel_tables(top)
+    solver, grid_table = top.table("solver", "solver"), top.table("grid", "grid")
+    volume = top.table("volume", "volume")
+    options = _solver_options(solver)
+    precision = solver.choice("precision", ("float32", "float64"), "float32")
+
+    projections, geometries = [], []
+    for position, channel in enumerate(tables):
+        own_flat = "flat" in channel.own.values.get("data", {})
+        columns = read_columns(channel.geometry)
+        opened = open_projections(channel.data, columns, position, len(tables), own_flat)
+        projections.append(opened)
+        geometries.append(read_geometry(channel.geometry, opened.values.size("view"), opened.views))
+    _require_distinct(projections)
+    slices, grid = _slices(volume, projections, read_grid(grid_table, geometries))
+
+    materials = read_materials(top)
+    if len(materials) > len(tables):
+        raise top.error("materials", f"{len(materials)} need as many channels, not {len(tables)}")
+    channels = tuple(
+        Channel(
+            table.name,
+            geometry,
+            *read_spectrum(table.spectrum, geometry.columns, position),
+            _photons(table.data, geometry.columns, position),
+            _bad_columns(table.data, geometry.columns),
+        )
+        for position, (table, geometry) in enumerate(zip(tables, geometries))
+    )
+    if len({channel.photons is None for channel in channels}) > 1:
+        raise ValueError("data.photons: give it for every channel or for none")
+    model = Model(channels, materials, grid, precision, options)
+    limits.require_memory(memory_needed(model), "one slice", "choose fewer pixels in [grid]")
+    return Scan(path, top.values, slices, model, tuple(projections))
+
+
+def memory_needed(model: Model) -> float:
+    """Estimate the peak bytes of reconstructing one slice."""
+    rays = sum(len(c.geometry.angles) * c.geometry.columns for c in model.channels)
+    pixels = model.grid.shape[0] * model.grid.shape[1]
+    itemsize = np.dtype(model.precision).itemsize
+    return limits.slice_memory(pixels, rays, len(model.materials), itemsize)
+
+
+class _ChannelTables:
+    """The tables of one [[channel]], completed with what the top-level ones give to all."""
+
+    def __init__(self, top: Section, values: Any, number: int):
+        if not isinstance(values, dict):
+            raise top.error("channel", "expected one [[channel]] table per spectrum")
+        self.own = Section(values, "channel", f"channel[{number}]", top.folder)
+        self.name = self.own.text("name", f"channel {number}")
+
+        def merged(kind: str) -> Section:
+            shorthand = None if kind == "geometry" else "file"
+            shared, own = (table.table(kind, kind, shorthand) for table in (top, self.own))
+            where = own.where if own.values or not shared.values else shared.where
+            return Section(shared.values | own.values, kind, where, top.folder)
+
+        self.geometry, self.data, self.spectrum = map(merged, ("geometry", "data", "spectrum"))
+
+
+def _channel_tables(top: Section) -> list[_ChannelTables]:
+    entries = top.get("channel", list, "one [[channel]] table per spectrum, in double brackets")
+    if not 0 < len(entries) <= limits.CHANNELS:
+        raise top.error("channel", f"expected 1 to {limits.CHANNELS}, got {len(entries)}")
+    return [_ChannelTables(top, values, number) for number, values in enumerate(entries, 1)]
+
+
+def _require_distinct(projections: list[Projections]) -> None:
+    def origin(p: Projections) -> tuple:
+        is_shared = "channel" in p.values.axes or p.interleaved
+        return p.values.array.name, p.index if is_shared else None
+
+    origins = [origin(p) for p in projections]
+    for name, index in origins:
+        if origins.count((name, index)) > 1:
+            raise ValueError(
+                f"two channels read the same data, {name}; give each its own file, dataset or "
+                'index, name a "channel" axis in axes, or set interleaved = true'
+            )
+
+
+def _slices(volume: Section, projections: list[Projections], grid: Grid) -> tuple[int, Grid]:
+    counts = [p.values.size("slice") for p in projections]
+    if len(set(counts)) > 1:
+        raise ValueError(f"the channels have different numbers of slices: {counts}")
+    if counts[0] > 1 and "spacing" not in volume:
+        raise volume.error(
+            "spacing",
+            f'missing; the data have {counts[0]} slices, so add [volume] spacing = "1 mm"',
+        )
+    spacing = volume.quantity("spacing", LENGTH, None)
+    if spacing == 0:
+        raise volume.error("spacing", "must not be zero")
+    first = volume.integer("first", 0, counts[0] - 1, 0)
+    last = volume.integer("last", first, counts[0] - 1, counts[0] - 1)
+    return last - first + 1, replace(grid, slice_spacing=spacing, first_slice=first)
+
+
+def _solver_options(solver: Section) -> dict[str, Any]:
+    options = {key: solver.flag(key) for key in ("nonnegative", "volume_conservation")}
+    options = {key: value for key, value in options.items() if value}
+    options |= {key: solver.number(key, least=0) for key in ("smoothing", "tol") if key in solver}
+    if "niter" in solver:
+        options["niter"] = solver.integer("niter", 1, 100_000)
+    if isinstance(solver.values.get("regularization", "auto"), str):
+        solver.choice("regularization", ("auto",), "auto")
+    else:
+        solver.forbid("smoothing", 'scales only regularization = "auto"')
+        options["regularization"] = solver.number("regularization", least=0)
+    return options
+
+
+def _photons(data: Section, columns: int, position: int) -> np.ndarray | None:
+    if "photons" not in data:
+        return None
+    if not isinstance(data.values["photons"], str | dict):
+        return np.full(columns, float(data.number("photons", least=1)))
+    section = data.table("photons", "array", shorthand="file")
+    section.values = {"file": data.values["file"]} | section.values
+    photons = open_array(section).table()
+    if photons.ndim == 2 and len(photons) <= limits.CHANNELS:
+        photons = photons[
+            min(data.integer("index", 0, limits.CHANNELS, position), len(photons) - 1)
+        ]
+    if photons.shape != (columns,) or not (np.isfinite(photons) & (photons > 0)).all():
+        raise section.error("", f"expected {columns} positive counts, got shape {photons.shape}")
+    return photons
+
+
+def _bad_columns(data: Section, columns: int) -> tuple[int, ...]:
+    listed = data.each("bad_columns") if "bad_columns" in data else []
+    return tuple(sorted({item.integer("bad_columns", 0, columns - 1) for item in listed}))

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from odl_afire.cli import main
+from odl_afire.experiments import demo, volume_scaling
+from odl_afire.io import load_result, load_scan
+
+
+def test_the_demo_finds_the_densities_and_leaves_a_template(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    regions = list(demo.region_densities(load_result(tmp_path), tmp_path / "sample.npz"))
+    assert len(regions) == 6
+    for name, true, measured in regions:
+        assert f"{measured[0]:z10.3f}" in printed
+        np.testing.assert_allclose(measured, true, atol=0.25 if name == "bone thin" else 0.04)
+    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "sample.npz").stat().st_size < 3e6
+    assert main(["check", str(tmp_path / "scan.toml")]) == 0
+    assert main(["demo", "--out", str(tmp_path)]) == 1
+
+
+def test_an_edited_template_is_not_overwritten(tmp_path):
+    (tmp_path / "scan.toml").write_text("mine")
+    with pytest.raises(FileExistsError):
+        demo.run(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_stack_of_the_scaling_benchmark_is_made_of_the_sample(tmp_path):
+    scan = load_scan(volume_scaling._write_stack(tmp_path, slices=3, step=4))
+    first, last = scan.read(0)[0], scan.read(2)[0]
+    assert scan.slices == 3 and first.shape == (120, 128)
+    np.testing.assert_array_equal(last, np.roll(first, 2, axis=0))

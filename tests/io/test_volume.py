@@ -1,0 +1,127 @@
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import odl_afire as af
+from odl_afire.cli import main
+from odl_afire.io import load_result, load_scan, reconstruct_volume
+from tests.scan_files import BONE_X, BONE_Y, mean_near, write_stack
+
+SLICES = 8
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("serial")
+    return reconstruct_volume(load_scan(write_stack(folder, SLICES)), folder / "v.zarr")
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The calls of `reconstruct` in this process."""
+    made, reconstruct = [], af.reconstruct
+
+    def counted(*arguments, **options):
+        made.append(options)
+        return reconstruct(*arguments, **options)
+
+    monkeypatch.setattr(af, "reconstruct", counted)
+    return made
+
+
+def change_slice(folder, index, value):
+    stack = np.load(folder / "low.npy")
+    stack[:, index] *= value
+    np.save(folder / "low", stack)
+
+
+def test_slices_keep_their_order_and_share_one_strength(serial):
+    bone = [mean_near(images[1], BONE_X, BONE_Y) for images in serial.images[:]]
+    np.testing.assert_allclose(np.diff(bone), 0.1, atol=0.03)
+    (strength,) = {report["regularization"] for report in serial.reports}
+    assert strength > 0
+
+
+def test_a_killed_run_resumes_without_redoing_slices(tmp_path, serial, calls):
+    path, store = write_stack(tmp_path, SLICES), tmp_path / "v.zarr"
+    code = f"""
+import os, signal
+from odl_afire import io
+def kill(index, report):
+    if index == 1:
+        os.kill(os.getpid(), signal.SIGKILL)
+io.reconstruct_volume(io.load_scan({str(path)!r}), {str(store)!r}, callback=kill)
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
+    left = len(load_result(store).failed)
+    assert 0 < left < SLICES
+    resumed = reconstruct_volume(load_scan(path), store)
+    assert len(calls) == left
+    np.testing.assert_array_equal(resumed.images[:], serial.images[:])
+
+
+def test_other_settings_or_data_do_not_resume(tmp_path):
+    store = tmp_path / "v.zarr"
+    first = reconstruct_volume(load_scan(write_stack(tmp_path, 2)), store).images[:]
+    other = load_scan(write_stack(tmp_path, 2, geometry={"offset": 0.1}))
+    with pytest.raises(FileExistsError, match=r"other settings \(geometry\)"):
+        reconstruct_volume(other, store)
+    same = load_scan(write_stack(tmp_path, 2))
+    change_slice(tmp_path, 1, 1.01)
+    with pytest.raises(FileExistsError, match="finished slice 1 have changed"):
+        reconstruct_volume(same, store)
+    np.testing.assert_array_equal(load_result(store).images[:], first)
+    assert not np.array_equal(reconstruct_volume(same, store, overwrite=True).images[:], first)
+
+
+def test_a_bad_slice_is_reported_and_can_be_mended(tmp_path, calls, capsys):
+    out = tmp_path / "out"
+    command = ["reconstruct", str(write_stack(tmp_path, 3)), "--out", str(out), "--format", "dicom"]
+    change_slice(tmp_path, 1, np.nan)
+    assert main(command) == 3
+    assert "error: slice 1 failed" in capsys.readouterr().err
+    assert np.isnan(load_result(out).images[:]).any(axis=(1, 2, 3)).tolist() == [False, True, False]
+    assert len(list(out.glob("dicom/density_bone/*"))) == 2
+
+    write_stack(tmp_path, 3)
+    assert main(command) == 0
+    assert len(calls) == 3
+    assert len(list(out.glob("dicom/density_bone/*"))) == 3
+
+
+def test_a_stack_has_no_single_data(tmp_path):
+    with pytest.raises(ValueError, match="stack of 2 slices"):
+        load_scan(write_stack(tmp_path, 2)).data  # noqa: B018
+
+
+def test_a_cluster_gives_the_serial_result_even_if_a_worker_is_killed(tmp_path, serial):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    path = write_stack(tmp_path, SLICES)
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        address = cluster.scheduler_address
+        assert main(["reconstruct", str(path), "--scheduler", address, "--quiet"]) == 0
+        np.testing.assert_array_equal(
+            load_result(tmp_path / "scan-images").images[:], serial.images[:]
+        )
+
+        workers, finished = client.run(os.getpid), []
+
+        def kill_a_worker(index, report):
+            finished.append(index)
+            if len(finished) == 2:
+                os.kill(next(iter(workers.values())), signal.SIGKILL)
+
+        result = reconstruct_volume(
+            load_scan(path), tmp_path / "v.zarr", client=client, callback=kill_a_worker
+        )
+        assert client.run(os.getpid) != workers
+    np.testing.assert_array_equal(result.images[:], serial.images[:])

@@ -1,0 +1,95 @@
+"""Tiny scans on disk, simulated in closed form from the documented conventions, without ODL."""
+
+import json
+from functools import cache
+
+import numpy as np
+
+from odl_afire.physics import Material
+
+VIEWS, COLUMNS, PITCH = 72, 48, 0.4
+ANGLES = np.arange(VIEWS) * 2 * np.pi / VIEWS
+ENERGIES = np.array([40.0, 60.0, 80.0, 110.0])
+WEIGHTS = np.array([[0.6, 0.4, 0, 0], [0, 0.1, 0.4, 0.5]])
+#: A disc of bone in one of water, placed so that every flip or turn moves it.
+BONE_X, BONE_Y = 2.0, 0.8
+
+GEOMETRY = {
+    "type": "fan",
+    "columns": COLUMNS,
+    "pitch": "4 mm",
+    "source_to_axis": "20 cm",
+    "source_to_detector": "0.3 m",
+    "rotation": "360 deg",
+}
+
+
+@cache
+def attenuation():
+    return np.array([Material.named(name)(ENERGIES) for name in ("water", "bone")])
+
+
+def simulate(weights, angles=ANGLES, offset=0.0, reverse=False, bone=1.5, beam="flat"):
+    """-ln(I/I0) as (views, columns). At angle 0 the source is below, and columns count along x."""
+    u = (np.arange(COLUMNS) - (COLUMNS - 1) / 2 + offset) * PITCH * (-1 if reverse else 1)
+    fan = {"flat": np.arctan(u / 30), "curved": u / 30, "parallel": 0 * u}[beam]
+    distance = u if beam == "parallel" else 20 * np.sin(fan)
+    normal = np.asarray(angles)[:, None] - fan
+
+    def chord(x, y, radius):
+        miss = distance - x * np.cos(normal) - y * np.sin(normal)
+        return 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))
+
+    insert = chord(BONE_X, BONE_Y, 1.3)
+    depth = np.stack([chord(0, 0, 4.5) - insert, bone * insert], axis=-1) @ attenuation()
+    return -np.log((weights * np.exp(-depth)).sum(axis=-1))
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        pairs = (f"{key} = {_toml(item)}" for key, item in value.items() if item is not None)
+        return "{ " + ", ".join(pairs) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def write_scan(folder, channels=({}, {}), **tables):
+    """Write a scan file, and the default spectra and data that are not there yet.
+
+    `tables` and `channels` are merged into the defaults, and None removes a key.
+    """
+    top = {"version": 1, "materials": ["water", "bone"], "geometry": GEOMETRY}
+    top |= {"spectrum": {"detector": "included"}, "grid": {"pixels": 32, "width": "11 cm"}}
+    for key, value in tables.items():
+        top[key] = top.get(key, {}) | value if isinstance(value, dict) else value
+    text = "".join(f"{key} = {_toml(value)}\n" for key, value in top.items() if value is not None)
+    for name, weights, channel in zip(("low", "high"), WEIGHTS, channels):
+        if not (folder / f"{name}.npy").exists():
+            np.save(folder / name, simulate(weights))
+        np.savez(folder / f"{name}-spectrum", weights=weights, keV=ENERGIES)
+        energies = {"dataset": "keV", "unit": "keV"}
+        spectrum = {"file": f"{name}-spectrum.npz", "dataset": "weights", "energies": energies}
+        own = {"name": name, "spectrum": spectrum}
+        if "file" not in top.get("data", {}):
+            own["data"] = f"{name}.npy"
+        text += "\n[[channel]]\n"
+        text += "".join(f"{key} = {_toml(value)}\n" for key, value in (own | channel).items())
+    (folder / "scan.toml").write_text(text, encoding="utf-8")
+    return folder / "scan.toml"
+
+
+def write_stack(folder, slices=4, **tables):
+    """Write a noisy stack in which slice i has bone of density 1 + i / 10."""
+    rng = np.random.default_rng(0)
+    for name, weights in zip(("low", "high"), WEIGHTS):
+        stack = np.stack([simulate(weights, bone=1 + i / 10) for i in range(slices)], axis=1)
+        np.save(folder / name, stack + rng.normal(0, 0.002, stack.shape))
+    defaults = {"data": {"axes": ["view", "slice", "column"]}, "volume": {"spacing": "2 mm"}}
+    return write_scan(folder, **defaults | tables)
+
+
+def mean_near(image, x, y):
+    """The mean of an (x, y) image on the default grid within 0.7 cm of a point."""
+    axis = (np.arange(32) - 15.5) * 11 / 32
+    return image[np.hypot(axis[:, None] - x, axis - y) < 0.7].mean()
