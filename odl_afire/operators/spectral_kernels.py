@@ -10,7 +10,7 @@ import numpy as np
 
 from ..projector.vectors import exp2, kernel, lanes, load, log2, maximum, store
 
-BLOCK = 16
+BLOCK = 32
 _RAYS = lanes(BLOCK)
 _LN2 = math.log(2)
 

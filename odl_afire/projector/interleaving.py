@@ -64,11 +64,18 @@ def _interleave(
 def _collect(
     start: int, stop: int, table: np.ndarray, slots: np.ndarray, arrays: tuple, scale: float
 ) -> None:
+    copies = slots.shape[1]
     for k in range(len(arrays)):
         array = arrays[k]
+        if copies == 1:  # As for rays, where the loop over copies would cost the most.
+            for entry in range(start, stop):
+                slot = slots[np.uint64(entry), 0]
+                value = table[np.uint64(slot * len(arrays) + k)] if slot >= 0 else 0
+                array[np.uint64(entry)] = scale * value
+            continue
         for entry in range(start, stop):
             total = 0.0
-            for copy in range(slots.shape[1]):
+            for copy in range(copies):
                 slot = slots[np.uint64(entry), copy]
                 if slot >= 0:
                     total += table[np.uint64(slot * len(arrays) + k)]

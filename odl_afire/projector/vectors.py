@@ -64,10 +64,10 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
-def _call_llvm(builder: Any, name: str, value: Any) -> Any:
+def _emit_floor(builder: Any, value: Any) -> Any:
     suffix = f"v{value.type.count}{value.type.element.intrinsic_name}"
     signature = ir.FunctionType(value.type, [value.type])
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.floor.{suffix}")
     return builder.call(function, [value])
 
 
@@ -149,38 +149,61 @@ def _emit_maximum(builder: Any, x: Any, y: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", x, y), x, y)
 
 
+def _format(x: Any) -> tuple[np.finfo, Any]:
+    """The floating-point format of a vector, and the type of as many integers of that size."""
+    info = np.finfo(np.float32 if isinstance(x.type.element, ir.FloatType) else np.float64)
+    return info, ir.VectorType(ir.IntType(info.bits), x.type.count)
+
+
+def _filled(kind: Any, value: float) -> Any:
+    return kind([value] * kind.count)
+
+
+def _emit_polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
+    total = _filled(x.type, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = builder.fmul(total, x, flags=["contract"])
+        total = builder.fadd(total, _filled(x.type, coefficient), flags=["contract"])
+    return total
+
+
 def _emit_exp2(builder: Any, x: Any) -> Any:
     """2**x for x <= 0: a polynomial for the fraction, and the integer added to the exponent."""
-    single = isinstance(x.type.element, ir.FloatType)
-    info, degree = (np.finfo(np.float32), 5) if single else (np.finfo(np.float64), 10)
-    integers = ir.VectorType(ir.IntType(info.bits), x.type.count)
-
-    def constant(value: float, kind: Any = x.type) -> Any:
-        return kind([value] * kind.count)
-
+    info, integers = _format(x)
     # Stopping well above the subnormal numbers keeps later products fast. NaN passes through.
-    x = _emit_maximum(builder, constant(0.75 * info.minexp), x)
+    x = _emit_maximum(builder, _filled(x.type, 0.75 * info.minexp), x)
     # Adding this constant rounds to an integer, and leaves that integer in the low bits.
-    rounder = constant(1.5 * 2.0**info.nmant)
+    rounder = _filled(x.type, 1.5 * 2.0**info.nmant)
     shifted = builder.fadd(x, rounder)
     fraction = builder.fsub(x, builder.fsub(shifted, rounder))
 
     taylor = np.polynomial.Polynomial([math.log(2) ** k / math.factorial(k) for k in range(20)])
-    series = taylor.convert([-0.5, 0.5], np.polynomial.Chebyshev).cutdeg(degree)
-    *rest, highest = series.convert(kind=np.polynomial.Polynomial).coef.tolist()
-    power = constant(highest)
-    for coefficient in reversed(rest):
-        power = builder.fmul(power, fraction, flags=["contract"])
-        power = builder.fadd(power, constant(coefficient), flags=["contract"])
-
-    exponent = builder.shl(builder.bitcast(shifted, integers), constant(info.nmant, integers))
+    series = taylor.convert([-0.5, 0.5], np.polynomial.Chebyshev).trim(info.eps)
+    coefficients = series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    power = _emit_polynomial(builder, coefficients, fraction)
+    exponent = builder.shl(builder.bitcast(shifted, integers), _filled(integers, info.nmant))
     return builder.bitcast(builder.add(builder.bitcast(power, integers), exponent), x.type)
+
+
+def _emit_log2(builder: Any, x: Any) -> Any:
+    """log2(x) for x >= 1: the exponent, and a series in (m - 1) / (m + 1) for the mantissa m."""
+    info, integers = _format(x)
+    root_half = int(np.sqrt(info.dtype.type(0.5)).view(f"i{info.bits // 8}"))
+    bits, shift = builder.bitcast(x, integers), _filled(integers, info.nmant)
+    exponent = builder.lshr(builder.sub(bits, _filled(integers, root_half)), shift)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), x.type)
+    one = _filled(x.type, 1.0)
+    ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+    coefficients = [2 / math.log(2) / (2 * k + 1) for k in range(info.nmant // 5 + 1)]
+    series = _emit_polynomial(builder, coefficients, builder.fmul(ratio, ratio))
+    logarithm = builder.fadd(builder.sitofp(exponent, x.type), builder.fmul(ratio, series))
+    return builder.select(builder.fcmp_ordered("==", x, x), logarithm, x)
 
 
 maximum = _lanewise(_emit_maximum)
 minimum = _lanewise(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
-floor = _unary(lambda builder, x: _call_llvm(builder, "floor", x))
-log2 = _unary(lambda builder, x: _call_llvm(builder, "log2", x))
+floor = _unary(_emit_floor)
+log2 = _unary(_emit_log2)
 exp2 = _unary(_emit_exp2)
 
 
