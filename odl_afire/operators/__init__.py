@@ -1,7 +1,7 @@
 """The forward model and its approximate inverses, as ODL operators."""
 
 from .diagonal_rays import DiagonalRayTransform
-from .inner_inverses import CGInverse, LBFGSInverse
+from .inner_inverses import CGInverse, LBFGSInverse, PCGInverse, SIRTInverse
 from .jacobian_inverses import RayJacobianInverse, afire_inverse
 from .mixing import MaterialMixing
 from .spectral_map import SpectralMap
@@ -13,7 +13,9 @@ __all__ = [
     "LBFGSInverse",
     "MaterialMixing",
     "MultispectralTransform",
+    "PCGInverse",
     "RayJacobianInverse",
+    "SIRTInverse",
     "SpectralMap",
     "afire_inverse",
 ]

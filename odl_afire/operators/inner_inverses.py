@@ -6,89 +6,206 @@ An inner inverse is any function from a ray transform to an operator the other w
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import odl
+from numpy.typing import DTypeLike
 
 from ..projector import fbp
+from ..projector.backend import variant
 from ..projector.threads import quiet_blas
+from .normal_equations import LeastSquares, NormalOperator
 
 InnerInverse = Callable[[odl.Operator], odl.Operator]
 
 
 class IterativeInverse(odl.Operator):
-    """A fixed number of steps towards the least-squares solution of ``ray(x) = y``, from zero."""
+    """A fixed number of steps towards a solution of ``ray(x) = y``, from zero."""
 
-    def __init__(self, ray: odl.Operator, niter: int) -> None:
+    def __init__(
+        self, ray: odl.Operator, niter: int, dtype: DTypeLike | None, linear: bool = False
+    ) -> None:
         if niter < 1:
             raise ValueError(f"expected at least one inner iteration, got niter={niter}")
-        super().__init__(ray.range, ray.domain)
-        self.ray, self.niter = ray, niter
+        super().__init__(ray.range, ray.domain, linear)
+        self.niter, self._ray = niter, variant(ray, dtype)
 
-    def _call(self, y: Any) -> Any:
-        x = self.range.zero()
+    def _call(self, y: Any, out: Any) -> None:
         # ODL's tolerances are absolute, and the residuals that arrive here become tiny.
-        size = float(abs(y.data).max())
-        if size != 0:
-            with quiet_blas():
-                self._solve(x, y / size)
-        return size * x
+        size = float(np.abs(y.data).max())
+        if size == 0:
+            out.data.fill(0)
+            return
+        scaled = self._ray.range.element((y.data / size).astype(self._ray.range.dtype))
+        with quiet_blas():
+            np.multiply(self._solve(scaled), size, out=out.data, dtype=out.dtype)
 
-    def _solve(self, x: Any, y: Any) -> None:
+    def _solve(self, y: Any) -> np.ndarray:
         raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(niter={self.niter})"
 
 
 class CGInverse(IterativeInverse):
-    """Conjugate gradients on the normal equations, through ``odl.solvers``."""
+    """Conjugate gradients on the normal equations, through ``odl.solvers``: ``inner="cg"``.
 
-    def __init__(self, ray: odl.Operator, niter: int = 20) -> None:
-        super().__init__(ray, niter)
+    Parameters
+    ----------
+    ray
+        Any linear operator with an adjoint.
+    niter
+        The number of steps. Each projects and back-projects once.
+    dtype
+        The precision of the steps on the compiled projector, or None for that of ``ray``. An
+        outer iteration corrects the rounding, so float32 costs it no final accuracy.
 
-    def _solve(self, x: Any, y: Any) -> None:
-        # In this form all of ODL's arithmetic is on images, which are smaller than sinograms.
-        normal = self.ray.adjoint @ self.ray
-        odl.solvers.conjugate_gradient(normal, x, self.ray.adjoint(y), self.niter)
+    Examples
+    --------
+    >>> matrix = odl.MatrixOperator(np.array([[2.0, 1], [0, 1], [1, 0]]))
+    >>> CGInverse(matrix)([4, 2, 1]).data.round(9).tolist()
+    [1.0, 2.0]
+    """
+
+    def __init__(
+        self, ray: odl.Operator, niter: int = 20, *, dtype: DTypeLike | None = "float32"
+    ) -> None:
+        super().__init__(ray, niter, dtype)
+
+    def _solve(self, y: Any) -> np.ndarray:
+        normal = NormalOperator(self._ray, y)
+        x = normal.domain.zero()
+        odl.solvers.conjugate_gradient(normal, x, normal.rhs, self.niter)
+        return x.data
 
 
 class LBFGSInverse(IterativeInverse):
-    """Limited-memory BFGS on the squared residual, through ``odl.solvers``."""
+    """Limited-memory BFGS on the squared residual, through ``odl.solvers``: ``inner="lbfgs"``.
 
-    def __init__(self, ray: odl.Operator, niter: int = 60, memory: int = 5) -> None:
-        super().__init__(ray, niter)
+    Parameters
+    ----------
+    ray, niter, dtype
+        As in `CGInverse`.
+    memory
+        How many earlier steps shape the next.
+    """
+
+    def __init__(
+        self,
+        ray: odl.Operator,
+        niter: int = 60,
+        memory: int = 5,
+        *,
+        dtype: DTypeLike | None = "float32",
+    ) -> None:
+        if memory < 1:
+            raise ValueError(f"expected a memory of at least 1, got {memory}")
+        super().__init__(ray, niter, dtype)
         self.memory = memory
 
-    def _solve(self, x: Any, y: Any) -> None:
-        misfit = _LeastSquares(self.ray, y)
+    def _solve(self, y: Any) -> np.ndarray:
+        misfit = LeastSquares(NormalOperator(self._ray, y))
+        x = misfit.domain.zero()
         odl.solvers.bfgs_method(
             misfit, x, misfit.exact_step, maxiter=self.niter, tol=1e-30, num_store=self.memory
         )
+        return x.data
 
 
-class _LeastSquares(odl.functionals.Functional):
-    """½‖Px - y‖² along the path of a line-search method that starts at zero.
+class SIRTInverse(IterativeInverse):
+    r"""The simultaneous iterative reconstruction technique: ``inner="sirt"``.
 
-    ODL's default step diverges. The exact one needs PᵀP of the direction, which also moves the
-    gradient along, so an iteration costs one projection and one back-projection.
+    It is linear and does not diverge, but it is slow to bring out fine detail.
+
+    Parameters
+    ----------
+    ray
+        Any linear operator with an adjoint and no negative entries.
+    niter, dtype
+        As in `CGInverse`.
+
+    Notes
+    -----
+    .. math:: x \leftarrow x + \frac{1}{P^* 1} P^* \frac{y - P x}{P 1}
     """
 
-    def __init__(self, ray: odl.Operator, y: Any) -> None:
-        super().__init__(ray.domain)
-        self._ray, self._y, self._gradient = ray, y, -ray.adjoint(y)
+    def __init__(
+        self, ray: odl.Operator, niter: int = 50, *, dtype: DTypeLike | None = "float32"
+    ) -> None:
+        super().__init__(ray, niter, dtype, linear=True)
+        self._per_ray = _reciprocal(self._ray(self._ray.domain.one()).data)
+        self._per_pixel = _reciprocal(self._ray.adjoint(self._ray.range.one()).data)
 
-    def _call(self, x: Any) -> float:
-        return (self._ray(x) - self._y).norm() ** 2 / 2
-
-    @property
-    def gradient(self) -> odl.Operator:
-        return odl.ConstantOperator(self._gradient)
-
-    def exact_step(self, x: Any, direction: Any, dir_derivative: float) -> float:
-        curved = self._ray.adjoint(self._ray(direction))
-        curvature = float(direction.inner(curved))
-        step = -float(dir_derivative) / curvature if curvature > 0 else 0.0
-        self._gradient.lincomb(1, self._gradient, step, curved)
-        return step
+    def _solve(self, y: Any) -> np.ndarray:
+        x, residual = np.zeros_like(self._per_pixel), y.data
+        for iteration in range(self.niter):
+            if iteration:
+                residual = y.data - self._ray(x).data
+            x += self._per_pixel * self._ray.adjoint(self._per_ray * residual).data
+        return x
 
 
-INNER_INVERSES: dict[str, InnerInverse] = {"fbp": fbp, "cg": CGInverse, "lbfgs": LBFGSInverse}
+class PCGInverse(IterativeInverse):
+    """Conjugate gradients preconditioned with FBP: ``inner="pcg"``.
+
+    A few steps do what takes `CGInverse` dozens. Like FBP, it leaves the pixels outside the field
+    of view at zero. Unlike FBP, it does not blow up when the views are few.
+
+    Parameters
+    ----------
+    ray
+        A ray transform that `fbp` can invert.
+    niter
+        The number of steps. Each projects once and calls FBP once.
+    dtype
+        As in `CGInverse`.
+
+    Notes
+    -----
+    It solves ``fbp(ray(x)) = fbp(y)``. That system is not quite symmetric, and the usual short
+    recurrence can diverge on it. So each direction is made conjugate to all earlier ones, and each
+    step minimises the residual: the generalised conjugate residual form of the method.
+    """
+
+    def __init__(
+        self, ray: odl.Operator, niter: int = 3, *, dtype: DTypeLike | None = "float32"
+    ) -> None:
+        super().__init__(ray, niter, dtype)
+        self._fbp = fbp(self._ray)
+
+    def _solve(self, y: Any) -> np.ndarray:
+        residual = self._fbp(y).data
+        x = np.zeros_like(residual)
+        negligible = 4 * np.finfo(x.dtype).eps * np.linalg.norm(residual)
+        taken: list[tuple[np.ndarray, np.ndarray]] = []
+        for _ in range(self.niter):
+            direction, effect = residual.copy(), self._fbp(self._ray(residual)).data
+            for old_direction, old_effect in taken:
+                overlap = np.vdot(old_effect, effect)
+                direction -= overlap * old_direction
+                effect -= overlap * old_effect
+            size = np.linalg.norm(effect)
+            if size <= negligible:
+                break
+            direction, effect = direction / size, effect / size
+            taken.append((direction, effect))
+            step = np.vdot(effect, residual)
+            x += step * direction
+            residual -= step * effect
+        return x
+
+
+def _reciprocal(sums: np.ndarray) -> np.ndarray:
+    """One over each sum, and zero for rays that miss the image and pixels that no ray meets."""
+    return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 1e-6 * sums.max())
+
+
+INNER_INVERSES: dict[str, InnerInverse] = {
+    "fbp": fbp,
+    "cg": CGInverse,
+    "lbfgs": LBFGSInverse,
+    "sirt": SIRTInverse,
+    "pcg": PCGInverse,
+}
 
 
 def inner_inverse(ray: odl.Operator, inner: str | InnerInverse) -> odl.Operator:

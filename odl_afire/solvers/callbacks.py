@@ -1,6 +1,8 @@
 """Callbacks for any solver: the paper's metrics, and a progress bar."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -56,9 +58,18 @@ class History(odl.solvers.Callback):
 
     def __call__(self, x: Any) -> None:
         """Record one iterate."""
+        self.seconds.append(time.perf_counter() - self._start)
+        with self.paused():
+            self._measure(self._op.domain.element(x))
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Leave the time spent in a ``with`` block out of ``seconds``."""
         entered = time.perf_counter()
-        self.seconds.append(entered - self._start)
-        x = self._op.domain.element(x)
+        yield
+        self._start += time.perf_counter() - entered
+
+    def _measure(self, x: Any) -> None:
         images = [array.copy() for array in arrays(x)]
         if self._truth is not None:
             self.image_errors.append(_distance(images, self._truth, self._truth))
@@ -71,7 +82,6 @@ class History(odl.solvers.Callback):
             if self._data:
                 self.data_changes.append(_distance(data, self._data, self._rhs))
             self._data = data
-        self._start += time.perf_counter() - entered
 
 
 def _distance(left: list[np.ndarray], right: list[np.ndarray], scale: list[np.ndarray]) -> float:

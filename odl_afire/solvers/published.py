@@ -35,8 +35,9 @@ def afire(
     niter
         The number of iterations.
     inner
-        The inverse of each ray transform: ``"fbp"``, ``"cg"``, ``"lbfgs"``, or a function from a
-        ray transform to an operator, such as ``lambda ray: fbp(ray, "hann")``.
+        The inverse of each ray transform: ``"fbp"``, ``"cg"``, ``"lbfgs"``, ``"sirt"``,
+        ``"pcg"``, or a function from a ray transform to an operator, such as
+        ``lambda ray: fbp(ray, "hann")``.
     special_point
         The paper's C, shape (Q, D), at which φ is taken. The default is zero.
     callback
