@@ -7,6 +7,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from io import TextIOWrapper
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,6 +17,8 @@ FAILED, MISUSED, SOME_SLICES_FAILED, INTERRUPTED = 1, 2, 3, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Errors are one line on standard error."""
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # for terminals without Unicode
     try:
         with warnings.catch_warnings(), _terminate_as_interrupt():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)  # type: ignore

@@ -1,4 +1,8 @@
-"""Maps as series of DICOM multi-energy CT images."""
+"""Maps as series of DICOM CT images, with the multi-energy image types.
+
+Multi-energy CT Acquisition (0018,9361) is left out. It would oblige us to state tube currents,
+focal spots and table heights, which a scan file does not have.
+"""
 
 from __future__ import annotations
 
@@ -130,8 +134,6 @@ def _series(result: Reconstruction, chosen: Map, number: int) -> Dataset:
         ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
         PixelSpacing=[_decimal(_MM_PER_CM * size) for size in grid.pixel_size[::-1]],
         SliceThickness=spacing,
-        MultienergyCTAcquisition="YES",
-        MultienergyCTAcquisitionSequence=[_acquisition(record["channels"], date + time)],
     )
     if chosen.energy is not None:
         energy = _dataset(MonoenergeticEnergyEquivalent=float(chosen.energy))
@@ -151,44 +153,3 @@ def _value_mapping(chosen: Map, slope: float, unit: tuple[str, str, str]) -> Dat
     mapping.add_new("RealWorldValueFirstValueMapped", "SS", -_LARGEST)
     mapping.add_new("RealWorldValueLastValueMapped", "SS", _LARGEST)
     return mapping
-
-
-def _acquisition(channels: list[dict[str, Any]], time: str) -> Dataset:
-    """Describe each channel as a source, a detector and the path between them.
-
-    The standard wants a time for each source. A scan file has none, so the run's stands in.
-    """
-    sources, detectors, paths = [], [], []
-    for index, channel in enumerate(channels, 1):
-        name = _text(channel["name"]) or str(index)
-        source = _dataset(
-            XRaySourceIndex=index,
-            XRaySourceID=name,
-            MultienergySourceTechnique="CONSTANT_SOURCE",
-            SourceStartDateTime=time,
-            SourceEndDateTime=time,
-        )
-        if channel["interleaved"]:
-            source.MultienergySourceTechnique = "SWITCHING_SOURCE"
-            source.SwitchingPhaseNumber = index
-        detector = _dataset(
-            XRayDetectorIndex=index, XRayDetectorID=name, MultienergyDetectorType="INTEGRATING"
-        )
-        if channel["detector"] == "counting":
-            detector.MultienergyDetectorType = "PHOTON_COUNTING"
-            limits = map(_decimal, channel["energy_range_keV"])
-            detector.NominalMinEnergy, detector.NominalMaxEnergy = limits
-        sources.append(source)
-        detectors.append(detector)
-        paths.append(
-            _dataset(
-                MultienergyCTPathIndex=index,
-                ReferencedXRaySourceIndex=index,
-                ReferencedXRayDetectorIndex=index,
-            )
-        )
-    return _dataset(
-        MultienergyCTXRaySourceSequence=sources,
-        MultienergyCTXRayDetectorSequence=detectors,
-        MultienergyCTPathSequence=paths,
-    )

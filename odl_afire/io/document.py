@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import warnings
 from pathlib import Path
 
 from ..physics import read_text
@@ -22,7 +23,14 @@ def read_document(path: Path) -> Section:
             f"a scan file is TOML text of at most {limits.SCAN_FILE_BYTES >> 20} MiB that names "
             "the data files; 'odl-afire demo' writes a template"
         )
-    values = _parse(re.sub(r"\r+\n?", "\n", read_text(path)))
+    text = read_text(path)
+    if _is_guessed(path, text):
+        warnings.warn(
+            f"{path} is not Unicode and was read as Windows-1252; if a name or a path comes out "
+            "wrong, save it as UTF-8",
+            stacklevel=3,
+        )
+    values = _parse(text)
     # The version comes first: a later format's keys are not misspellings.
     version = Section(values, None, "", path.parent).number("version", SCAN_FILE_VERSION)
     if version != SCAN_FILE_VERSION:
@@ -33,6 +41,14 @@ def read_document(path: Path) -> Section:
     top = Section(values, "top", "", path.parent)
     top.get("version", (int, float), f"version = {SCAN_FILE_VERSION} on the first line")
     return top
+
+
+def _is_guessed(path: Path, text: str) -> bool:
+    """Whether `text` has letters that another code page would have given differently."""
+    settings = re.sub(r"#.*|µ", "", text)
+    if not any(letter.isalpha() and not letter.isascii() for letter in settings):
+        return False
+    return b"\0" not in path.read_bytes() and text == read_text(path, "cp1252")
 
 
 def _parse(text: str) -> dict:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +49,21 @@ class Geometry:
     def arrange_columns(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
         return np.flip(values, axis) if self.reverse_columns else values
 
+    def estimate_offset(self, arranged: np.ndarray) -> float:
+        """Estimate `offset` from a sinogram over a full turn, in ODL's order."""
+        from ..solvers.calibration import estimate_offset
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            offset = estimate_offset(arranged, self.to_odl())
+        if any("opposite direction" in str(warning.message) for warning in caught):
+            warnings.warn(  # the same advice, in the scan file's terms
+                "the data fit the opposite direction of rotation far better: in [geometry], "
+                "negate the angles or else switch reverse_columns",
+                stacklevel=2,
+            )
+        return round(-offset if self.reverse_columns else offset, 2)
+
     def distance_from_axis(self, columns: float) -> float:
         """How far from the axis the ray passes that lands `columns` from the central one."""
         position = columns * self.pitch
@@ -91,7 +107,7 @@ def read_columns(section: Section) -> int:
 def read_geometry(section: Section, views: int, taken: slice) -> Geometry:
     """Interpret [geometry] for a file of `views` views, of which the channel has `taken`."""
     columns = read_columns(section)
-    offset = section.number("offset", 0.0)
+    offset = 0.0 if wants_offset_estimate(section) else section.number("offset", 0.0)
     if abs(offset) > columns / 2:
         raise section.error("offset", f"{offset} columns puts the axis beside the detector")
     angles = _read_angles(section, views)[taken]
@@ -115,6 +131,13 @@ def read_geometry(section: Section, views: int, taken: slice) -> Geometry:
     if curved and columns * geometry.pitch >= math.pi * detector:
         raise section.error("pitch", "the curved detector spans over 180 deg; check the units")
     return geometry
+
+
+def wants_offset_estimate(section: Section) -> bool:
+    offset = section.get("offset", (int, float, str), 'a number of columns, or "auto"', 0)
+    if isinstance(offset, str) and offset.strip().lower() != "auto":
+        raise section.error("offset", f'expected "auto" or columns without quotes, got {offset!r}')
+    return isinstance(offset, str)
 
 
 def _read_angles(section: Section, views: int) -> np.ndarray:

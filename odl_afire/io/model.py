@@ -33,6 +33,10 @@ class Channel:
             return self.spectrum
         return Spectrum(self.spectrum.energies, self.geometry.arrange_columns(weights))
 
+    def prepare(self, sinogram: np.ndarray) -> np.ndarray:
+        """Put a sinogram of the file into ODL's order, with NaN in the bad columns."""
+        return np.where(self.mask(), np.nan, self.geometry.arrange(sinogram))
+
     def mask(self) -> np.ndarray:
         """Return True for the rays of the bad columns, in ODL's order."""
         bad = np.zeros((len(self.geometry.angles), self.geometry.columns), bool)

@@ -1,5 +1,6 @@
 """What a run records of its settings and software, and what `check` says of a scan."""
 
+import contextlib
 import json
 import platform
 import uuid
@@ -84,6 +85,9 @@ def describe(scan: Scan) -> str:
             f"{np.isnan(sinogram).sum()} rays left out",
             *_describe_channel(channel, projections.interleaved),
         ]
+        with contextlib.suppress(ValueError):  # it needs a full turn
+            estimate = channel.geometry.estimate_offset(sinogram)
+            lines.append(f"  offset    {estimate:.2f} columns, estimated from the data")
     options = ", ".join(f"{key} = {value}" for key, value in model.solver.items())
     lines += [
         "",

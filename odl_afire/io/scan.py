@@ -15,7 +15,7 @@ import odl_afire as af
 from . import limits
 from .beams import read_materials, read_spectrum
 from .document import read_document
-from .geometry import Grid, read_columns, read_geometry, read_grid
+from .geometry import read_columns, read_geometry, read_grid, wants_offset_estimate
 from .model import Channel, Model
 from .projections import Projections, open_projections
 from .sections import LENGTH, Section
@@ -66,12 +66,11 @@ class Scan:
         """Read one slice's -ln(I/I0), in the operator's order and with NaN for unusable rays."""
         if not 0 <= index < self.slices:
             raise IndexError(f"expected a slice from 0 to {self.slices - 1}, got {index}")
-        sinograms = []
-        for channel, projections in zip(self.model.channels, self.projections):
-            sinogram = projections.read(self.model.grid.first_slice + index)
-            sinogram[:, list(channel.bad_columns)] = np.nan
-            sinograms.append(channel.geometry.arrange(sinogram).astype(self.model.precision))
-        return sinograms
+        index += self.model.grid.first_slice
+        return [
+            channel.prepare(projections.read(index)).astype(self.model.precision)
+            for channel, projections in zip(self.model.channels, self.projections)
+        ]
 
     def reconstruct(self, index: int = 0, **options: Any) -> Any:
         """Run `reconstruct` on one slice with the file's settings, which `options` override."""
@@ -118,26 +117,40 @@ def _interpret(path: Path, top: Section) -> Scan:
         projections.append(opened)
         geometries.append(read_geometry(channel.geometry, opened.values.size("view"), opened.views))
     _require_distinct(projections)
-    slices, grid = _slices(volume, projections, read_grid(grid_table, geometries))
+    spacing, slices = _slices(volume, projections)
 
     materials = read_materials(top)
     if len(materials) > len(tables):
         raise top.error("materials", f"{len(materials)} need as many channels, not {len(tables)}")
-    channels = tuple(
-        Channel(
-            table.name,
-            geometry,
-            *read_spectrum(table.spectrum, geometry.columns, position),
-            _photons(table.data, geometry.columns, position),
-            _bad_columns(table.data, geometry.columns),
-        )
-        for position, (table, geometry) in enumerate(zip(tables, geometries))
-    )
+    channels = []
+    for position, (table, geometry) in enumerate(zip(tables, geometries)):
+        spectrum, detector = read_spectrum(table.spectrum, geometry.columns, position)
+        photons = _photons(table.data, geometry.columns, position)
+        bad = _bad_columns(table.data, geometry.columns)
+        channel = Channel(table.name, geometry, spectrum, detector, photons, bad)
+        if wants_offset_estimate(table.geometry):
+            with table.geometry.blame("offset"):
+                channel = _with_estimated_offset(channel, projections[position], slices)
+        channels.append(channel)
     if len({channel.photons is None for channel in channels}) > 1:
         raise ValueError("data.photons: give it for every channel or for none")
-    model = Model(channels, materials, grid, precision, options)
+    grid = read_grid(grid_table, [channel.geometry for channel in channels])
+    grid = replace(grid, slice_spacing=spacing, first_slice=slices.start)
+    model = Model(tuple(channels), materials, grid, precision, options)
     limits.require_memory(memory_needed(model), "one slice", "choose fewer pixels in [grid]")
-    return Scan(path, top.values, slices, model, tuple(projections))
+    return Scan(path, top.values, len(slices), model, tuple(projections))
+
+
+def _with_estimated_offset(channel: Channel, projections: Projections, slices: range) -> Channel:
+    """Estimate the offset on the middle slice, or on others if that one is bad or empty."""
+    for share in (1 / 2, 1 / 4, 3 / 4):
+        try:
+            sinogram = channel.prepare(projections.read(slices[int(share * len(slices))]))
+            offset = channel.geometry.estimate_offset(sinogram)
+            return replace(channel, geometry=replace(channel.geometry, offset=offset))
+        except ValueError as error:
+            failure = error
+    raise failure
 
 
 def memory_needed(model: Model) -> float:
@@ -155,7 +168,7 @@ class _ChannelTables:
         if not isinstance(values, dict):
             raise top.error("channel", "expected one [[channel]] table per spectrum")
         self.own = Section(values, "channel", f"channel[{number}]", top.folder)
-        self.name = self.own.text("name", f"channel {number}")
+        self.name = " ".join(self.own.text("name", "").split()) or f"channel {number}"
 
         def merged(kind: str) -> Section:
             shorthand = None if kind == "geometry" else "file"
@@ -187,7 +200,7 @@ def _require_distinct(projections: list[Projections]) -> None:
             )
 
 
-def _slices(volume: Section, projections: list[Projections], grid: Grid) -> tuple[int, Grid]:
+def _slices(volume: Section, projections: list[Projections]) -> tuple[float | None, range]:
     counts = [p.values.size("slice") for p in projections]
     if len(set(counts)) > 1:
         raise ValueError(f"the channels have different numbers of slices: {counts}")
@@ -201,7 +214,7 @@ def _slices(volume: Section, projections: list[Projections], grid: Grid) -> tupl
         raise volume.error("spacing", "must not be zero")
     first = volume.integer("first", 0, counts[0] - 1, 0)
     last = volume.integer("last", first, counts[0] - 1, counts[0] - 1)
-    return last - first + 1, replace(grid, slice_spacing=spacing, first_slice=first)
+    return spacing, range(first, last + 1)
 
 
 def _solver_options(solver: Section) -> dict[str, Any]:

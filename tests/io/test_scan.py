@@ -65,6 +65,14 @@ def test_a_wrong_direction_would_show(tmp_path):
     assert misfit(load_scan(write_scan(tmp_path, geometry={"reverse_columns": True}))) > 0.1
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+def test_the_offset_is_estimated_in_the_order_of_the_file(tmp_path, reverse):
+    np.save(tmp_path / "high", simulate(WEIGHTS[1], offset=2.3, reverse=reverse))
+    channels = [{}, {"geometry": {"offset": "auto", "reverse_columns": reverse}}]
+    scan = load_scan(write_scan(tmp_path, channels))
+    assert scan.model.channels[1].geometry.offset == pytest.approx(2.3, abs=0.1)
+
+
 def test_values_per_column_follow_reversed_columns(tmp_path):
     share = np.linspace(0, 1, COLUMNS)[:, None]
     weights = share * WEIGHTS[0] + (1 - share) * [1, 0, 0, 0]
@@ -200,6 +208,13 @@ def test_scan_files_as_people_save_them(tmp_path, encoding, old, new):
     clean = load_scan(path).model.fingerprints()
     path.write_bytes(path.read_text().replace(old, new).encode(encoding))
     assert load_scan(path).model.fingerprints() == clean
+
+
+def test_a_guessed_code_page_is_announced(tmp_path):
+    path = write_scan(tmp_path, [{"name": "низкая"}, {}])
+    path.write_bytes(path.read_text("utf-8").encode("cp1251"))
+    with pytest.warns(UserWarning, match="save it as UTF-8"):
+        load_scan(path)
 
 
 def test_a_syntax_error_shows_its_line(tmp_path):
