@@ -1,0 +1,59 @@
+"""What all the baselines check before they start."""
+
+from typing import Any
+
+import numpy as np
+from odl.applications import tomo
+
+from ..operators import MultispectralTransform
+from ..operators.elements import arrays
+from ..operators.mixing import check_separable
+from ..operators.transform import as_data
+from ..projector.beam import Beam, Grid, UnsupportedGeometryError
+
+
+def checked_data(op: MultispectralTransform, x: Any, rhs: Any, niter: int) -> Any:
+    """Return the data as an element of ``op.range``, or say what is wrong with the arguments."""
+    if not isinstance(op, MultispectralTransform):
+        raise TypeError(f"expected op to be a MultispectralTransform, got {type(op).__name__}")
+    if x not in op.domain:
+        raise TypeError("expected the images x in op.domain, such as x = op.domain.zero()")
+    if niter < 0:
+        raise ValueError(f"expected 0 or more iterations, got niter={niter}")
+    check_separable(op.mixing().matrix)
+    data = as_data(op, rhs)
+    for name, element in (("x", x), ("rhs", data)):
+        if not all(np.isfinite(array).all() for array in arrays(element)):
+            raise ValueError(
+                f"{name} has NaN or infinite values; fill them in, or use odl_afire.reconstruct, "
+                "which leaves such rays out"
+            )
+    return data
+
+
+def beams(op: MultispectralTransform) -> list[Beam]:
+    """The lines of each scan, for the methods that pair the rays of different scans."""
+    for ray in op.rays:
+        if not isinstance(ray, tomo.RayTransform):
+            raise UnsupportedGeometryError(
+                f"this method needs each scan's RayTransform, got {type(ray).__name__}; "
+                "ncpd takes any linear operator"
+            )
+    return [Beam.of(ray.geometry, Grid.of(ray.domain)) for ray in op.rays]
+
+
+def turn_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The size of the smallest rotation from one angle to another."""
+    return np.abs((first - second + np.pi) % (2 * np.pi) - np.pi)
+
+
+def mismatch(first: Beam, second: Beam) -> tuple[float, float]:
+    """How far apart the rays of the same index are at most: in angle, and in cm at the axis."""
+    if first.shape != second.shape:
+        return np.inf, np.inf
+    turn = turn_between(first.angles, second.angles).max()
+    shift = np.abs(first.distances - second.distances).max()
+    return (
+        float(turn + np.abs(first.fan_angles - second.fan_angles).max()),
+        float(shift + np.linalg.norm(first.axis - second.axis)),
+    )
