@@ -6,6 +6,7 @@ from typing import Any
 import odl
 
 from ..projector.backend import check_back_end, compiled_backend
+from .astra_precision import in_any_precision
 from .elements import arrays, temporary
 
 
@@ -39,6 +40,8 @@ class DiagonalRayTransform(odl.Operator):
                     f"and scan {q} has {ray.domain!r}"
                 )
             check_back_end(ray)
+        usable = {id(ray): in_any_precision(ray) for ray in self.rays}
+        self.rays = tuple(usable[id(ray)] for ray in self.rays)
         line_integrals = odl.ProductSpace(*(ray.range**materials for ray in self.rays))
         super().__init__(self.rays[0].domain ** materials, line_integrals, linear=True)
 

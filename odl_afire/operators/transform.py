@@ -56,10 +56,11 @@ class MultispectralTransform(odl.Operator):
         spectra: Sequence[Spectrum],
         materials: Sequence[Material],
     ) -> None:
-        self.rays = _listed(rays, odl.Operator, "rays")
+        rays = _listed(rays, odl.Operator, "rays")
         self.spectra = _listed(spectra, Spectrum, "spectra")
         self.materials = _listed(materials, Material, "materials")
-        self.projection = DiagonalRayTransform(self.rays, len(self.materials))
+        self.projection = DiagonalRayTransform(rays, len(self.materials))
+        self.rays = self.projection.rays
         sinogram_spaces = [ray.range for ray in self.rays]
         self.spectral_map = SpectralMap(sinogram_spaces, self.spectra, self.materials)
         super().__init__(self.projection.domain, self.spectral_map.range)

@@ -1,0 +1,43 @@
+"""ASTRA's ray transforms on float64 spaces, on which ODL alone crashes."""
+
+from typing import Any
+
+import numpy as np
+import odl
+from odl.applications import tomo
+
+
+def in_any_precision(ray: odl.Operator) -> odl.Operator:
+    """Make an ASTRA ray transform cast to float32 and back. Any other is returned as it is."""
+    is_astra = isinstance(ray, tomo.RayTransform) and ray.impl.lower().startswith("astra")
+    if not is_astra or ray.domain.dtype != np.float64:
+        return ray
+    backend = CastingAstra(ray)
+    return tomo.RayTransform(ray.domain, ray.geometry, impl=backend, proj_space=ray.range)
+
+
+class CastingAstra:
+    """A back end that hands float32 copies to one of ODL's ASTRA back ends."""
+
+    def __init__(self, ray: tomo.RayTransform) -> None:
+        self.vol_space, self.proj_space = ray.domain, ray.range
+        self._single = tomo.RayTransform(
+            ray.domain.astype("float32"),
+            ray.geometry,
+            impl=type(ray.get_impl()),
+            proj_space=ray.range.astype("float32"),
+        )
+
+    def call_forward(self, x: Any, out: Any = None) -> Any:
+        """ODL's entry point for the ray transform."""
+        return _cast_around(self._single, x, self.proj_space, out)
+
+    def call_backward(self, x: Any, out: Any = None) -> Any:
+        """ODL's entry point for the adjoint."""
+        return _cast_around(self._single.adjoint, x, self.vol_space, out)
+
+
+def _cast_around(single: odl.Operator, x: Any, space: Any, out: Any) -> Any:
+    result = space.element() if out is None else out
+    result.data[...] = single(x.data.astype(np.float32)).data
+    return result
