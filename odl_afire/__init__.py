@@ -20,6 +20,8 @@ _PUBLIC = {
     "solvers.result": "Result Status",
     "solvers.comparison": "compare_inner_inverses",
     "solvers.comparison_table": "Comparison",
+    "solvers.theory": "convergence_report",
+    "solvers.theory_report": "ConvergenceReport",
     "solvers.callbacks": "History ProgressBar",
     "io": "load_scan",
 }
