@@ -1,0 +1,58 @@
+"""The compiled spectral sum on arrays, and its coarse version."""
+
+import numpy as np
+import pytest
+
+import odl_afire as af
+from odl_afire.operators.spectral_sum import SpectralSum
+from tests.problems import BONE, LOW, WATER, reference_data
+
+
+def evaluated(spectral_sum, paths):
+    values, slopes = np.empty(paths.shape[1:]), np.empty(paths.shape)
+    spectral_sum.evaluate(list(paths), values, slopes)
+    return values, slopes
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 7), (2, 65), (131, 97)])
+def test_every_ray_gets_its_own_columns_spectrum(shape):
+    bowtie = LOW.filtered({"Al": np.linspace(0, 30, shape[1])})
+    paths = np.random.default_rng(0).uniform(-1, 20, (2, *shape))
+    values, _ = evaluated(SpectralSum.of(bowtie, [WATER, BONE]), paths)
+    np.testing.assert_allclose(values, reference_data(paths, bowtie, [WATER, BONE]), 1e-13, 1e-14)
+
+
+def test_an_energy_may_be_absent_from_some_columns():
+    lines = af.Spectrum([30, 100], [[1, 0], [0, 1]])
+    paths = np.array([[[900.0, -900.0]], [[50.0, -50.0]]])
+    values, slopes = evaluated(SpectralSum.of(lines, [WATER, BONE]), paths)
+    wanted = np.array([WATER([30, 100]), BONE([30, 100])])[:, None]
+    np.testing.assert_allclose(slopes, wanted, rtol=1e-13)
+    np.testing.assert_allclose(values, (wanted * paths).sum(axis=0), rtol=1e-13)
+
+
+def test_strided_and_read_only_arrays_serve():
+    paths = np.random.default_rng(0).uniform(0, 20, (2, 9, 5)).transpose(0, 2, 1)
+    paths.flags.writeable = False
+    values = np.empty((9, 5)).T
+    SpectralSum.of(LOW, [WATER, BONE]).evaluate(list(paths), values)
+    np.testing.assert_allclose(values, reference_data(paths, LOW, [WATER, BONE]), rtol=1e-13)
+
+
+@pytest.mark.parametrize(("kvp", "filters"), [(80, None), (140, None), (140, {"Cu": 1.0})])
+@pytest.mark.parametrize(("second", "most"), [("bone", 6), ("iodine", 0.2), ("gadolinium", 0.2)])
+def test_coarsening_keeps_the_slopes_within_about_a_per_cent(kvp, filters, second, most):
+    exact = SpectralSum.of(af.Spectrum.tube(kvp, filters), [WATER, af.Material.named(second)])
+    coarse = exact.coarsened(columns=9)
+    paths = np.array(np.meshgrid(np.linspace(0, 40, 9), np.linspace(0, most, 9)))
+    assert len(coarse.attenuation) < len(exact.attenuation) / 2
+    np.testing.assert_allclose(evaluated(coarse, paths)[1], evaluated(exact, paths)[1], rtol=0.015)
+
+
+def test_coarsening_spreads_a_bowtie_over_another_detector():
+    def behind_bowtie(columns):
+        return SpectralSum.of(LOW.filtered({"Al": np.linspace(0, 30, columns)}), [WATER, BONE])
+
+    paths = np.ones((2, 1, 11))
+    _, slopes = evaluated(behind_bowtie(21).coarsened(columns=11), paths)
+    np.testing.assert_allclose(slopes, evaluated(behind_bowtie(11), paths)[1], rtol=0.01)
