@@ -12,7 +12,7 @@ MAYNEORD_EXPONENT = 2.94
 _DIAGNOSTIC_KEV = (40.0, 140.0)
 
 
-def in_basis(material: Material, names: Sequence[str]) -> Floats:
+def in_basis(material: Material, names: Sequence[str]) -> np.ndarray:
     """Return the grams of each named material that together attenuate like 1 g of `material`."""
     low, high = np.clip(_DIAGNOSTIC_KEV, *material.energies[[0, -1]])
     if low == high:  # a table for mammography or micro-CT

@@ -247,7 +247,7 @@ class Spectrum:
 
     @property
     def _used(self) -> np.ndarray:
-        return np.atleast_2d(self.weights).any(axis=0)
+        return np.atleast_2d(self.weights).max(axis=0) > 0
 
     def _require_photons(self) -> None:
         if self.energy_weighted:

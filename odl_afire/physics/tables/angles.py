@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Floats
-from .energies import ambiguous_column, is_counter
+from .energies import ambiguous_column
 from .table import Table, read_table
 from .text import FilePath
 
@@ -62,7 +62,7 @@ def _find_column(table: Table) -> int:
     named = [index for index in indices if _ANGLE_LABEL.search(table.labels[index])]
     if len(named) == 1:
         return named[0]
-    if len(indices) == 1 or (len(indices) == 2 and is_counter(table.values[:, 0])):
+    if len(indices) == 1 or (len(indices) == 2 and table.is_numbered):
         return indices[-1]
     raise ambiguous_column(table, named or indices, "angle")
 

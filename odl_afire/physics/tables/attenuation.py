@@ -16,7 +16,8 @@ _MOST = np.log([2e4, 4e3, 450, 9, 0.16, 0.07, 0.2])
 
 _TOTAL = re.compile(r"tot|atten|(?<![a-z])(?:mu|μ|mac)(?![a-z])")
 _NOT_TOTAL = re.compile(
-    r"(?:mu|μ)[ _]?\(?(?:en|tr)\b|(?:mu|μ)_?(?:en|tr)_|absor|w/o|\bwo\b|_wo_|without|photoel|incoh"
+    r"(?:mu|μ)[ _]?\(?(?:en|tr)\b|(?:mu|μ)_?(?:en|tr)_"
+    r"|energy.?absor|w/o|\bwo\b|_wo_|without|photoel|incoh"
 )
 _MASS_UNIT = re.compile(r"(?<![a-z])(cm|m)\^?2 ?(?:/ ?(k?g)|[ .*·]?(k?g)\^?-1)")
 _LINEAR_UNIT = re.compile(

@@ -16,7 +16,10 @@ _MISSING = re.compile(rf"{_FAILED}|n/?a|null|none", re.I)
 _EDGE = r"(?:K|[LMNO](?:[1-7]|[ _]?(?:I{1,3}|IV|V))?)(?:[- ]?edge)?"
 _LEADING_EDGE = re.compile(rf"""^(["'\s,;|]*)(?:\d{{1,3}}[ \t,;]+)?{_EDGE}(?=["'\s,;|]+\d)""")
 _EDGE_CELL = re.compile(rf"[(\[]?(?:\d{{1,3}} ?)?{_EDGE}[)\]]?|[(\[]?edge[)\]]?")
-_UNIT_SUFFIX = re.compile(r"(?<=[\d.]) ?(?:[km]?ev|°|deg(?:rees?)?|rad(?:ians?)?)$", re.I)
+_AROUND_A_NUMBER = re.compile(
+    r"(?<=[\d.]) ?(?i:[km]?ev|°|deg(?:rees?)?|rad(?:ians?)?)$"
+    rf"|(?<=\d) (?:{_EDGE_CELL.pattern})$|^{_EDGE} (?=\d)"
+)
 _NOT_FINITE = re.compile(r"[+-]?(?:inf(?:inity)?|nan)", re.I)
 _NOT_A_WORD = re.compile(rf"\(?[+-]?[.,]?\d|[-?*]+$|(?:{_MISSING.pattern})$|.*[;\t|]", re.I)
 
@@ -103,7 +106,7 @@ class Dialect:
             return float(cell.translate(_TO_PYTHON[self.decimal]))
         if _NOT_FINITE.fullmatch(cell):
             return float(cell)
-        bare = _UNIT_SUFFIX.sub("", cell)
+        bare = _AROUND_A_NUMBER.sub("", cell)
         return None if bare == cell else self._number(bare)
 
 

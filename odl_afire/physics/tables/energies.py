@@ -18,20 +18,16 @@ _ENERGY_LABEL = re.compile(
 _UNIT_OF_COLUMN = re.compile(r"(?i)(?<![a-z\d*.-])(?<!\d )(?<!per )([km]?ev)(?![a-z^-])")
 
 
-def is_counter(column: Floats) -> bool:
-    """Tell whether a column just numbers the rows, from 0 or from 1."""
-    return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
-
-
 def find_energy_column(table: Table, chosen: int | None) -> int:
-    """Return the index of the energies: the first column, unless it is a row number."""
+    """Return the index of the energies: by its heading, or the first that is no row number."""
     if chosen is not None:
         return table.checked_column(chosen, "energy_column")
     for index, label in enumerate(table.labels):
-        if _ENERGY_LABEL.match(label):
+        steps = np.diff(table.values[:, index])
+        if _ENERGY_LABEL.match(label) and ((steps >= 0).all() or (steps <= 0).all()):
             return index
     first, second = table.values.T[:2]
-    if len(table.labels) > 2 and is_counter(first) and (np.diff(second) >= 0).all():
+    if len(table.labels) > 2 and table.is_numbered and (np.diff(second) >= 0).all():
         if (second == first + 1).all():
             raise ValueError("either of the first two columns may be energies: pass energy_column=")
         return 1

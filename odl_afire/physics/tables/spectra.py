@@ -58,7 +58,10 @@ def interpret_spectrum(
         energies, counts = energies[::2] + widths / 2, counts[::2]
     else:
         table.require(np.append(True, np.diff(energies) > 0), "repeats an energy")
-        widths = np.gradient(energies) if len(energies) > 1 else np.ones(1)
+        first, last = np.flatnonzero(counts)[[0, -1]]
+        widths = np.ones_like(energies)
+        if last > first:  # the empty rows around a spectrum may be spaced anyhow
+            widths[first : last + 1] = np.gradient(energies[first : last + 1])
 
     is_even = np.ptp(widths[counts > 0]) <= 0.05 * widths[counts > 0].max()
     if not is_even and (per or _per(table, column, energies, counts)) == "keV":

@@ -32,6 +32,12 @@ class Table:
     labels: list[str]
     """Each column's heading and the unit written in its cells, in lower case, or ""."""
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the first of several columns just counts the rows, from 0 or from 1."""
+        first = self.values[:, 0]
+        return len(self.labels) > 1 and first[0] in (0, 1) and bool((np.diff(first) == 1).all())
+
     def rows(self, keep: np.ndarray | slice) -> "Table":
         """Return the table with only some of its rows."""
         return replace(self, values=self.values[keep], lines=self.lines[keep])
@@ -73,10 +79,13 @@ def read_table(
     errors = []
     for dialect in _best_dialects(lines, dialects(text, decimal), min_columns):
         try:
-            result = interpret(_find_table(lines, dialect, min_columns, decimal is None))
+            table = _find_table(lines, dialect, min_columns, decimal is None)
+            result = interpret(table)
         except ValueError as error:
             errors.append(error)
             continue
+        if dialect.delimiter == "," and table.is_numbered and all(table.labels):
+            return result  # under "view,angle", "1,2" is no decimal
         if not any(r.shape == result.shape and np.allclose(r, result, atol=0) for r in results):
             results.append(result)
     if len(results) > 1:
@@ -181,7 +190,8 @@ def _is_spoilt(row: Row, nearest: list[Row], kinds: str) -> bool:
         if not is_short and np.isclose(float(numbers[0].replace(",", ".")), expected):
             return True
     if len(kinds) > 1 and _has_remark(row, kinds):
-        return True
+        ends = [each.numbers[0] for each in (row, *nearest)]
+        return ends in (sorted(ends), sorted(ends, reverse=True))
     alike = len(row.kinds) == len(kinds) and row.kinds.count(WORD) == kinds.count(WORD)
     return alike and any(map(looks_numeric, row.cells))
 

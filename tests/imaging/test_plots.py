@@ -1,0 +1,42 @@
+import numpy as np
+import odl
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from odl_afire.imaging import plot_image, plot_overview
+from odl_afire.physics import Material
+
+SPACE = odl.uniform_discr([-2, 0], [2, 2], (8, 4))
+
+
+def test_x_points_right_and_y_up():
+    image = SPACE.element(lambda p: 1.0 * (p[0] > 1) * (p[1] > 1))
+    canvas = FigureCanvasAgg(Figure())
+    ax = canvas.figure.add_subplot()
+    plot_image(ax, image)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1, :, 0]
+    points = ax.transData.transform([(1.7, 1.7), (-1.7, 1.7), (1.7, 0.3)]).astype(int)
+    assert [pixels[y, x] for x, y in points] == [255, 0, 0]
+    assert (ax.get_xlim(), ax.get_ylim(), ax.get_xlabel()) == ((-2, 2), (0, 2), "x (cm)")
+
+
+def test_overview_labels_every_panel(tmp_path):
+    materials = [Material.named(name) for name in ("water", "bone", "iodine")]
+    images = (SPACE**3).element(np.ones((3, 8, 4)) * [[[1]], [[0]], [[0.005]]])
+    figure = plot_overview(images, materials, residuals=[0.1, 0.01])
+    panels = {ax.get_title(): ax for ax in figure.axes}
+    assert list(panels) == ["water", "bone", "iodine", "60 keV", "100 keV", "convergence"]
+    units = [ax.images[0].colorbar.ax.get_ylabel() for ax in figure.axes[:-1]]
+    assert units == ["g/cm³", "g/cm³", "mg/ml", "HU", "HU"]
+    assert panels["iodine"].images[0].get_array().max() == pytest.approx(5)
+    figure.savefig(tmp_path / "overview.png", dpi=30)
+
+
+def test_overview_of_arrays_with_a_short_table():
+    figure = plot_overview(np.ones((1, 4, 4)), [Material("x", [10, 80], [5, 0.2])])
+    assert [ax.get_title() for ax in figure.axes] == ["x", "60 keV"]
+    assert figure.axes[0].get_xlabel() == "x (pixels)"
+    with pytest.raises(ValueError, match="one slice"):
+        plot_image(figure.axes[0], np.ones((2, 2, 2)))

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+
+from odl_afire.physics import Material
+
+# Rows of NIST's table for iodine: MeV, attenuation and energy absorption in cm²/g.
+IODINE = """  Iodine  Z = 53
+_________________________________
+   Energy       μ/ρ        μen/ρ
+   (MeV)      (cm2/g)     (cm2/g)
+_________________________________
+
+   2.00000E-02  2.543E+01  2.363E+01
+   3.00000E-02  8.561E+00  7.622E+00
+   3.31694E-02  6.553E+00  5.744E+00
+{}3.31694E-02  3.582E+01  1.188E+01{}
+   4.00000E-02  2.210E+01  9.616E+00
+   6.00000E-02  7.579E+00  4.518E+00
+   1.00000E-01  1.942E+00  1.342E+00"""
+KEV = np.geomspace(10, 150, 30)
+
+
+def water():
+    return np.column_stack([KEV, Material.named("water")(KEV)])
+
+
+@pytest.mark.parametrize(
+    ("name", "material", "tolerance"),
+    [
+        ("mirt_water.txt", "water", 0.02),
+        ("roentgen_water.csv", "water", 0.02),
+        ("mirt_bone.txt", "bone", 0.02),
+        ("roentgen_bone.csv", "bone", 0.02),
+        ("mirt_iodine.txt", "iodine", 0.003),
+        ("roentgen_iodine.csv", "iodine", 0.003),
+        ("mirt_xcom_csi.txt", "CsI", 0.005),
+        ("mirt_xcom_lead.txt", "lead", 0.005),
+        ("xcom_ccpi_hydroxyapatite.txt", "hydroxyapatite", 0.003),
+        ("xcom_program_perspex.txt", "PMMA", 0.003),
+    ],
+)
+def test_nist_and_xcom_files_agree_with_xraydb(shared, name, material, tolerance):
+    energies = [33.0, 33.4, 40, 60, 89, 100]  # the tolerance is for those between a table's rows
+    table = Material.from_file(shared / "tables" / "attenuation" / name)
+    assert table(energies) == pytest.approx(Material.named(material)(energies), tolerance)
+    assert table([40, 60, 100]) == pytest.approx(Material.named(material)([40, 60, 100]), 0.003)
+
+
+@pytest.mark.parametrize(
+    "label", [("K  ", ""), ("53 K ", ""), ("K-edge\t", ""), ("", " K"), ("", " (edge)")]
+)
+@pytest.mark.parametrize("delimiter", ["  ", ",", ";", "\t"])
+def test_edge_labels(write, label, delimiter):
+    iodine = Material.from_file(write(IODINE.format(*label).replace("  ", delimiter)))
+    assert iodine([33.0, 33.4, 60]) == pytest.approx([6.64, 35.2, 7.58], 2e-3)
+
+
+@pytest.mark.parametrize("name", ["H", "He", "C", "Ar", "Cu", "I", "W", "U"])
+def test_the_unit_of_energy_follows_from_the_values(write, name):
+    for kev in (np.geomspace(1, 20, 12), KEV, np.geomspace(1, 800, 25)):
+        for factor in (1e-3, 1, 1e3):
+            path = write("", np.column_stack([factor * kev, Material.named(name)(kev)]))
+            assert Material.from_file(path).energies == pytest.approx(kev)
+
+
+def test_xcoms_total_with_coherent_scattering_is_chosen(write):
+    total = water()[:, 1:]
+    path = write("", np.column_stack([KEV, total * [0.1, 0.6, 0.3, 0, 0, 1, 0.9]]))
+    assert Material.from_file(path).mass_attenuation == pytest.approx(total.ravel())
+
+
+@pytest.mark.parametrize(
+    ("header", "factor"),
+    [("E (keV)  mu (1/cm)", 2), ("E  µ [mm⁻¹]", 0.2), ("E  mu/rho (m²/kg)", 0.1)],
+)
+def test_other_units_are_converted(write, header, factor):
+    material = Material.from_file(write(header, water() * [1, factor]), density=2, name="x")
+    assert (material.name, material.density) == ("x", 2)
+    assert material.mass_attenuation == pytest.approx(water()[:, 1])
+
+
+def test_doubtful_tables_are_refused(write):
+    two_materials = np.column_stack([KEV, Material.named("bone")(KEV), water()[:, 1]])
+    for header, rows, message in [
+        ("", two_materials, "column= 1 or 2"),
+        ("E (keV)  mu (1/cm)", water(), "density="),
+        ("E (keV)  mu_en/rho", water(), "column=1"),
+        ("E (MeV)  mu/rho", water(), "header says MeV.*unit="),
+        ("", water() * [1, 0.1], "not a total mass attenuation"),
+        ("E (keV)  total (barn/atom)", water() * [1, 30], "barns"),
+        ("", water()[:1], "two rows"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            Material.from_file(write(header, rows))
+    assert Material.from_file(write("", two_materials), column=2)(60) == pytest.approx(0.2059, 1e-3)
