@@ -29,7 +29,11 @@ class SpecialPoint(CurveExperiment):
         return {label: partial(afire, special_point=c) for label, c in self.points().items()}
 
     def report(self, parts: dict[str, Curve]) -> dict[str, Any]:
-        points = {label: point.tolist() for label, point in self.points().items()}
+        op, points = self.problem.op, {}
+        for label, point in self.points().items():
+            # On rays through little matter the true slopes are φ(0). A gain above 2 overshoots.
+            gains = np.linalg.eigvals(op.mixing(point).inverse.matrix @ op.mixing().matrix)
+            points[label] = {"C": point.tolist(), "gain_in_air": float(np.abs(gains).max())}
         return super().report(parts) | {"special_points": points}
 
 
