@@ -13,7 +13,9 @@ _MM_PER_CM = 10
 _TEXT_KEYS = "unit column energy_column per decimal encoding"
 
 
-def read_spectrum(section: Section, columns: int, position: int) -> tuple[Spectrum, str]:
+def read_spectrum(
+    section: Section, columns: int, position: int, channels: int
+) -> tuple[Spectrum, str]:
     """Interpret [spectrum], and return the detected spectrum and the kind of detector."""
     from_tube = section.one_of("kvp", "file") == "kvp"
     if "detector" not in section and not from_tube:
@@ -27,7 +29,7 @@ def read_spectrum(section: Section, columns: int, position: int) -> tuple[Spectr
     if detector == "included":
         section.forbid("kvp absorber response fwhm", 'does not go with detector = "included"')
     with section.blame():
-        spectrum = _tube(section) if from_tube else _from_file(section, columns, position)
+        spectrum = _tube(section) if from_tube else _from_file(section, columns, position, channels)
         spectrum = spectrum.filtered(_layers(section, "filters", columns))
         if "window" in section:
             spectrum = _windowed(spectrum, section)
@@ -49,25 +51,21 @@ def _tube(section: Section) -> Spectrum:
     )
 
 
-def _from_file(section: Section, columns: int, position: int) -> Spectrum:
+def _from_file(section: Section, columns: int, position: int, channels: int) -> Spectrum:
     section.forbid("anode anode_angle inherent", "only for a tube, given by kvp")
     if is_text(section):
         section.forbid("dataset energies index shape", "only for an array file")
         return Spectrum.from_file(section.path(), **section.text_options())
     section.forbid(_TEXT_KEYS, "only for a text table")
     section.get("energies", dict, 'their list, as in { dataset = "energies", unit = "keV" }')
-    listed = section.table("energies", "values")
-    if "values" not in listed:
-        listed.values = {"file": section.values["file"]} | listed.values
-    energies = read_values(listed, ENERGY)
+    energies = read_values(section.beside("energies", "values"), ENERGY)
 
     weights = open_array(section).table()
     if weights.shape[-1:] != energies.shape:
         weights = weights.T
-    if weights.ndim == 3 or (weights.ndim == 2 and len(weights) != columns):
-        if len(weights) > limits.CHANNELS or position >= len(weights) and "index" not in section:
-            raise ValueError(f"{len(weights)} spectra are one neither per column nor per channel")
-        weights = weights[section.integer("index", 0, len(weights) - 1, position)]
+    per_channel = weights.ndim == 3 or (weights.ndim == 2 and len(weights) != columns)
+    if per_channel and len(weights) <= limits.CHANNELS:
+        weights = section.pick(weights, position, channels)
     if weights.shape not in (energies.shape, (columns, energies.size)):
         raise ValueError(
             f"expected weights for {energies.size} energies, or for each of {columns} columns "

@@ -94,10 +94,10 @@ class Grid:
 
     def space(self, dtype: Any = "float32") -> Any:
         """Build the ODL space of one image."""
-        import odl
+        from odl.core.discr import uniform_discr
 
         half = self.width / 2
-        return odl.uniform_discr(self.centre - half, self.centre + half, self.shape, dtype=dtype)
+        return uniform_discr(self.centre - half, self.centre + half, self.shape, dtype=dtype)
 
 
 def read_columns(section: Section) -> int:

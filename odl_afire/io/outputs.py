@@ -69,6 +69,7 @@ def reconstruct_to(
         if name not in FORMATS:
             raise ValueError(f"unknown format {name!r}; {suggest(name, FORMATS)}")
     in_zarr = scan.slices > 1 or client is not None or "zarr" in formats
+    in_zarr |= (out / "result.zarr").exists()  # or it would stay, and pass for this run's result
     chosen = choose_maps(scan.model.materials, vmi, maps, vmi_unit)
     writers = _writers(formats if in_zarr else [*formats, "npz"], chosen)
     writers["overview.png"] = partial(_write_overview, energies=list(vmi)[:4] or (60, 100))

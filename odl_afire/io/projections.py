@@ -107,15 +107,12 @@ def open_projections(
             raise data.error("", f"{values} is over the limit of {most} {axis}s")
 
     interleaved = data.flag("interleaved")
-    if "channel" in values.axes:
-        if interleaved:
-            raise data.error("interleaved", "an interleaved file has no channel axis")
-        if values.size("channel") != channels and "index" not in data:
-            raise data.error("index", f"missing; say which channel of {values} this is, from 0")
-    elif not interleaved:
+    if "channel" in values.axes and interleaved:
+        raise data.error("interleaved", "an interleaved file has no channel axis")
+    if "channel" not in values.axes and not interleaved:
         data.forbid("index", 'only for an interleaved file, or one with "channel" in its axes')
     stored = values.size("channel") if "channel" in values.axes else channels
-    index = data.integer("index", 0, stored - 1, position)
+    index = data.pick(range(stored), position, channels)
 
     data.one_of("flat", "scale", required=False)
     if "flat" not in data:
@@ -177,9 +174,7 @@ def _field(data: Section, key: str, values: NamedAxes) -> NamedAxes | float:
     """Open a flat or dark field: a number, or an array laid out like the data."""
     if not isinstance(data.values[key], str | dict):
         return float(data.number(key))
-    section = data.table(key, "field", shorthand="file")
-    if "file" not in section:
-        section.values = section.values | {"file": data.values["file"]}
+    section = data.beside(key, "field")
     array = open_array(section)
     if not _long(array):
         return float(array.table())

@@ -124,8 +124,8 @@ def _interpret(path: Path, top: Section) -> Scan:
         raise top.error("materials", f"{len(materials)} need as many channels, not {len(tables)}")
     channels = []
     for position, (table, geometry) in enumerate(zip(tables, geometries)):
-        spectrum, detector = read_spectrum(table.spectrum, geometry.columns, position)
-        photons = _photons(table.data, geometry.columns, position)
+        spectrum, detector = read_spectrum(table.spectrum, geometry.columns, position, len(tables))
+        photons = _photons(table.data, geometry.columns, position, len(tables))
         bad = _bad_columns(table.data, geometry.columns)
         channel = Channel(table.name, geometry, spectrum, detector, photons, bad)
         if wants_offset_estimate(table.geometry):
@@ -173,8 +173,7 @@ class _ChannelTables:
         def merged(kind: str) -> Section:
             shorthand = None if kind == "geometry" else "file"
             shared, own = (table.table(kind, kind, shorthand) for table in (top, self.own))
-            where = own.where if own.values or not shared.values else shared.where
-            return Section(shared.values | own.values, kind, where, top.folder)
+            return own.over(shared)
 
         self.geometry, self.data, self.spectrum = map(merged, ("geometry", "data", "spectrum"))
 
@@ -231,18 +230,15 @@ def _solver_options(solver: Section) -> dict[str, Any]:
     return options
 
 
-def _photons(data: Section, columns: int, position: int) -> np.ndarray | None:
+def _photons(data: Section, columns: int, position: int, channels: int) -> np.ndarray | None:
     if "photons" not in data:
         return None
     if not isinstance(data.values["photons"], str | dict):
         return np.full(columns, float(data.number("photons", least=1)))
-    section = data.table("photons", "array", shorthand="file")
-    section.values = {"file": data.values["file"]} | section.values
+    section = data.beside("photons", "array")
     photons = open_array(section).table()
-    if photons.ndim == 2 and len(photons) <= limits.CHANNELS:
-        photons = photons[
-            min(data.integer("index", 0, limits.CHANNELS, position), len(photons) - 1)
-        ]
+    if photons.ndim == 2:
+        photons = data.pick(photons, position, channels)
     if photons.shape != (columns,) or not (np.isfinite(photons) & (photons > 0)).all():
         raise section.error("", f"expected {columns} positive counts, got shape {photons.shape}")
     return photons

@@ -49,6 +49,10 @@ def suggest(word: str, choices: Collection[str]) -> str:
     return f"did you mean '{near[0]}'?" if near else f"choose from {', '.join(choices)}"
 
 
+class SettingError(ValueError):
+    """An error whose message already names its key."""
+
+
 class Section:
     """One table of a scan file.
 
@@ -66,6 +70,7 @@ class Section:
 
     def __init__(self, values: dict[str, Any], kind: str | None, where: str, folder: Path):
         self.values, self.where, self.folder = values, where, folder
+        self._inherited: dict[str, str] = {}
         if kind == "geometry" and _THREE_DIMENSIONAL.search(f"{values.get('type')} {[*values]}"):
             raise self.error(
                 "",
@@ -80,19 +85,38 @@ class Section:
         return key in self.values
 
     def name(self, key: str) -> str:
-        return ".".join(part for part in (self.where, key) if part)
+        return ".".join(part for part in (self._inherited.get(key, self.where), key) if part)
+
+    def over(self, shared: "Section") -> "Section":
+        """Complete this table with the keys of `shared` that it lacks."""
+        merged = Section(shared.values | self.values, None, self.where, self.folder)
+        merged._inherited = {key: shared.where for key in shared.values if key not in self}
+        return merged
+
+    def beside(self, key: str, kind: str) -> "Section":
+        """Return the table of an array, which is in this table's file unless it names another."""
+        section = self.table(key, kind, shorthand="file")
+        if "values" not in section:
+            section.values = {"file": self.values["file"]} | section.values
+        return section
+
+    def pick(self, rows: Any, position: int, channels: int) -> Any:
+        """Take the row given by `index`, or else the channel's own of one row per channel."""
+        if len(rows) != channels and "index" not in self:
+            raise self.error("index", f"missing; say which of {len(rows)} this channel is, from 0")
+        return rows[self.integer("index", 0, len(rows) - 1, position)]
 
     def error(self, key: str, problem: str) -> ValueError:
-        return ValueError(f"{self.name(key)}: {problem}")
+        return SettingError(f"{self.name(key)}: {problem}")
 
     @contextmanager
     def blame(self, key: str = "") -> Iterator[None]:
         """Say which key led to an error that is raised inside."""
         try:
             yield
+        except SettingError:
+            raise
         except (ValueError, TypeError) as error:
-            if str(error).startswith(self.name(key)):
-                raise
             raise self.error(key, str(error)) from error
 
     def get(self, key: str, types: Any, expected: str, default: Any = REQUIRED) -> Any:
@@ -176,7 +200,8 @@ class Section:
         values = values if isinstance(values, list) else [values] * (count or 1)
         if count is not None and len(values) != count:
             raise self.error(key, f"expected {count} values, got {len(values)}")
-        return [Section({key: value}, None, self.where, self.folder) for value in values]
+        where = self._inherited.get(key, self.where)
+        return [Section({key: value}, None, where, self.folder) for value in values]
 
     def table(self, key: str, kind: str | None, shorthand: str | None = None) -> "Section":
         """Return the table under `key`; plain text there stands for its key `shorthand`."""

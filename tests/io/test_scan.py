@@ -155,7 +155,7 @@ def test_grids(tmp_path, grid, shape, width):
         ({"geometry": {"ptich": "1 mm"}}, "geometry.ptich: unknown key; did you mean 'pitch'"),
         ({"solver": {"regularisation": 0}}, "did you mean 'regularization'"),
         ({"grid": {"materials": ["water"]}}, "belongs above the first table"),
-        ({"geometry": {"pitch": 4}}, "pitch: expected a number and its unit"),
+        ({"geometry": {"pitch": 4}}, "(?<= )geometry.pitch: expected a number and its unit"),
         ({"geometry": {"pitch": "4 mmm"}}, "did you mean 'mm'"),
         ({"geometry": {"pitch": "1,250 mm"}}, "comma .* is ambiguous"),
         ({"geometry": {"pitch": "-4 mm"}}, "must be positive"),
