@@ -15,6 +15,8 @@ from .calibration_sampling import SmoothSinogram, view_step
 _REACH = 0.4
 #: Opposite rays of unrelated data differ by 2 in the measure used here, and of a good scan by 1e-3.
 _WORST_MISMATCH = 0.2
+#: A round object fits both directions of rotation, to within this much.
+_ALIASING = 1e-3
 
 
 def estimate_offset(sinogram: Any, geometry: tomo.Geometry) -> float:
@@ -66,7 +68,7 @@ def estimate_offset(sinogram: Any, geometry: tomo.Geometry) -> float:
         return float(best.fun), float(best.x)
 
     mismatch, offset = fit(1)
-    if not beam.is_parallel and (mirrored := fit(-1))[0] < mismatch / 2:
+    if not beam.is_parallel and (mirrored := fit(-1))[0] < mismatch / 2 - _ALIASING:
         mismatch, offset = mirrored
         warnings.warn(
             "the data fit the opposite direction of rotation far better: negate the angles, or "

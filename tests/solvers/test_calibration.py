@@ -80,6 +80,14 @@ def test_offset_warns_of_the_wrong_direction_of_rotation():
         )
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_offset_of_a_round_object_raises_no_doubt_about_the_direction():
+    geometry = fan_geometry(turn(20), 16, 30 / 16, 20, 40, 1.3)
+    space = odl.uniform_discr([-8, -8], [8, 8], (128, 128))
+    sinogram = ray_transform(space, geometry)(1.0 * (np.hypot(*space.meshgrid) < 6))
+    assert estimate_offset(sinogram, geometry) == pytest.approx(1.3, abs=0.05)
+
+
 def test_offset_refuses_what_it_cannot_tell():
     half, full = (GEOMETRIES["parallel"](turn(180) * share, 0) for share in (0.5, 1))
     noise = np.random.default_rng(0).normal(size=(180, 128))
