@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 # Each name is imported on first use, so that the command answers before ODL has loaded.
 _PUBLIC = {
-    "physics": "Spectrum Material",
+    "physics": "Spectrum Material estimate_spectrum",
     "projector": "ray_transform fbp parallel_geometry fan_geometry sort_views",
     "projector.beam": "UnsupportedGeometryError",
     "operators": "MultispectralTransform DiagonalRayTransform SpectralMap MaterialMixing",
@@ -23,6 +23,7 @@ _PUBLIC = {
     "solvers.theory": "convergence_report",
     "solvers.theory_report": "ConvergenceReport",
     "solvers.callbacks": "History ProgressBar",
+    "solvers.calibration": "estimate_offset fit_filtration Filtration",
     "io": "load_scan",
 }
 _MODULES = {name: module for module, names in _PUBLIC.items() for name in names.split()}

@@ -104,6 +104,16 @@ class Beam:
         return np.hypot(x[:, None], y) <= 1.02 * np.abs(self.distances).max()
 
 
+def beam_of(ray: odl.Operator) -> Beam | None:
+    """The lines of a 2D ray transform, or None for any other operator."""
+    if not isinstance(ray, tomo.RayTransform):
+        return None
+    try:
+        return Beam.of(ray.geometry, Grid.of(ray.domain))
+    except UnsupportedGeometryError:
+        return None
+
+
 def _complex(points: np.ndarray) -> Any:
     return points[..., 0] + 1j * points[..., 1]
 
