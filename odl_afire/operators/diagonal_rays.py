@@ -5,8 +5,8 @@ from typing import Any
 
 import odl
 
+from ..projector.astra_precision import in_any_precision
 from ..projector.backend import check_back_end, compiled_backend
-from .astra_precision import in_any_precision
 from .elements import arrays, temporary
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
+from .astra_precision import in_any_precision
 from .beam import Beam, Grid, UnsupportedGeometryError
 from .projection import MODELS, Projection
 
@@ -47,7 +48,7 @@ def ray_transform(
             raise ValueError(f"model={model!r} is for the compiled projector; drop impl or model")
         ray = tomo.RayTransform(space, geometry, impl=impl)
         check_back_end(ray)
-        return ray
+        return in_any_precision(ray)
     if model is not None and model not in MODELS:
         raise ValueError(f"expected a model among {MODELS}, got {model!r}")
     grid = Grid.of(space)
@@ -56,7 +57,7 @@ def ray_transform(
 
 def check_back_end(ray: odl.Operator) -> None:
     """Refuse a ray transform whose back end would silently ignore a part of its geometry."""
-    if not isinstance(ray, tomo.RayTransform) or ray.impl != "astra_cpu":
+    if not isinstance(ray, tomo.RayTransform) or ray.impl not in ("astra_cpu", "AstraCpuImpl"):
         return
     if isinstance(ray.geometry, tomo.Parallel2dGeometry):
         distances = Beam.of(ray.geometry, Grid.of(ray.domain)).distances
@@ -106,8 +107,8 @@ class CompiledBackend:
             lines,
             model,
         )
-        self._pixel_fractions = _cell_fractions(vol_space)
-        self._ray_fractions = _cell_fractions(proj_space)
+        self._pixel_fractions = cell_fractions(vol_space)
+        self._ray_fractions = cell_fractions(proj_space)
 
     def project(self, images: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
         """Apply the ray transform to each array."""
@@ -137,7 +138,7 @@ class CompiledBackend:
         return result if out is None else None
 
 
-def _cell_fractions(space: Any) -> np.ndarray | None:
+def cell_fractions(space: Any) -> np.ndarray | None:
     """The weights that ODL's inner product gives to cut cells (``nodes_on_bdry``), if any."""
     if not space.is_uniform or space.is_uniformly_weighted:
         return None

@@ -8,6 +8,7 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
+from .backend import cell_fractions
 from .beam import Beam, Grid, UnsupportedGeometryError
 from .filters import WINDOWS, filter_rows, ramp
 from .pixel_sums import Detector, PixelSums
@@ -116,3 +117,31 @@ class FilteredBackProjection(odl.Operator):
 
     def _call(self, x: Any, out: Any) -> None:
         self.apply_to_arrays([x.data], [out.data])
+
+    @property
+    def adjoint(self) -> odl.Operator:
+        """The exact adjoint, which ODL's solvers need of a preconditioner."""
+        return _FilteredProjection(self)
+
+
+class _FilteredProjection(odl.Operator):
+    def __init__(self, forward: FilteredBackProjection) -> None:
+        super().__init__(forward.range, forward.domain, linear=True)
+        self._forward = forward
+
+    def _call(self, x: Any, out: Any) -> None:
+        forward, (views, columns) = self._forward, self.range.shape
+        margin = forward._layout.detector.margin
+        spread, filtered = scratch("filtered", (2, views, columns + 2 * margin), out.dtype)
+        pixel_fractions, ray_fractions = cell_fractions(self.domain), cell_fractions(self.range)
+        image = x.data if pixel_fractions is None else x.data * pixel_fractions
+        forward._layout.sums.transpose(image, spread)
+        scale = self.domain.weighting.const / self.range.weighting.const
+        filter_rows(spread, [np.full((views, 1), scale, out.dtype)], forward._response, filtered)
+        np.multiply(filtered[:, margin : margin + columns], forward._weights, out=out.data)
+        if ray_fractions is not None:
+            np.divide(out.data, ray_fractions, out=out.data)
+
+    @property
+    def adjoint(self) -> odl.Operator:
+        return self._forward

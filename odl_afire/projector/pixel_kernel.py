@@ -82,3 +82,35 @@ def back_project(
                         right = load(table, offsets[pixel, view] + count, column)
                         total += left * weights[0, pixel, view] + right * weights[1, pixel, view]
                     store(sums, at, total)
+
+
+@kernel
+def spread(
+    start: int,
+    stop: int,
+    xs: np.ndarray,
+    ys: np.ndarray,
+    normals: np.ndarray,
+    detector: tuple,
+    arc: np.ndarray,
+    table: np.ndarray,
+    values: np.ndarray,
+    column: Lanes,
+) -> None:
+    """The transpose of `back_project`: spread the pixels over the bands of views ``start:stop``."""
+    count = len(column)
+    offsets = np.empty((TILE * TILE, BAND), np.int32)
+    weights = np.empty((2, TILE * TILE, BAND), table.dtype)
+    table[start * BAND * detector[0] * count : stop * BAND * detector[0] * count] = 0
+    for band in range(start, stop):
+        for i in range(0, len(xs), TILE):
+            for j in range(0, len(ys), TILE):
+                _locate(xs[i:], ys[j:], normals, band, detector, arc, count, offsets, weights)
+                for pixel in range(TILE * TILE):
+                    first = ((i + pixel // TILE) * len(ys) + j + pixel % TILE) * count
+                    value = load(values, first, column)
+                    for view in range(BAND):
+                        for side in range(2):
+                            at = offsets[pixel, view] + side * count
+                            share = value * weights[side, pixel, view]
+                            store(table, at, load(table, at, column) + share)

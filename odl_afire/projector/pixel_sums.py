@@ -1,5 +1,6 @@
 """Back-projection of filtered NumPy arrays: which views to visit, over which pixels."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -100,6 +101,30 @@ class PixelSums:
             args = self._xs, self._ys, self._normals, self._detector, self._arc, table, sums
             in_parallel(pixel_kernel.back_project, len(self._xs) // TILE, *args, lanes(count))
             collect(sums, self._slots, out[batch], 1.0)
+
+    def transpose(self, image: np.ndarray, out: np.ndarray) -> None:
+        """Write the transposed sum of one image to a sinogram with margins."""
+        pixels, column_slots = self._transposed_tables
+        values = interleave([image], pixels, "image_table")
+        table = scratch("ray_table", (self._columns.size,), values.dtype)
+        args = self._xs, self._ys, self._normals, self._detector, self._arc, table, values
+        bands = len(self._columns) // BAND
+        in_parallel(pixel_kernel.spread, bands, *args, lanes(self._symmetries))
+        collect(table, column_slots, [out], 1.0)
+
+    @functools.cached_property
+    def _transposed_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        pixels = np.full(len(self._xs) * len(self._ys) * self._symmetries, -1, self._slots.dtype)
+        pixel, copy = np.nonzero(self._slots >= 0)
+        pixels[self._slots[pixel, copy]] = pixel
+        # Several lanes can read one column, so its slots are its turns in the sorted table.
+        slots = np.flatnonzero(self._columns >= 0)
+        slots = slots[np.argsort(self._columns.flat[slots], kind="stable")]
+        columns = self._columns.flat[slots]
+        turns = np.arange(len(slots)) - np.searchsorted(columns, columns)
+        column_slots = np.full((columns[-1] + 1, turns.max() + 1), -1, self._slots.dtype)
+        column_slots[columns, turns] = slots
+        return pixels, column_slots
 
 
 def _representatives(copies: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import odl
 import pytest
 from odl.applications import tomo
+from odl.applications.tomo.backends.astra_cpu import AstraCpuImpl
 
 import odl_afire as af
 from odl_afire.operators.elements import wrap
@@ -91,11 +92,12 @@ def test_astra_crashes_on_float64():
         tomo.RayTransform(ray.domain, ray.geometry, impl="astra_cpu")(ray.domain.one())
 
 
-def test_astra_ignores_a_parallel_detector_offset_so_we_refuse_it():
+@pytest.mark.parametrize("impl", ["astra_cpu", AstraCpuImpl])
+def test_astra_ignores_a_parallel_detector_offset_so_we_refuse_it(impl):
     pytest.importorskip("astra")
     space = odl.uniform_discr([-1, -1], [1, 1], (8, 8), dtype="float32")
     centred, shifted = (
-        tomo.RayTransform(space, af.parallel_geometry(turn(4), 16, 0.25, offset), impl="astra_cpu")
+        tomo.RayTransform(space, af.parallel_geometry(turn(4), 16, 0.25, offset), impl=impl)
         for offset in (0, 3)
     )
     image = random_element(space)
@@ -142,3 +144,22 @@ def test_gauss_newton_shares_its_default_sequence_between_calls():
     assert inspect.isgenerator(
         inspect.signature(odl.solvers.gauss_newton).parameters["zero_seq"].default
     )
+
+
+def test_a_boolean_array_is_no_element():
+    with pytest.raises(TypeError, match="complex"):
+        LINE.element(np.ones(2, bool))
+
+
+def test_a_weighted_separable_sum_has_a_wrong_dual_step_in_place():
+    norm = odl.functionals.GroupL1Norm(LINE**2)
+    steps = []
+    for tv in (
+        odl.functionals.SeparableSum(0.1 * norm, 2),
+        0.1 * odl.functionals.SeparableSum(norm, 2),
+    ):
+        out = tv.domain.zero()
+        tv.convex_conj.proximal(0.5)(tv.domain.one(), out=out)
+        steps.append(out[0].asarray()[0, 0])
+    assert steps[0] == pytest.approx(0.1 / np.sqrt(2))
+    assert steps[1] != pytest.approx(steps[0])

@@ -5,6 +5,7 @@ import odl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from odl.applications import tomo
 
 import odl_afire as af
 from odl_afire.operators.transform import as_data, varied
@@ -161,7 +162,9 @@ def test_a_float32_space_works_on_astra():
 
 def test_a_float64_space_works_on_astra():
     pytest.importorskip("astra")
-    op, truth, data = dual_energy(parallel_rays(impl="astra_cpu"))
+    ours, other = parallel_rays(impl="astra_cpu")
+    assert ours(ours.domain.one()).dtype == np.float64
+    op, truth, data = dual_energy([ours, tomo.RayTransform(other.domain, other.geometry)])
     assert flat(data).dtype == np.float64
     assert error(data, dual_energy(parallel_rays(dtype="float32", impl="astra_cpu"))[2]) < 1e-6
     assert adjoint_mismatch(op.derivative(truth)) < 1e-4
