@@ -1,0 +1,103 @@
+"""Imports point only up the layout, and slow libraries wait until they are used."""
+
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import odl_afire as af
+
+PACKAGE = Path(af.__file__).parent
+LAYERS = [
+    "physics",
+    "projector",
+    "operators",
+    "solvers",
+    "baselines",
+    "imaging",
+    "io",
+    "experiments",
+    "cli",
+    "__main__",
+]
+SLOW = {"matplotlib.figure", "spekpy", "xraydb", "h5py", "pydicom", "zarr", "dask", "tifffile"}
+MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
+
+
+def imported(source, package):
+    """The full name of everything that some code imports, at any depth and by any spelling."""
+    tree, aliases = ast.parse(source), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+            aliases |= {a.asname or a.name for a in node.names if a.name == "odl_afire"}
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in aliases:
+            yield f"odl_afire.{node.attr}"
+
+
+def violations(source, package, layer):
+    """The imports that reach a later layer, or ODL and Numba from the physics."""
+    found = []
+    for name in imported(source, package):
+        root, part, *_ = [*name.split("."), ""]
+        # A public name counts as the layer that defines it.
+        target = af._MODULES.get(part, part).split(".")[0]
+        is_later = root == "odl_afire" and target in LAYERS[LAYERS.index(layer) + 1 :]
+        if is_later or (layer == "physics" and root in ("odl", "numba")):
+            found.append(name)
+    return found
+
+
+def test_imports_point_up_the_layout():
+    found = {}
+    for path in MODULES:
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        assert parts[0] in LAYERS, f"{path} is in no layer"
+        package = ".".join(["odl_afire", *parts[:-1]])
+        if wrong := violations(path.read_text(encoding="utf-8"), package, parts[0]):
+            found["/".join(parts)] = wrong
+    assert MODULES and not found
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from ..io.scan import load_scan",
+        "from .. import imaging",
+        "from odl_afire import afire",
+        "import odl_afire.solvers.newton",
+        "import odl_afire as af\naf.afire",
+        "def later():\n    from ..cli import main",
+        "import odl",
+    ],
+)
+def test_each_spelling_of_a_wrong_import_is_seen(source):
+    assert violations(source, "odl_afire.physics", "physics")
+    assert not violations(source.replace("..cli", "..io"), "odl_afire.experiments", "experiments")
+
+
+def test_every_public_name_exists_and_is_documented():
+    assert [name for name in af.__all__ if not getattr(af, name).__doc__] == []
+
+
+def test_slow_libraries_wait_until_they_are_used():
+    script = """
+import sys, odl_afire.cli
+print(*sys.modules)
+import odl
+before = set(sys.modules)
+from odl_afire import *
+import odl_afire.baselines, odl_afire.imaging
+print(*set(sys.modules) - before)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    for_the_command, for_the_library = (set(line.split()) for line in run.stdout.splitlines())
+    assert not for_the_command & (SLOW | {"odl", "numba"})
+    assert not for_the_library & SLOW
