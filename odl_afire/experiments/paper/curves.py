@@ -15,6 +15,7 @@ from ...io.atomic import staged
 from ...operators.elements import arrays, assign
 from ...solvers.callbacks import History, ProgressBar
 from ...solvers.newton import DivergenceError, ReconstructionWarning
+from ...solvers.reconstruction import reconstruct
 from .folder import Folder, part_name
 from .problems import Problem
 
@@ -25,11 +26,13 @@ METRICS = ("image_errors", "data_errors", "image_changes", "data_changes", "seco
 TOLERANCE = 1e-5
 #: A curve has settled once it stays within this factor of its last value.
 _SETTLED = 1.01
+#: Enough iterations for each method to compile all its kernels.
+_WARM_UP = 3
 
 
 @dataclass
 class Curve:
-    """The lists of a `History`, the last images, and whatever else is worth keeping."""
+    """The lists of a `History`, the final images, and whatever else is worth keeping."""
 
     metrics: dict[str, list[float]]
     images: np.ndarray
@@ -45,6 +48,11 @@ class Curve:
         }
         metrics = {name: getattr(history, name) for name in METRICS}
         return cls(metrics, np.array(arrays(images)), made_with | notes)
+
+    @property
+    def diverged(self) -> bool:
+        """Whether the run blew up. The images are then its best iterate, and not its last."""
+        return any("diverged" in message for message in self.notes.get("warnings", ()))
 
     def summary(self) -> dict[str, Any]:
         """The figures that the paper's claims are about."""
@@ -64,7 +72,7 @@ class Curve:
                     "iterations_to_tolerance": None if reached is None else reached + 1,
                     "seconds_to_tolerance": seconds[reached or 0] if is_timed else None,
                 }
-        return found | self.notes
+        return found | {"diverged": self.diverged} | self.notes
 
 
 def measure(
@@ -78,7 +86,7 @@ def measure(
     op, x = problem.op, problem.op.domain.zero()
     history, done = History(op, problem.data, problem.truth), 0
     if after is None:
-        attempt(method, problem, x.copy(), 1)
+        attempt(method, problem, x.copy(), _WARM_UP)
         history.reset()
     else:
         x = op.domain.element(list(after.images.copy()))
@@ -111,16 +119,12 @@ def attempt(
 
 def reconstruct_exactly(op: Any, x: Any, rhs: Any, niter: int, callback: Any = None) -> None:
     """`reconstruct` as a method for data without noise, down to the rounding error."""
-    from ...solvers.reconstruction import reconstruct
-
     result = reconstruct(op, rhs, regularization=0, niter=niter, tol=1e-15, callback=callback)
     assign(x, result.images)
 
 
 def reconstruct_by_default(op: Any, x: Any, rhs: Any, niter: int, callback: Any = None) -> None:
     """`reconstruct` as a method for noisy data. It chooses its strength, and when to stop."""
-    from ...solvers.reconstruction import reconstruct
-
     assign(x, reconstruct(op, rhs, niter=niter, callback=callback).images)
 
 

@@ -105,6 +105,8 @@ class CurveExperiment(Experiment):
         title = f"{source}, {self.scan.pixels}² pixels"
         title += f", {self.snr_db} dB" if self.snr_db else ", no noise"
         self.folder.draw("errors", figures.errors(parts, title, self.timed))
-        images = {"truth": truth} | {label: curve.images for label, curve in parts.items()}
+        images = {"truth": truth}
+        for label, curve in parts.items():
+            images[f"{label}\n(diverged: best iterate)" if curve.diverged else label] = curve.images
         self.folder.draw("images", figures.images(images, title))
         return {"curves": {label: curve.summary() for label, curve in parts.items()}}
