@@ -1,0 +1,43 @@
+"""The notebooks run from an empty folder, and are committed with small, clean outputs."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@each_notebook
+def test_it_runs_without_warnings_and_draws_its_pictures(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    committed = pictures(notebook)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures(notebook) == committed
+    assert not [out.text for out in outputs(notebook) if "Warning" in out.get("text", "")]
+
+
+@each_notebook
+def test_it_is_committed_with_small_outputs_of_one_run(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert pictures(notebook) >= 2
+    assert path.stat().st_size < 420_000
+    texts = [
+        out.get("text") or out.get("data", {}).get("text/plain", "") for out in outputs(notebook)
+    ]
+    assert not re.search(r"(?<![\w.])/\w+/\w+/|[A-Z]:\\", "\n".join(texts))
