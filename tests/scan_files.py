@@ -86,6 +86,7 @@ def write_stack(folder, slices=4, **tables):
         stack = np.stack([simulate(weights, bone=1 + i / 10) for i in range(slices)], axis=1)
         np.save(folder / name, stack + rng.normal(0, 0.002, stack.shape))
     defaults = {"data": {"axes": ["view", "slice", "column"]}, "volume": {"spacing": "2 mm"}}
+    defaults["solver"] = {"niter": 20, "tol": 0}
     return write_scan(folder, **defaults | tables)
 
 

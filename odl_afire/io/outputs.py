@@ -98,7 +98,7 @@ def reconstruct_to(
     record = _record(result, files, chosen)
     # Recorded first, so that a run killed while exporting knows its own files when it resumes.
     write_text(out / "record.json", json.dumps(record, indent=1), overwrite=True)
-    for name, write in tqdm(writers.items(), "writing", disable=not progress, delay=2, leave=False):
+    for name, write in tqdm(writers.items(), "writing", disable=not progress or scan.slices == 1):
         with staged(out / name, overwrite or name in resumed) as draft:
             write(draft, result)
     record |= {"complete": not result.failed, "seconds": round(time.monotonic() - start, 2)}

@@ -133,6 +133,8 @@ def _describe_separation(model: Model) -> list[str]:
         energies = channel.spectrum.energies[weights > 0]
         rows.append([weights[weights > 0] @ material(energies) for material in model.materials])
     attenuation = np.array(rows)
+    if "volume_conservation" in model.solver:
+        return ["The channels alone cannot separate the materials: volume conservation does."]
     directions = attenuation / np.linalg.norm(attenuation, axis=0)
     condition = np.linalg.cond(directions)
     noise = np.linalg.norm(np.linalg.pinv(directions), axis=1)

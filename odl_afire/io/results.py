@@ -72,6 +72,7 @@ class Reconstruction:
             regularization=report["regularization"],
             excluded_rays=report["excluded_rays"],
             warnings=tuple(report["warnings"]),
+            materials=self.materials,
         )
 
     def planes(self, chosen: Map) -> Iterator[np.ndarray]:

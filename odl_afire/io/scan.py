@@ -120,7 +120,12 @@ def _interpret(path: Path, top: Section) -> Scan:
     spacing, slices = _slices(volume, projections)
 
     materials = read_materials(top)
-    if len(materials) > len(tables):
+    if "volume_conservation" in options:
+        if len(materials) != len(tables) + 1 or not all(m.density for m in materials):
+            raise solver.error(
+                "volume_conservation", "needs one more material than channels, each with a density"
+            )
+    elif len(materials) > len(tables):
         raise top.error("materials", f"{len(materials)} need as many channels, not {len(tables)}")
     channels = []
     for position, (table, geometry) in enumerate(zip(tables, geometries)):
@@ -219,7 +224,8 @@ def _slices(volume: Section, projections: list[Projections]) -> tuple[float | No
 def _solver_options(solver: Section) -> dict[str, Any]:
     options = {key: solver.flag(key) for key in ("nonnegative", "volume_conservation")}
     options = {key: value for key, value in options.items() if value}
-    options |= {key: solver.number(key, least=0) for key in ("smoothing", "tol") if key in solver}
+    least = {"smoothing": 1e-9, "tol": 0}
+    options |= {key: solver.number(key, least=least[key]) for key in least if key in solver}
     if "niter" in solver:
         options["niter"] = solver.integer("niter", 1, 100_000)
     if isinstance(solver.values.get("regularization", "auto"), str):

@@ -198,10 +198,10 @@ def _solve(model: Model, sinograms: list[np.ndarray]) -> Outcome:
 
 
 def outcome_of(result: Any) -> tuple[np.ndarray, Report]:
-    """Split a `Result` into its images and plain values, refusing one that diverged."""
+    """Split a `Result` into its images and plain values, refusing one that failed."""
     images = np.stack([image.data for image in result.images])
-    if result.status == af.Status.DIVERGED or not np.isfinite(images).all():
-        raise ValueError(f"the reconstruction diverged. {result.advice}")
+    if result.status in (af.Status.DIVERGED, af.Status.IMPLAUSIBLE_DATA):
+        raise ValueError("; ".join(result.warnings) or f"{result.status}. {result.advice}")
     return images, {
         "status": str(result.status),
         "converged": bool(result.converged),

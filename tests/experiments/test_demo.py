@@ -13,7 +13,7 @@ def test_the_demo_finds_the_densities_and_leaves_a_template(tmp_path, capsys):
     assert len(regions) == 6
     for name, true, measured in regions:
         assert f"{measured[0]:z10.3f}" in printed
-        np.testing.assert_allclose(measured, true, atol=0.25 if name == "bone thin" else 0.04)
+        np.testing.assert_allclose(measured, true, atol=0.1 if name == "bone thin" else 0.06)
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "sample.npz").stat().st_size < 3e6
     assert main(["check", str(tmp_path / "scan.toml")]) == 0

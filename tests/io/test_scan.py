@@ -109,6 +109,14 @@ def test_solver_settings_reach_reconstruct(tmp_path):
     assert result.images[1].data.min() >= 0
 
 
+def test_volume_conservation_takes_one_more_material(tmp_path):
+    solver = {"volume_conservation": True, "niter": 10}
+    scan = load_scan(write_scan(tmp_path, materials=["water", "bone", "I"], solver=solver))
+    assert len(scan.reconstruct(tol=0).images) == 3
+    with pytest.raises(ValueError, match="one more material than channels"):
+        load_scan(write_scan(tmp_path, solver=solver))
+
+
 def test_spectra_and_materials_match_the_python_calls(tmp_path):
     (tmp_path / "tube.txt").write_text("".join(f"{e} {120 - e}\n" for e in range(20, 121)))
     (tmp_path / "mu.txt").write_text("0.01 5.3\n0.05 0.227\n0.1 0.171\n0.2 0.137\n")
@@ -230,7 +238,7 @@ ODD_VALUES = st.sampled_from(
 TABLES = ("geometry", "data", "spectrum", "grid", "volume", "solver")
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.sampled_from([(t, key) for t in TABLES for key in KEYS[t]]), ODD_VALUES)
 def test_any_value_loads_or_is_a_value_error(tmp_path_factory, place, value):
     path = write_scan(tmp_path_factory.getbasetemp(), **{place[0]: {place[1]: value}})

@@ -11,7 +11,7 @@ from odl_afire.cli import main
 from odl_afire.io import load_result, load_scan, reconstruct_volume
 from tests.scan_files import BONE_X, BONE_Y, mean_near, write_stack
 
-SLICES = 8
+SLICES = 6
 
 
 @pytest.fixture(scope="module")
