@@ -84,7 +84,7 @@ class Reconstruction:
                 yield chosen.compute(self.images[index]).astype(np.float32)
 
     def summary(self) -> str:
-        """Say how the iterations ended, with advice where they did not converge."""
+        """Say how the iterations ended."""
         done = [report for report in self.reports if "error" not in report]
         lines = []
         for status in dict.fromkeys(report["status"] for report in done):
@@ -97,8 +97,6 @@ class Reconstruction:
                 f"iterations, relative residual {max(r['residuals'][-1] for r in alike):.2g}, "
                 f"regularization {alike[0]['regularization']:.3g}"
             )
-            if not alike[0]["converged"]:
-                lines.append(alike[0]["advice"])
         return "\n".join(lines)
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -154,31 +155,34 @@ def _here(tasks: Iterable[Task]) -> Iterator[tuple[int, Outcome]]:
 
 def _on_cluster(client: Any, tasks: Iterable[Task]) -> Iterator[tuple[int, Outcome]]:
     """Keep two slices per worker under way, so that memory does not grow with the stack."""
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker, as_completed
 
     pending: dict[Any, int] = {}
+    finished = as_completed(loop=client.loop)
 
-    def collect() -> Iterator[tuple[int, Outcome]]:
-        for future in wait(list(pending), return_when="FIRST_COMPLETED").done:
-            try:
-                outcome = future.result()
-            except KilledWorker as error:
-                outcome = _failure(error)
-            yield pending.pop(future), outcome
+    def collect() -> tuple[int, Outcome]:
+        future = next(finished)
+        try:
+            return pending[future], future.result()
+        except KilledWorker as error:
+            return pending[future], _failure(error)
+        finally:
+            del pending[future]
 
+    if not client.nthreads():
+        warnings.warn("the cluster has no workers yet; waiting for one", stacklevel=2)
     for index, model, sinograms in tasks:
         with warnings.catch_warnings():
             # The data travel in the task on purpose: scattered ones die with their worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            pending[client.submit(partial(_solve, model, sinograms), key=_key(index))] = index
+            key = f"slice-{index}-{uuid.uuid4().hex}"
+            future = client.submit(partial(_solve, model, sinograms), key=key)
+        pending[future] = index
+        finished.add(future)
         while len(pending) >= 2 * max(len(client.nthreads()), 1):
-            yield from collect()
+            yield collect()
     while pending:
-        yield from collect()
-
-
-def _key(index: int) -> str:
-    return f"slice-{index}-{os.urandom(8).hex()}"
+        yield collect()
 
 
 def _solve(model: Model, sinograms: list[np.ndarray]) -> Outcome:

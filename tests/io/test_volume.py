@@ -105,7 +105,7 @@ def test_a_cluster_gives_the_serial_result_even_if_a_worker_is_killed(tmp_path, 
     path = write_stack(tmp_path, SLICES)
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.Client(cluster, set_as_default=False) as client,
     ):
         address = cluster.scheduler_address
         assert main(["reconstruct", str(path), "--scheduler", address, "--quiet"]) == 0
