@@ -89,6 +89,8 @@ def compare_inner_inverses(
             pass
         except DivergenceError:
             run.trouble = "diverged", "the residual blew up or stopped being finite"
+        except ReconstructionWarning as warning:
+            run.trouble = "diverged", str(warning).split(";")[0]
         except _CallbackFailed as failure:
             raise failure.args[0] from None
         except Exception as error:
@@ -120,14 +122,8 @@ class _Probe:
 
         inverse(rhs.copy())
         self._run.history.reset()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ReconstructionWarning)
+        with warnings.catch_warnings(action="error", category=ReconstructionWarning):
             simplified_newton(op, self._run.images, rhs, observed_inverse, niter, self._record)
-        for warning in caught:
-            if warning.category is ReconstructionWarning:
-                self._run.trouble = "diverged", str(warning.message).split(";")[0]
-            else:
-                warnings.warn(warning.message, stacklevel=3)
 
     def _record(self, x: Any) -> None:
         run = self._run

@@ -128,6 +128,7 @@ def test_too_few_views_diverge_and_leave_a_finite_image():
     with pytest.raises(af.DivergenceError, match="reconstruct"):
         af.afire(op, x, data, 50)
     assert (op(x) - data).norm() <= data.norm()
+    assert error(op(solved(op, data, 10, inner="pcg")), data) < 0.01
 
 
 def test_bad_data_are_named():
