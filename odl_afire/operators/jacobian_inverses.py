@@ -76,7 +76,9 @@ class RayJacobianInverse(odl.Operator):
         else:
             self._inverses = [inner_inverse(ray, inner) for ray in op.rays]  # type: ignore[arg-type]
         super().__init__(op.range, op.domain, all(each.is_linear for each in self._inverses))
-        self._photons = np.ones(len(op.rays)) if photons is None else photons / np.max(photons)
+        self._photons = (
+            np.ones(len(op.rays)) if photons is None else np.divide(photons, max(photons))
+        )
         sums, materials = op.spectral_map.sums, len(op.materials)
         self._spectra = [[each.coarsened(space.shape[-1]) for each in sums] for space in op.range]
         self._gains = [np.empty((materials, *space.shape), np.float32) for space in op.range]

@@ -13,6 +13,7 @@ from .spectral_kernels import BLOCK, attenuate
 _ABSENT = -1e30
 #: How far, in natural log, attenuation may vary over the energies that `coarsened` merges.
 _MERGED_SPREAD = 0.2
+_STEPS_PER_UNIT = 256
 
 
 class SpectralSum:
@@ -64,6 +65,15 @@ class SpectralSum:
         with np.errstate(divide="ignore"):
             exponents = np.log(self.weights) - self.attenuation @ line_integrals
         return scipy.special.softmax(exponents, axis=1).mean(axis=0) @ self.attenuation
+
+    def depth(self, data: np.ndarray, material: int) -> np.ndarray:
+        """Roughly, the line integrals of one material alone that would give these data."""
+        attenuation, weights = self.attenuation[:, material], self.weights.mean(axis=0)
+        depths = np.append(0, np.geomspace(1e-5, 30, 200)) / attenuation[weights > 1e-6].min()
+        curve = -scipy.special.logsumexp(-np.outer(depths, attenuation), axis=1, b=weights)
+        # A table in even steps needs no search for each ray.
+        table = np.interp(np.arange(20 * _STEPS_PER_UNIT) / _STEPS_PER_UNIT, curve, depths)
+        return table.astype(data.dtype).take((data * _STEPS_PER_UNIT).astype(np.intp), mode="clip")
 
     def coarsened(self, columns: int) -> "SpectralSum":
         """A sum over few energies, for preconditioners, on a detector of ``columns`` columns.

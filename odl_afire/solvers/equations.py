@@ -16,15 +16,19 @@ from .measurements import Gaps, Measurements
 from .progress import Progress
 from .result import Status
 
-#: The Jacobians are renewed when the images have moved this far from where they were taken.
-_JACOBIAN_RANGE = 0.08
+#: The Jacobians are renewed when the images have moved this far, or less for soft spectra.
+_JACOBIAN_RANGE = 0.1
+#: A spectrum is soft if an object cuts its mean attenuation by more than this factor.
+_SOFT = 1.6
 #: Below this relative residual, rounding in float32 would slow the iteration down.
 _SINGLE_PRECISION_FLOOR = 3e-7
 #: A step is taken back, and later ones halved, if it leaves this many times the best residual.
-_TOLERATED_GROWTH = 1.5
+_TOLERATED_GROWTH = 2.0
 _MAX_SETBACKS = 4
-#: The iteration has stalled after this many steps without a new smallest one.
-_PATIENCE = 10
+#: How far below zero, or below the data, a soft spectrum's prediction may go.
+_OVERSHOOT = 1.0
+#: The iteration is stuck if its steps have not halved in this many iterations.
+_PATIENCE = 20
 
 
 def default_tolerance(op: odl.Operator) -> float:
@@ -44,49 +48,87 @@ def solve_equations(
     ``give_up`` sees the residuals after each iteration, and can end the run as stalled.
     """
     x, residual = progress.x, _Residual(progress.op, measured)
-    inverses = [_inverse(ray, gaps) for ray, gaps in zip(residual.fast.rays, measured.gaps)]
-    inverse = RayJacobianInverse(residual.fast, inner=inverses, photons=_photons(measured))
-    anderson, step = Anderson(), residual.fast.domain.element()
+    steps = _Steps(residual, measured)
     size = least = residual.update(x)
     images = best = progress.images
     linearised_at, changes = np.zeros_like(images), [np.inf]
+    if residual.hardening > _SOFT and not images.any():
+        residual.guess_hardening()
+        steps.linearise()
+
     setbacks, status = 0, Status.MAX_ITERATIONS
     while progress.remaining > 0:
-        if progress.change(linearised_at, images) > _JACOBIAN_RANGE:
-            inverse.move_to(residual.line_integrals)
+        if progress.change(linearised_at, images) > max(
+            _JACOBIAN_RANGE / residual.hardening**2, 1e-3
+        ):
+            steps.linearise()
             linearised_at = images
-            anderson.reset()
-        inverse(residual.values, out=step)
-        for array in arrays(step):
-            array *= 0.5**setbacks
-        anderson(x, step)
+        steps.take(x)
         constrain(x)
         size, before, images = residual.update(x), images, progress.images
         # Damped steps must not pass for convergence.
-        changes.append(progress.change(before, images) * 2**setbacks)
+        changes.append(progress.change(before, images) / steps.damping)
 
         grew = not size <= max(_TOLERATED_GROWTH * least, residual.rounding)
-        stuck = len(changes) - 1 - np.argmin(changes) >= _PATIENCE and size > residual.rounding
+        stuck = min(changes) > 0.5 * min(changes[:-_PATIENCE], default=np.inf)
+        converged = not grew and _distance_left(changes) <= (tol or default_tolerance(progress.op))
+        converged |= size <= residual.rounding
         if size <= least:
             least, best = size, images
-        elif grew or stuck:
+        if (grew or stuck) and not converged:
             setbacks, changes, progress.images, images = setbacks + 1, [np.inf], best, best
-            anderson.reset()
             size = residual.update(x)
+            steps.back_off(stuck=not grew)
+            linearised_at = images
         progress.record(size)
 
-        if changes[-1] <= (tol or default_tolerance(progress.op)) or size <= residual.rounding:
-            status = Status.CONVERGED
-            if tol:
-                break
-        elif setbacks > _MAX_SETBACKS or give_up(progress.residuals):
+        status = Status.CONVERGED if converged else Status.MAX_ITERATIONS
+        if converged and tol:
+            break
+        if setbacks > _MAX_SETBACKS or give_up(progress.residuals):
             status = Status.DIVERGED if grew else Status.STALLED
             break
-        elif status == Status.CONVERGED:
-            status = Status.MAX_ITERATIONS
     if status != Status.CONVERGED:
         progress.images = best
     return status
+
+
+def _distance_left(changes: list[float]) -> float:
+    """The last change or, if the changes shrink slowly, the sum of those still to come."""
+    recent = changes[1:][-5:]
+    if len(recent) < 2 or recent[0] == 0:
+        return recent[-1]
+    rate = min((recent[-1] / recent[0]) ** (1 / (len(recent) - 1)), 0.9)
+    return recent[-1] * max(1, 2 * rate / (1 - rate))
+
+
+class _Steps:
+    """Turns the current residual into a move of the images."""
+
+    def __init__(self, residual: "_Residual", measured: Measurements) -> None:
+        self._residual, self._photons, op = residual, _photons(measured), residual.fast
+        inner = [_inverse(ray, gaps) for ray, gaps in zip(op.rays, measured.gaps)]
+        self._inverse = RayJacobianInverse(op, inner=inner, photons=self._photons)
+        self._anderson, self._step = Anderson(), op.domain.element()
+        self.damping = 1.0
+
+    def linearise(self) -> None:
+        self._inverse.move_to(self._residual.line_integrals)
+        self._anderson.reset()
+
+    def take(self, x: Any) -> None:
+        self._inverse(self._residual.values, out=self._step)
+        for array in arrays(self._step):
+            array *= self.damping
+        self._anderson(x, self._step)
+
+    def back_off(self, stuck: bool) -> None:
+        """Damp the steps or, where FBP is too inexact to get further, change to CG."""
+        if stuck and self._inverse.is_linear:
+            self._inverse = RayJacobianInverse(self._residual.fast, None, "cg", self._photons)
+        else:
+            self.damping /= 2
+        self.linearise()
 
 
 class _Residual:
@@ -97,6 +139,12 @@ class _Residual:
         self._op = self.fast = varied(op, np.float32)
         self._scale = norm(measured.data) or 1.0
         self._previous = np.inf
+        phi = op.mixing().matrix
+        self._lightest = np.argmin(phi.mean(axis=0))
+        behind = (
+            np.outer(np.ones(len(phi)), np.arange(phi.shape[1]) == self._lightest) * 2 / phi.min()
+        )
+        self.hardening = float((phi / op.mixing(behind).matrix)[:, self._lightest].max())
         self.values = self.fast.range.element()
         self.rounding = 2 * float(np.finfo(op.domain[0].dtype).eps)
 
@@ -108,6 +156,8 @@ class _Residual:
         assign(images, x)
         op.projection(images, out=self.line_integrals)
         op.spectral_map(self.line_integrals, out=predicted)
+        if self.hardening > _SOFT:
+            self._tame(arrays(predicted))
         scans = zip(
             arrays(self.values), self._measured.data, arrays(predicted), self._measured.gaps
         )
@@ -117,10 +167,34 @@ class _Residual:
         size = norm(arrays(self.values)) / self._scale
         slowing = 0.7 * self._previous < size < 10 * _SINGLE_PRECISION_FLOOR
         self._previous = size
-        if op is not self._exact and (size < _SINGLE_PRECISION_FLOOR or slowing):
+        if size < _SINGLE_PRECISION_FLOOR or slowing:
             self._op = self._exact
-            return self.update(x)
         return size
+
+    def _tame(self, predicted: list[np.ndarray]) -> None:
+        """Limit the rays that an iterate makes negative, where the softest photons blow up."""
+        for data, model, line_integrals in zip(self._measured.data, predicted, self.line_integrals):
+            floor = np.minimum(2 * data, 0) - _OVERSHOOT
+            for path in arrays(line_integrals):
+                path[model < floor] = 0
+            np.maximum(model, floor, out=model, casting="same_kind")
+
+    def guess_hardening(self) -> None:
+        """At zero, linearise where the lightest material alone would explain each ray.
+
+        A soft spectrum hardens so quickly that the tangent at zero leads nowhere.
+        """
+        lightest = self._lightest
+        scans = zip(self.fast.spectral_map.sums, self.line_integrals, arrays(self.values))
+        for spectrum, line_integrals, values in scans:
+            paths, coarse = arrays(line_integrals), spectrum.coarsened(values.shape[-1])
+            paths[lightest][...] = spectrum.depth(values, lightest)
+            model, slopes = (
+                np.empty_like(values),
+                np.empty((len(paths), *values.shape), values.dtype),
+            )
+            coarse.evaluate(paths, model, slopes)
+            values += slopes[lightest] * paths[lightest] - model
 
 
 def _inverse(ray: odl.Operator, gaps: Gaps) -> odl.Operator:

@@ -132,7 +132,7 @@ def reconstruct(
     else:
         messages += diagnostics.implausible_images(op, np.array(arrays(result.images)))
         if result.residuals and (result.status != Status.MAX_ITERATIONS or niter >= 20):
-            messages += diagnostics.unexplained_residual(measured, min(result.residuals))
+            messages += diagnostics.unexplained_residual(measured, result.residuals[-1])
         if not result.converged and (tol != 0 or result.status != Status.MAX_ITERATIONS):
             messages.append(f"not converged ({result.status.value}). {result.advice}")
     for message in messages:
@@ -173,6 +173,8 @@ def _solve(
         if not exact and progress.remaining and any(g.any() for g in measured.data):
             loose = regularized.DEFAULT_TOLERANCE if tol is None else tol
             status, strength = regularized.solve_regularized(progress, measured, loose, penalty)
+        elif status == Status.STALLED:
+            status = Status.MAX_ITERATIONS
     excluded, residuals = sum(gaps.count for gaps in measured.gaps), tuple(progress.residuals)
     return Result(
         progress.x, status, len(residuals), residuals, strength, excluded, (), op.materials

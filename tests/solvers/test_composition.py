@@ -63,8 +63,8 @@ def started(op, data, niter):
 @pytest.mark.parametrize(
     ("solver", "reached"), [(landweber, 0.12), (gauss_newton, 0.03), (bfgs, 0.03)]
 )
-def test_odls_solvers_fit_the_data_and_gain_from_afires_start(problem, solver, reached):
-    op, truth, data = problem
+def test_odls_solvers_fit_the_data_and_gain_from_afires_start(solver, reached):
+    op, truth, data = dual_energy(parallel_rays(12))
     cold, history = op.domain.zero(), af.History(op, data)
     solver(op, cold, data, 25, history)
     assert len(history.data_errors) == 25

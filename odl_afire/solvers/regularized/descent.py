@@ -13,6 +13,8 @@ Proximal = Callable[[np.ndarray, float], np.ndarray]
 
 _POWER_ITERATIONS = 5
 _SAFETY = 1.3
+#: More would let the errors of an inexact proximal map build up.
+_MOMENTUM = 0.75
 
 
 class Metric:
@@ -87,7 +89,7 @@ def descend(
     ahead, gradient = images, misfit.gradient()
     while True:
         updated = proximal(ahead - np.float32(scale) * matrices.apply(steps, gradient), scale)
-        moved = updated + np.float32(run / (run + 3)) * (updated - images) - ahead
+        moved = updated + np.float32(min(run / (run + 3), _MOMENTUM)) * (updated - images) - ahead
         residual = misfit.move_to(ahead + moved)
         new_gradient = misfit.gradient()
         curvature = scale * float(np.vdot(new_gradient - gradient, moved))

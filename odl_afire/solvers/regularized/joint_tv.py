@@ -7,9 +7,9 @@ from ...projector.threads import in_parallel
 from . import pixel_matrices as matrices
 from .tv_kernels import fluxes_from_images, images_from_fluxes
 
-_INNER_ITERATIONS = 12
+_INNER_ITERATIONS = 20
 #: The radius, in pixels, over which an edge is taken to keep its mix of materials.
-_EDGE_RADIUS = 1.0
+_EDGE_RADIUS = 1.3
 
 
 def edge_relaxation(images: np.ndarray, whitening: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -68,14 +68,21 @@ class JointTV:
         )
 
         # Gershgorin's bound: a flux meets those of the pixels around it, twice along each axis.
-        reach = np.sqrt(
-            np.einsum("de...,de...->...", matrices.product(weights, steps), weights).clip(0)
-        )
+        gains = matrices.product(matrices.product(weights, steps), matrices.transposed(weights))
+        reach = np.sqrt(np.abs(gains).sum(axis=1).max(axis=0))
         bound = 4 * np.sum(scales**2) * reach * ndimage.maximum_filter(reach, 3)
         self._dual_steps = self._by_rows(_reciprocal(bound * (2 if nonnegative else 1)))
         self._push_steps = self._by_rows(_reciprocal(2 * count * np.einsum("dd...->d...", steps)))
         self._pushes = np.zeros((rows if nonnegative else 0, count, length), np.float32)
         self._duals, self._fluxes = np.zeros((2, rows, len(scales), count, length), np.float32)
+
+    def continue_from(self, other: "JointTV") -> None:
+        """Start from the duals of a similar problem, on this grid or one half as fine."""
+        duals = other._duals
+        if duals.shape != self._duals.shape:
+            duals = duals.repeat(2, axis=0).repeat(2, axis=-1)
+        self._duals[...] = duals
+        np.einsum("redk,raek,a->radk", self._weights, duals, self._scales, out=self._fluxes)
 
     def __call__(self, target: np.ndarray, scale: float) -> np.ndarray:
         """The proximal point of ``target``, with the steps multiplied by ``scale``."""

@@ -14,7 +14,7 @@ from ...projector.redundancy import line_spacing, ray_weights
 from ..measurements import Gaps, Measurements
 
 #: Where the ramp levels off, in cycles per pixel of the user's grid.
-_RAMP_CAP = 0.3
+_RAMP_CAP = 0.2
 #: The width of the data's smoothing, relative to what theory gives for a pixel's mean.
 _APERTURE = 0.9
 #: Rays count alike up to this percentile of attenuation, and as their photons beyond it.
@@ -46,17 +46,18 @@ class Misfit:
         self._scans = [_Scan(*scan, refinement) for scan in scans]
         self._residuals = [np.empty_like(scan.data) for scan in self._scans]
         self._slopes = [np.empty((len(op.materials), *r.shape), r.dtype) for r in self._residuals]
-        self._scale = norm([scan.data for scan in self._scans]) or 1.0
+        self._scale = norm(measured.data) or 1.0
 
     def move_to(self, images: np.ndarray) -> float:
         """Evaluate the model at some images, and return the relative residual."""
         parts = self.op.spectral_map.sums, self._project(images), self._residuals, self._slopes
+        squares = 0.0
         for scan, spectrum, line_integrals, residual, slopes in zip(self._scans, *parts):
             spectrum.evaluate(arrays(line_integrals), residual, slopes)
+            squares += norm([(residual - scan.measured) * scan.kept]) ** 2
             residual -= scan.data
-            if scan.gaps.count:
-                residual[scan.gaps.missing] = 0
-        return norm(self._residuals) / self._scale
+            residual *= scan.kept
+        return squares**0.5 / self._scale
 
     def gradient(self) -> np.ndarray:
         """The gradient at the current point."""
@@ -118,10 +119,12 @@ class _Scan:
     def __init__(
         self, ray: Any, data: np.ndarray, gaps: Gaps, precision: np.ndarray, refinement: int
     ) -> None:
-        self.gaps, self.data = gaps, data.astype(ray.range.dtype)
-        self._in_object = ~gaps.missing & (data >= 0.1 * np.percentile(data[~gaps.missing], 99))
+        self.kept = ~gaps.missing
+        self.measured = self.data = data.astype(ray.range.dtype)
+        self._in_object = self.kept & (data >= 0.1 * np.percentile(data[self.kept], 99))
         if not self._in_object.any():
-            self._in_object = ~gaps.missing
+            self._in_object = self.kept
+        precision = _without_noise(precision, gaps)
         starved = np.percentile(precision[self._in_object], 100 - _STARVED)
         self._trust = np.where(gaps.missing, 0, np.minimum(precision / starved, 1)) ** 0.5
 
@@ -157,6 +160,18 @@ class _Scan:
         filtered = np.empty_like(residual)
         filter_rows(residual, [self.weights], self._gain * self._response, filtered)
         return np.multiply(filtered, self.weights, out=filtered)
+
+
+def _without_noise(precision: np.ndarray, gaps: Gaps) -> np.ndarray:
+    """Smooth the weights, except for rays that are singled out as much worse than those nearby.
+
+    Weights that come from the measured counts follow the noise, and the ramp would turn that
+    correlation into a large bias.
+    """
+    kept = (~gaps.missing).astype(float)
+    logs = np.log(precision, where=~gaps.missing, out=np.zeros(precision.shape))
+    smooth = np.exp(ndimage.gaussian_filter(logs, 3) / ndimage.gaussian_filter(kept, 3).clip(1e-9))
+    return np.where(precision < 0.2 * smooth, precision, smooth)
 
 
 def _convolved_to_the_ends(sinogram: np.ndarray, response: np.ndarray) -> np.ndarray:

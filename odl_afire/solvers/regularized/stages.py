@@ -28,7 +28,7 @@ from .misfit import Misfit
 DEFAULT_TOLERANCE = 5e-4
 
 #: The weight of TV, and the jump that counts as an edge, in units of the gradient's noise.
-_WEIGHT, _EDGE = 2.5, 3.0
+_WEIGHT, _EDGE = 2.5, 1.5
 #: The distance, in the user's pixels, over which the noise is averaged.
 _NOISE_RADIUS = 4
 #: The iterations of the pilot stages on the user's grid, and on the finer one.
@@ -97,6 +97,7 @@ class _Level:
             misfit.balance()
             metric = Metric.of(misfit, support)
         self.metric = metric
+        self._tv: JointTV | None = None
 
     def find_noise(self) -> float:
         """Measure the noise at the current images, and return its level in the data."""
@@ -115,7 +116,13 @@ class _Level:
             )
             weights = matrices.product(relaxation, weights)
         weights = weights * (np.float32(factor * _WEIGHT) * self._noise)
-        return JointTV(weights, self.metric.steps, self._scales, self._nonnegative)
+        previous, self._tv = (
+            self._tv,
+            JointTV(weights, self.metric.steps, self._scales, self._nonnegative),
+        )
+        if previous is not None:
+            self._tv.continue_from(previous)
+        return self._tv
 
     def run(self, proximal: Proximal, iterations: int, tol: float) -> Status:
         """Descend from the point at which the noise was last measured."""
@@ -146,7 +153,9 @@ class _Level:
         images = ndimage.uniform_filter(_doubled(self._images), 3, axes=(1, 2))
         images += _doubled(self._images - _coarsened(images, 2))
         misfit = Misfit(op, measured, 2)
-        return _Level(self._progress, misfit, images, metric.support, self._nonnegative, metric)
+        level = _Level(self._progress, misfit, images, metric.support, self._nonnegative, metric)
+        level._tv = self._tv
+        return level
 
 
 def _worth_refining(op: MultispectralTransform) -> bool:

@@ -1,0 +1,48 @@
+"""Scans of ellipses from closed-form line integrals and a NumPy sum over energies."""
+
+import numpy as np
+import odl
+
+import odl_afire as af
+from tests.ellipses import exact_sinogram, pixel_image, turn
+
+WATER, BONE = af.Material.named("water"), af.Material.named("bone")
+SPECTRA = af.Spectrum.tube(80), af.Spectrum.tube(140, filters={"Cu": 1.0})
+#: For water, then for bone: a body with a bone, a lung and a half-density bone.
+BODY = (
+    [(0, 0, 8.5, 6.5, 1), (3, 2, 1.6, 1.6, -1), (-3.5, -1, 1.8, 2.5, -0.7), (2, -3, 1.3, 1, -0.5)],
+    [(3, 2, 1.6, 1.6, 1.8), (2, -3, 1.3, 1, 0.9)],
+)
+
+
+def fan(angles, columns=128, pitch=0.36, **options):
+    return af.fan_geometry(angles, columns, pitch, 40, 70, **options)
+
+
+def switching(views=160, **options):
+    return [fan(turn(views, offset=shift), **options) for shift in (0, 0.5)]
+
+
+def simulate(
+    geometries, photons=None, spectra=SPECTRA, materials=(WATER, BONE), body=BODY, scale=1.0, n=64
+):
+    """The operator, the data and the pixel means of the truth."""
+    space = odl.uniform_discr([-10 * scale] * 2, [10 * scale] * 2, (n, n))
+    body = [[(*np.multiply(e[:4], scale), e[4]) for e in ellipses] for ellipses in body]
+    rng, data = np.random.default_rng(0), []
+    for geometry, spectrum in zip(geometries, spectra):
+        paths = np.stack([exact_sinogram(geometry, ellipses) for ellipses in body], axis=-1)
+        attenuation = np.array([material(spectrum.energies) for material in materials])
+        transmission = np.sum(np.exp(-paths @ attenuation) * spectrum.weights, axis=-1)
+        if photons:
+            transmission = rng.poisson(photons * transmission) / photons
+        with np.errstate(divide="ignore"):
+            data.append(-np.log(transmission))
+    rays = [af.ray_transform(space, geometry) for geometry in geometries]
+    truth = np.array([pixel_image(space, ellipses) for ellipses in body])
+    return af.MultispectralTransform(rays, spectra, materials), data, truth
+
+
+def error(images, truth):
+    images = images.asarray() if hasattr(images, "asarray") else images
+    return np.linalg.norm(images - truth) / np.linalg.norm(truth)
