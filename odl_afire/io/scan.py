@@ -110,12 +110,12 @@ def _interpret(path: Path, top: Section) -> Scan:
     precision = solver.choice("precision", ("float32", "float64"), "float32")
 
     projections, geometries = [], []
-    for position, channel in enumerate(tables):
-        own_flat = "flat" in channel.own.values.get("data", {})
-        columns = read_columns(channel.geometry)
-        opened = open_projections(channel.data, columns, position, len(tables), own_flat)
+    for position, table in enumerate(tables):
+        own_flat = "flat" in table.own.values.get("data", {})
+        columns = read_columns(table.geometry)
+        opened = open_projections(table.data, columns, position, len(tables), own_flat)
         projections.append(opened)
-        geometries.append(read_geometry(channel.geometry, opened.values.size("view"), opened.views))
+        geometries.append(read_geometry(table.geometry, opened.values.size("view"), opened.views))
     _require_distinct(projections)
     spacing, slices = _slices(volume, projections)
 

@@ -52,7 +52,9 @@ class SpectralSum:
         slopes: np.ndarray | None = None,
     ) -> None:
         """Write the data to ``values`` and, if given, their gradient to ``slopes`` (D, ...)."""
-        flat = tuple(np.require(part, values.dtype, "CW").reshape(-1) for part in line_integrals)
+        flat = tuple(
+            np.require(part, values.dtype, ["C", "W"]).reshape(-1) for part in line_integrals
+        )
         target = np.ascontiguousarray(values)
         rows = np.empty((0, 0), values.dtype) if slopes is None else slopes.reshape(len(flat), -1)
         tables = self._tables[values.dtype]

@@ -24,7 +24,7 @@ def batches(count: int, symmetries: int) -> Iterator[slice]:
 def interleave(arrays: Sequence[np.ndarray], sources: np.ndarray, name: str) -> np.ndarray:
     """Fill slot ``k`` of the scratch table ``name`` from the flat index ``sources[k]``, or 0."""
     table = scratch(name, (sources.size * len(arrays),), arrays[0].dtype)
-    flat = tuple(np.require(array, requirements="CW").reshape(-1) for array in arrays)
+    flat = tuple(np.require(array, requirements=["C", "W"]).reshape(-1) for array in arrays)
     in_parallel(_interleave, sources.size, flat, sources.reshape(-1), table, grain=_GRAIN)
     return table
 

@@ -107,7 +107,8 @@ def _representatives(symmetries: Symmetries, along_x: np.ndarray) -> np.ndarray:
         chosen &= (rank <= partner) | ~exists[:, None]
     # Repeated views, such as 0 and 2π, can be nobody's copy.
     covered = np.zeros(size + 1, bool)
-    covered[symmetries.moved_rays(*np.nonzero(chosen), along_x.shape[1])] = True
+    views, columns = np.nonzero(chosen)
+    covered[symmetries.moved_rays(views, columns, along_x.shape[1])] = True
     return np.flatnonzero(chosen.ravel() | ~covered[:-1])
 
 

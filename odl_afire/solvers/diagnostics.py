@@ -8,6 +8,7 @@ from .measurements import Measurements
 
 #: No detector sees a transmission of exp(-30).
 _LARGEST_ATTENUATION = 30
+_SOFTEST_KEV = 8
 
 
 def implausible_data(measured: Measurements) -> list[str]:
@@ -75,6 +76,19 @@ def unexplained_residual(measured: Measurements, residual: float) -> list[str]:
         "check the detector offset, the direction of the angles and columns, the spectra, and "
         "that the grid covers the whole object"
     ]
+
+
+def unfiltered_spectra(op: MultispectralTransform) -> list[str]:
+    """For a run that went wrong, say if a spectrum has photons that no detector would see."""
+    for q, spectrum in enumerate(op.spectra):
+        share = np.atleast_2d(spectrum.weights)[:, spectrum.energies < _SOFTEST_KEV].sum(1).max()
+        if share > 0.01:
+            return [
+                f"spectrum {q} has {share:.0%} of its weight below {_SOFTEST_KEV} keV, which makes "
+                "thin rays too nonlinear to solve; if it is a bare tube's, add the window and the "
+                "filters, such as spectrum.filtered({'Al': 1.0})"
+            ]
+    return []
 
 
 def _sample(data: np.ndarray, views: np.ndarray) -> np.ndarray:

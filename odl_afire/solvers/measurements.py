@@ -17,7 +17,7 @@ class Gaps:
         self.missing, self.count = missing, int(np.count_nonzero(missing))
         rows = missing.reshape(-1, missing.shape[-1])
         #: The views (rows) that have at least one ray left.
-        self.views = ~rows.all(axis=1)
+        self.views: np.ndarray = np.logical_not(rows.all(axis=1))
         self._bad = np.flatnonzero(missing) if self.count else np.empty(0, int)
         if self.count:
             columns, flat = rows.shape[1], np.arange(missing.size).reshape(rows.shape)
@@ -100,7 +100,7 @@ class Measurements:
 def _per_scan(op: odl.Operator, value: Any, name: str) -> list[np.ndarray]:
     """Broadcast one number, or one number or array per scan, to the scans' shapes."""
     shapes = [space.shape for space in op.range]
-    parts = [value] * len(shapes) if np.isscalar(value) else list(value)
+    parts: list[Any] = [value] * len(shapes) if np.isscalar(value) else list(value)
     try:
         return [
             np.broadcast_to(part.data if hasattr(part, "space") else part, shape)

@@ -14,6 +14,7 @@ from ..operators.elements import arrays
 from ..projector.beam import Grid, beam_of
 from ..projector.threads import quiet_blas
 from . import diagnostics, equations, regularized
+from .constraints import nearest_nonnegative
 from .measurements import Measurements
 from .newton import Callback, ReconstructionWarning
 from .progress import Progress
@@ -94,7 +95,8 @@ def reconstruct(
     >>> angles = [(np.arange(96) + shift) * np.pi / 96 for shift in (0, 0.5)]
     >>> rays = [af.ray_transform(space, af.parallel_geometry(each, 96, 0.15)) for each in angles]
     >>> spectra = [af.Spectrum.tube(80), af.Spectrum.tube(140, filters={"Cu": 1.0})]
-    >>> K = af.MultispectralTransform(rays, spectra, [af.Material.named(n) for n in ("water", "bone")])
+    >>> materials = [af.Material.named("water"), af.Material.named("bone")]
+    >>> K = af.MultispectralTransform(rays, spectra, materials)
     >>> truth = K.domain.element([odl.phantom.cuboid(space), 0.2 * odl.phantom.cuboid(space)])
     >>> result = reconstruct(K, K(truth))
     >>> result.converged, bool((result.images - truth).norm() < 1e-4 * truth.norm())
@@ -131,8 +133,10 @@ def reconstruct(
         result = replace(result, status=Status.IMPLAUSIBLE_DATA)
     else:
         messages += diagnostics.implausible_images(op, np.array(arrays(result.images)))
-        if result.residuals and (result.status != Status.MAX_ITERATIONS or niter >= 20):
-            messages += diagnostics.unexplained_residual(measured, result.residuals[-1])
+        if result.status != Status.MAX_ITERATIONS or niter >= 20:
+            unexplained = diagnostics.unexplained_residual(measured, result.residuals[-1])
+            if unexplained or not result.converged:
+                messages += diagnostics.unfiltered_spectra(op) or unexplained
         if not result.converged and (tol != 0 or result.status != Status.MAX_ITERATIONS):
             messages.append(f"not converged ({result.status.value}). {result.advice}")
     for message in messages:
@@ -148,8 +152,8 @@ def _solve(
     def constrain(x: Any) -> None:
         for image in arrays(x):
             image *= penalty.support
-            if penalty.nonnegative:
-                np.maximum(image, 0, out=image)
+        if penalty.nonnegative:
+            progress.images = nearest_nonnegative(progress.images, op.mixing().matrix)
 
     def levelled_off(residuals: list[float]) -> bool:
         # Only with rays to spare does an exact fit show that the data have no noise.

@@ -33,17 +33,21 @@ def conserve_volume(
     depth = np.zeros(len(densities))
     depth[lightest] = np.percentile(measured.data[0], 75) / op.mixing().matrix[0, lightest]
     phi = op.mixing(depth.clip(0)).matrix
-    unit = phi / np.linalg.norm(phi, axis=0)
-    kept = np.sort(scipy.linalg.qr(unit, pivoting=True)[2][:-1])
+    alike = scipy.linalg.null_space(phi)[:, 0]
+    # The material to leave out is the one that lies between the others.
+    dropped = np.argmax(np.abs(alike) * np.linalg.norm(phi, axis=0))
+    kept = np.delete(np.arange(len(densities)), dropped)
+    stand_in = -alike[kept] / alike[dropped]
     smaller = MultispectralTransform(op.rays, op.spectra, [op.materials[d] for d in kept])
-    null = scipy.linalg.null_space(phi)[:, 0] / densities
+    null = alike / densities
     if abs(null.sum()) < 1e-3 * np.abs(null).sum():
         raise ValueError(
             "volume conservation cannot separate these materials: one of them attenuates like "
             "an equal volume of the others"
         )
 
-    corrected, start, residuals = measured, None, ()
+    corrected, start = measured, None
+    residuals: tuple[float, ...] = ()
     for remaining in reversed(range(_PASSES)):
         result = solve(smaller, corrected, start)
         start, residuals = np.array(arrays(result.images)), residuals + result.residuals
@@ -52,7 +56,10 @@ def conserve_volume(
         filled = _fill(volumes, null / null.sum()) * densities[:, None]
         images = op.domain.element(list(filled.reshape(-1, *start.shape[1:])))
         if remaining:
-            excess = arrays(op(images) - smaller(result.images))
+            # Noise must not make paths negative, where the softest photons would blow up.
+            paths = [np.maximum(arrays(scan), 0) for scan in op.projection(images)]
+            fewer = [p[kept] + np.multiply.outer(stand_in, p[dropped]) for p in paths]
+            excess = arrays(op.spectral_map(paths) - smaller.spectral_map(fewer))
             corrected = replace(measured, data=[g - e for g, e in zip(measured.data, excess)])
     return replace(
         result,

@@ -9,7 +9,7 @@ from odl_afire.operators.transform import MultispectralTransform
 from odl_afire.physics import Material, Spectrum
 from odl_afire.projector import fan_geometry, fbp, parallel_geometry, ray_transform
 from odl_afire.solvers.calibration import estimate_offset, fit_filtration
-from odl_afire.solvers.calibration_lines import LineModel
+from odl_afire.solvers.calibration.lines import LineModel
 
 SPACE = odl.uniform_discr([-8, -8], [8, 8], (32, 32))
 # x, y, radius, and the water and bone that each disc adds.

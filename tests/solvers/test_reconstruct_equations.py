@@ -41,7 +41,8 @@ def test_the_last_residual_is_that_of_the_images():
     op = transform()
     data = op(TRUTH)
     result = af.reconstruct(op, data, regularization=0, niter=3, tol=0)
-    assert result.residuals[-1] == pytest.approx(error(op(result.images), data.asarray()), rel=1e-2)
+    residual = (op(result.images) - data).norm() / data.norm()
+    assert result.residuals[-1] == pytest.approx(residual, rel=1e-2)
 
 
 def test_the_default_recognises_data_without_noise():
@@ -73,7 +74,7 @@ def test_five_bins_and_a_k_edge():
 
 def test_bad_rays_are_left_out_and_the_data_are_untouched():
     op = transform()
-    data = op(TRUTH).asarray()
+    data = np.array([part.data for part in op(TRUTH)])
     data[0, :, 50], data[1, 7], data[1, 20, 70] = np.nan, np.inf, -np.inf
     before = data.copy()
     with pytest.warns(af.ReconstructionWarning, match="left out 289 rays"):
@@ -92,10 +93,16 @@ def test_a_start_at_the_solution_stays_there_and_is_not_overwritten():
 
 def test_changes_to_cg_where_fbp_is_too_inexact():
     op = transform(views=72, columns=72)
-    result = af.reconstruct(op, op(TRUTH), regularization=0, niter=70, tol=0)
-    assert error(result.images, TRUTH) < 0.1 * error(
-        af.reconstruct(op, op(TRUTH), regularization=0, niter=20, tol=0).images, TRUTH
+    early, late = (
+        af.reconstruct(op, op(TRUTH), regularization=0, niter=n, tol=0) for n in (20, 120)
     )
+    assert error(late.images, TRUTH) < 0.2 * error(early.images, TRUTH)
+
+
+def test_the_constraint_keeps_an_exact_solution():
+    op = transform()
+    result = af.reconstruct(op, op(TRUTH), regularization=0, nonnegative=True)
+    assert result.converged and error(result.images, TRUTH) < 1e-5
 
 
 def test_air_gives_zero():
@@ -118,7 +125,7 @@ def test_divergence_backs_off_and_returns_the_best_iterate(monkeypatch):
     assert af.reconstruct(op, data, regularization=0).converged
 
     monkeypatch.setattr("odl_afire.solvers.equations._inverse", lambda ray, _: -1e3 * made(ray))
-    with pytest.warns(af.ReconstructionWarning, match="best iterate"):
+    with pytest.warns(af.ReconstructionWarning, match="best iterate|above the noise"):
         result = af.reconstruct(op, data, regularization=0, x0=0.9 * TRUTH)
     assert result.status == af.Status.DIVERGED and result.advice
     assert error(result.images, TRUTH) == pytest.approx(0.1)

@@ -5,7 +5,7 @@ import odl
 import pytest
 
 import odl_afire as af
-from tests.simulated import simulate, switching
+from tests.simulated import SPECTRA, simulate, switching
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +50,14 @@ def test_millimetres(scan):
 def test_an_object_that_overfills_the_detector():
     op, data, _ = simulate(switching(96, columns=72), photons=1e6, n=48)
     warned(op, data, "overfills the detector")
+
+
+def test_a_bare_tube_spectrum():
+    energies = np.arange(1.0, 80)
+    op, data, _ = simulate(
+        switching(96), 1e6, [af.Spectrum(energies, 80 - energies), SPECTRA[1]], n=48
+    )
+    warned(op, data, "below 8 keV", niter=20)
 
 
 def test_a_wrong_detector_offset(scan):

@@ -32,15 +32,17 @@ def functional_proximal(functional: Any, metric: Metric, nonnegative: bool) -> P
     def proximal(target: np.ndarray, scale: float) -> np.ndarray:
         def images(points: list[Any]) -> np.ndarray:
             pulls = (arrays(linear.adjoint(point)) for (_, linear), point in zip(terms, points))
-            return target - scale * matrices.apply(steps, sum(map(np.array, pulls)))
+            return target - scale * matrices.apply(steps, np.sum(list(pulls), axis=0))
 
         sizes = [0.9 / (len(terms) * scale * largest * (norm or 1.0) ** 2) for norm in norms]
-        maps = [outer.convex_conj.proximal(size) for (outer, _), size in zip(terms, sizes)]
+        maps = [outer.proximal(1 / size) for (outer, _), size in zip(terms, sizes)]
         ahead = list(duals)
         for k in range(_INNER_ITERATIONS):
             x = space.element(list(images(ahead)))
             for t, (_, linear) in enumerate(terms):
-                updated = maps[t](ahead[t] + sizes[t] * linear(x))
+                # Moreau's identity, so that the functional needs no convex conjugate.
+                point = ahead[t] / sizes[t] + linear(x)
+                updated = sizes[t] * (point - maps[t](point))
                 ahead[t], duals[t] = updated + k / (k + 3) * (updated - duals[t]), updated
         result = images(duals)
         for outer, linear in terms:
@@ -64,7 +66,7 @@ def split_functional(functional: Any, factor: float = 1.0) -> list[tuple[Any, od
     if isinstance(functional, combined.FunctionalComp) and functional.right.is_linear:
         outer, linear = functional.left, functional.right
     try:
-        outer.convex_conj.proximal(1.0)
+        outer.proximal(1.0)
     except NotImplementedError:
         raise ValueError(
             "expected regularization to be a sum of functionals that have a proximal map, each "

@@ -66,18 +66,18 @@ class Misfit:
     def hessian(self, direction: np.ndarray) -> np.ndarray:
         """The Gauss-Newton Hessian at the current point, applied to a direction."""
         scans = zip(self._slopes, self._project(direction))
-        return self._pull_back([sum(map(np.multiply, s, arrays(lines))) for s, lines in scans])
+        return self._pull_back([np.sum(s * arrays(lines), axis=0) for s, lines in scans])
 
     def local_hessian(self) -> np.ndarray:
-        """How well each pixel's mixes of materials are measured: the mean of w J Jᵀ, (D, D, ...)."""
+        """How well each pixel's mixes of materials are measured: the mean w J Jᵀ, (D, D, ...)."""
         scans = list(zip(self._scans, self._slopes))
+        weighted = [slopes * (scan.area * scan.weights**2) for scan, slopes in scans]
         rows = [
-            self._back_project([slopes * (slopes[d] * scan.weights**2) for scan, slopes in scans])
+            self._back_project([each * slopes[d] for each, slopes in zip(weighted, self._slopes)])
             for d in range(len(self.op.materials))
         ]
-        coverage = self._back_project([np.broadcast_to(scan.shares, s.shape) for scan, s in scans])[
-            0
-        ]
+        shares = [np.broadcast_to(scan.area * scan.shares, slopes.shape) for scan, slopes in scans]
+        coverage = self._back_project(shares)[0]
         return np.array(rows) * len(scans) / np.maximum(coverage, 0.1 * coverage.max())
 
     def balance(self) -> float:
@@ -95,7 +95,9 @@ class Misfit:
         Whatever the model does not explain counts: photon noise, and also aliasing.
         """
         rng = np.random.default_rng(0)
-        signs = [rng.choice(np.float32([-1, 1]), (*r.shape[:-1], 1)) for r in self._residuals]
+        signs = [
+            rng.choice(np.array([-1, 1], np.float32), (*r.shape[:-1], 1)) for r in self._residuals
+        ]
         return self._pull_back([_fine_detail(r) * s for r, s in zip(self._residuals, signs)])
 
     def _project(self, images: np.ndarray) -> Any:
@@ -132,7 +134,7 @@ class _Scan:
         if beam is None or min(beam.shape) < 2:
             start = ray.domain.one()
             self._gain = 1 / float(odl.power_method_opnorm(ray, start, maxiter=10)) ** 2
-            self.shares = np.ones(1, self.data.dtype)
+            self.shares, self.area = np.ones(1, self.data.dtype), self._gain
         else:
             pixel, pitch = ray.domain.cell_sides.min(), np.abs(np.diff(beam.distances)).max()
             frequencies, response = ramp(beam.shape[1])
@@ -146,6 +148,8 @@ class _Scan:
             ratio = ray.domain.weighting.const / ray.range.weighting.const
             self._gain = float(ratio / ray.domain.cell_volume)
             self.shares = ray_weights(beam, gaps.views).astype(self.data.dtype)
+            #: Makes the back-projections of different detectors comparable.
+            self.area = self._gain * float(pitch)
         self.reweigh(1.0)
 
     def reweigh(self, factor: float) -> None:
@@ -185,5 +189,5 @@ def _convolved_to_the_ends(sinogram: np.ndarray, response: np.ndarray) -> np.nda
 
 
 def _fine_detail(residual: np.ndarray) -> np.ndarray:
-    """The residual without its smooth part, which comes from a wrong spectrum and not from noise."""
+    """The residual without its smooth part, which comes from a wrong spectrum, not from noise."""
     return residual - ndimage.uniform_filter1d(residual, 9, axis=-1)

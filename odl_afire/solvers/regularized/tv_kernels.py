@@ -70,7 +70,7 @@ def fluxes_from_images(
     ahead: np.ndarray,
     fluxes: np.ndarray,
 ) -> None:
-    """Take one accelerated, projected ascent step on the duals, and set ``fluxes = weightsᵀ duals``."""
+    """Take an accelerated, projected ascent step on the duals. Set fluxes = weightsᵀ duals."""
     axes, materials, length = fluxes.shape[1:]
     jumps, shrink = np.zeros((materials, length), np.float32), np.empty(length, np.float32)
     one = np.float32(1)

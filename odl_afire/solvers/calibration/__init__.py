@@ -1,6 +1,6 @@
 """Calibration from a scan itself: the detector's offset and the spectra's filtration."""
 
-from .calibration_filtration import Filtration, fit_filtration
-from .calibration_offset import estimate_offset
+from .filtration import Filtration, fit_filtration
+from .offset import estimate_offset
 
 __all__ = ["Filtration", "estimate_offset", "fit_filtration"]

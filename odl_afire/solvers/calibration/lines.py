@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ..physics import Material, Spectrum
-from ..physics.material import attenuation_per_mm
+from ...physics import Material, Spectrum
+from ...physics.material import attenuation_per_mm
 
 
 class LineFit(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import odl
 
-from ..operators.elements import arrays
-from ..operators.transform import MultispectralTransform, as_data
-from ..projector import fbp, parallel_geometry, ray_transform
-from ..projector.beam import Beam, Grid
-from .calibration_sampling import SmoothSinogram, view_step
+from ...operators.elements import arrays
+from ...operators.transform import MultispectralTransform, as_data
+from ...projector import fbp, parallel_geometry, ray_transform
+from ...projector.beam import Beam, Grid
+from .sampling import SmoothSinogram, view_step
 
 _VIEWS, _COLUMNS = 48, 72
 #: Pixels within this share of the object's median attenuation make up its bulk.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..projector.beam import Beam
+from ...projector.beam import Beam
 
 _TURN = 2 * np.pi
 _MOST_VIEWS = 2048

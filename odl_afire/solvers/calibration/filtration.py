@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.transform import MultispectralTransform
-from ..physics import Material, Spectrum
-from ..physics.material import as_material
-from .calibration_lines import LineFit, LineModel
-from .calibration_rebinning import CommonLines
+from ...operators.transform import MultispectralTransform
+from ...physics import Material, Spectrum
+from ...physics.material import as_material
+from .lines import LineFit, LineModel
+from .rebinning import CommonLines
 
 # The three terms of the fit are weighed by how large each is expected to be.
 #: What the materials leave unexplained is mostly systematic: as good as this many measurements.

@@ -1,0 +1,72 @@
+"""Two scans by Cueva and co-authors that have no truth: the XCAT chest and a measured quail."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import odl
+import scipy.io
+
+from ...operators import MultispectralTransform
+from ...operators.elements import arrays
+from ...physics import Material, Spectrum
+from ...projector import fan_geometry, ray_transform
+from ...solvers.calibration import estimate_offset, fit_filtration
+from ...solvers.reconstruction import reconstruct
+from ...solvers.result import Result
+from ..paper.problems import materials
+
+_HALF_DEGREES = np.radians(np.arange(720) / 2)
+
+
+def xcat(folder: Path) -> tuple[Result, dict[str, Any]]:
+    """Water and hydroxyapatite from three energy windows, and their means in the heart."""
+    data = []
+    for window in ("low", "middle", "high"):
+        stored = scipy.io.loadmat(folder / f"20210322_spectral_ct_phantom_sinogram_{window}.mat")
+        (sinogram,) = (values for name, values in stored.items() if not name.startswith("__"))
+        data.append(sinogram.T)
+    windows, _ = Spectrum.from_file(folder / "spectrum_xcat.txt").bins([0, 60, 90])
+    space = odl.uniform_discr([-19.2] * 2, [19.2] * 2, (512, 512))
+    rays = [_centred(space, data[0], 0.1, 90, 120)] * 3
+    basis = [Material.named("water"), Material.named("hydroxyapatite")]
+    op = MultispectralTransform(rays, [window.detected() for window in windows], basis)
+    result = reconstruct(op, data)
+    return result, {"heart": _means(result, HEART, 1.0)}
+
+
+def quail(folder: Path) -> tuple[Result, dict[str, Any]]:
+    """Calibrate on all three scans, reconstruct from Low and High, and predict Mid."""
+    import h5py
+
+    data = []
+    for name in ("Low", "Mid", "High"):
+        with h5py.File(folder / f"QuailChestPhantomA{name}_ct_project_2d.mat") as file:
+            data.append(file["CtData/sinogram"][()].T)
+    space = odl.uniform_discr([-3.3] * 2, [3.3] * 2, (384, 384))
+    rays = [_centred(space, sinogram, 0.02, 25.2, 42) for sinogram in data]
+    tubes = [Spectrum.tube(50), Spectrum.tube(80, {"Al": 1}), Spectrum.tube(120, {"Cu": 0.5})]
+    spectra = fit_filtration(MultispectralTransform(rays, tubes, materials()), data).spectra
+    result = reconstruct(MultispectralTransform(rays[::2], spectra[::2], materials()), data[::2])
+    (mid,) = arrays(MultispectralTransform(rays[1:2], spectra[1:2], materials())(result.images))
+    return result, {
+        "error_on_mid": float(np.linalg.norm(mid - data[1]) / np.linalg.norm(data[1])),
+        "inner_muscle": _means(result, (0, 1.0), 0.25),
+        "outer_muscle": _means(result, (0, 2.2), 0.2),
+    }
+
+
+HEART = (0, 0)
+
+
+def _centred(space: Any, sinogram: np.ndarray, *detector: float) -> Any:
+    """The ray transform of a full turn of a flat fan, with the offset that the data show."""
+    scan = _HALF_DEGREES, sinogram.shape[1], *detector
+    offset = estimate_offset(sinogram, fan_geometry(*scan))
+    return ray_transform(space, fan_geometry(*scan, offset))
+
+
+def _means(result: Result, centre: tuple[float, float], radius: float) -> dict[str, float]:
+    xs, ys = result.images[0].space.meshgrid
+    disc = np.hypot(xs - centre[0], ys - centre[1]) < radius
+    return {m.name: float(f[disc].mean()) for m, f in zip(result.materials, arrays(result.images))}
