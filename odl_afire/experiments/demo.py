@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import io
 from ..io.atomic import refuse_existing, staged
+from .ellipses import Ellipses
 
 _INPUTS = ("scan.toml", "sample.npz")
 
@@ -43,13 +44,8 @@ def region_densities(
     result: io.Reconstruction, sample: Path
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yield each region's name, true densities, and mean densities away from its edges."""
-    x, y = (10 * coordinate for coordinate in result.grid.space().meshgrid)
     with np.load(sample) as stored:
-        names, truths = stored["region_names"], stored["region_densities"]
-        body, *inserts = (
-            np.hypot((x - x0) / a, (y - y0) / b) for x0, y0, a, b in stored["region_ellipses_mm"]
-        )
-    background = (body < 0.9) & (np.min(inserts, axis=0) > 1.5)
-    masks = [background, *(radius < 0.6 for radius in inserts)]
-    for name, true, mask in zip(names, truths, masks):
+        shapes, densities = stored["region_ellipses_mm"] / 10, stored["region_densities"]
+        phantom = Ellipses(stored["region_names"].tolist(), shapes, densities)
+    for name, true, mask in zip(phantom.names, densities, phantom.regions(result.grid.space())):
         yield name.replace("_", " "), true, result.images[0][:, mask].mean(axis=1)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from odl_afire.cli import main
-from odl_afire.experiments import demo, volume_scaling
+from odl_afire.experiments import demo
+from odl_afire.experiments.benchmark import volumes
 from odl_afire.io import load_result, load_scan
 
 
@@ -28,7 +29,7 @@ def test_an_edited_template_is_not_overwritten(tmp_path):
 
 
 def test_the_stack_of_the_scaling_benchmark_is_made_of_the_sample(tmp_path):
-    scan = load_scan(volume_scaling._write_stack(tmp_path, slices=3, step=4))
+    scan = load_scan(volumes._write_stack(tmp_path, slices=3, step=4))
     first, last = scan.read(0)[0], scan.read(2)[0]
     assert scan.slices == 3 and first.shape == (120, 128)
     np.testing.assert_array_equal(last, np.roll(first, 2, axis=0))

@@ -32,8 +32,7 @@ def run(out: Path, data: Path | None = None) -> dict[str, Any]:
         scores, images = case.run()
         _record(report, case.name, scores)
         _save(out, case.name, _comparison(case, images))
-    for name, measure in {"xcat": outside.xcat, "quail": outside.quail}.items() if data else ():
-        result, values = measure(data / "scans" / name)
+    for name, result, values in outside.scans(data / "scans") if data else ():
         notes = {"status": result.status.value, "iterations": result.iterations}
         _record(report, name, {"reconstruct": values | notes})
         _save(out, name, plot_overview(result.images, result.materials, residuals=result.residuals))
@@ -48,7 +47,8 @@ def _cases(data: Path | None) -> Iterator[Case]:
         for path in sorted((data / "slices").glob("*.npz")):
             yield from simulated.patient(path.stem, read_slice(path, 512))
         yield simulated.five_bins(data / "tables" / "photon_counting")
-    yield from simulated.patient("torso", torso(512))
+    else:
+        yield from simulated.patient("torso", torso(512))
     yield from simulated.inserts()
 
 

@@ -74,7 +74,8 @@ class Case:
         return min(tried, key=lambda each: self.error(each[0]))
 
     def _published(self, data: list[np.ndarray]) -> tuple[np.ndarray, dict[str, Any]]:
-        x, iterates = self.op.domain.zero(), []
+        x = self.op.domain.zero()
+        iterates: list[Any] = []
         with (
             contextlib.suppress(DivergenceError),
             warnings.catch_warnings(action="ignore", category=ReconstructionWarning),

@@ -1,5 +1,6 @@
 """Two scans by Cueva and co-authors that have no truth: the XCAT chest and a measured quail."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,20 +20,25 @@ from ..paper.problems import materials
 _HALF_DEGREES = np.radians(np.arange(720) / 2)
 
 
+def scans(folder: Path) -> Iterator[tuple[str, Result, dict[str, Any]]]:
+    """Each scan's name, its reconstruction, and what is measured in it."""
+    yield "xcat", *xcat(folder / "xcat")
+    yield "quail", *quail(folder / "quail")
+
+
 def xcat(folder: Path) -> tuple[Result, dict[str, Any]]:
     """Water and hydroxyapatite from three energy windows, and their means in the heart."""
     data = []
     for window in ("low", "middle", "high"):
         stored = scipy.io.loadmat(folder / f"20210322_spectral_ct_phantom_sinogram_{window}.mat")
-        (sinogram,) = (values for name, values in stored.items() if not name.startswith("__"))
-        data.append(sinogram.T)
+        data.append(stored[f"sinogram{window.title()}"].T)
     windows, _ = Spectrum.from_file(folder / "spectrum_xcat.txt").bins([0, 60, 90])
     space = odl.uniform_discr([-19.2] * 2, [19.2] * 2, (512, 512))
     rays = [_centred(space, data[0], 0.1, 90, 120)] * 3
     basis = [Material.named("water"), Material.named("hydroxyapatite")]
     op = MultispectralTransform(rays, [window.detected() for window in windows], basis)
     result = reconstruct(op, data)
-    return result, {"heart": _means(result, HEART, 1.0)}
+    return result, {"heart": _means(result, (1, -2.5), 2.0)}
 
 
 def quail(folder: Path) -> tuple[Result, dict[str, Any]]:
@@ -56,12 +62,9 @@ def quail(folder: Path) -> tuple[Result, dict[str, Any]]:
     }
 
 
-HEART = (0, 0)
-
-
-def _centred(space: Any, sinogram: np.ndarray, *detector: float) -> Any:
+def _centred(space: Any, sinogram: np.ndarray, pitch: float, axis: float, detector: float) -> Any:
     """The ray transform of a full turn of a flat fan, with the offset that the data show."""
-    scan = _HALF_DEGREES, sinogram.shape[1], *detector
+    scan = _HALF_DEGREES, sinogram.shape[1], pitch, axis, detector
     offset = estimate_offset(sinogram, fan_geometry(*scan))
     return ray_transform(space, fan_geometry(*scan, offset))
 

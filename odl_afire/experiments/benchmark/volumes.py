@@ -1,8 +1,5 @@
 """How the time and memory of a volume grow with its number of slices."""
 
-import json
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -11,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import io
+from ... import io
+from .stopwatch import in_new_process
 
 _QUICK_STEP = 4
 
@@ -37,16 +35,13 @@ def measure(slices: Sequence[int] = (5, 50), quick: bool = False) -> list[dict[s
     for count in (1, *slices):
         with tempfile.TemporaryDirectory() as folder:
             path = _write_stack(Path(folder), count, _QUICK_STEP if quick else 1)
-            child = subprocess.run([sys.executable, "-m", __name__, path], capture_output=True)
-        if child.returncode:
-            raise RuntimeError(f"a stack of {count} failed: {child.stderr.decode()[-500:]}")
-        rows.append(json.loads(child.stdout))
+            rows.append(in_new_process(reconstruct_stack, str(path)))
     return rows[1:]
 
 
 def _write_stack(folder: Path, slices: int, step: int) -> Path:
     """Write the sample as a stack, turning the phantom a little from slice to slice."""
-    packaged = resources.files(__package__) / "data"
+    packaged = resources.files("odl_afire.experiments") / "data"
     with (packaged / "sample.npz").open("rb") as file, np.load(file) as sample:
         spectra = {name: sample[name][::step] for name in ("low_spectrum", "high_spectrum")}
         np.savez(folder / "sample.npz", energies=sample["energies"], **spectra)
@@ -70,23 +65,11 @@ def _write_stack(folder: Path, slices: int, step: int) -> Path:
     return folder / "scan.toml"
 
 
-def _peak_bytes() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # Linux's getrusage would also count the parent's peak
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-def _run(path: Path) -> dict[str, float]:
+def reconstruct_stack(path: str) -> dict[str, float]:
+    """Time one stack, from its scan file to its last output."""
     start = time.perf_counter()
     scan = io.load_scan(path)
-    if failed := io.reconstruct_to(scan, path.parent / "out").failed:
+    if failed := io.reconstruct_to(scan, scan.path.parent / "out").failed:
         raise RuntimeError(f"slices failed: {failed}")
     seconds = time.perf_counter() - start
-    return {"slices": scan.slices, "seconds": seconds, "peak_bytes": _peak_bytes()}
-
-
-if __name__ == "__main__":
-    print(json.dumps(_run(Path(sys.argv[1]))))
+    return {"slices": scan.slices, "seconds": seconds}

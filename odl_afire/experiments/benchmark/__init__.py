@@ -1,0 +1,63 @@
+"""``odl-afire benchmark``: speed and memory, as ratios to stock ODL in one run."""
+
+import importlib.util
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ...io.atomic import staged, write_text
+from . import footprint, report, speed, volumes
+from .stopwatch import in_new_process
+
+#: The version of benchmark.json.
+FORMAT = 1
+
+
+def run(out: Path, quick: bool = False) -> dict[str, Any]:
+    """Measure, print the table, and write benchmark.json and benchmark.png.
+
+    ``quick`` takes a quarter of the pixels, views and columns each way, and leaves out the volumes
+    and the compilation. The targets are for the full size.
+    """
+    from tqdm import tqdm
+
+    if importlib.util.find_spec("astra") is None:
+        raise ImportError("the benchmark compares with ASTRA; install astra-toolbox")
+    out.mkdir(parents=True, exist_ok=True)
+    shrink = 4 if quick else 1
+    problem = speed.timing_problem(shrink)
+    fan = speed.as_flat_fan(problem.op)
+    steps: dict[str, Callable[[], Any]] = {
+        "stock": lambda: speed.stock_curve(problem),
+        "afire": lambda: speed.afire_curve(problem),
+        "reconstruct": lambda: speed.reconstruct_curve(problem),
+        "parts": lambda: speed.parts_of_an_iteration(problem),
+        "projector": lambda: speed.projector(problem),
+        "threads": lambda: speed.thread_scaling(problem),
+        "fan_stock": lambda: speed.stock_curve(fan),
+        "fan_afire": lambda: speed.afire_curve(fan, 8),
+        "sample": lambda: speed.sample_scan(shrink),
+        "rays": lambda: [in_new_process(footprint.solve, shrink, factor) for factor in (1, 10)],
+        "import_seconds": footprint.import_seconds,
+    }
+    if not quick:
+        steps |= {"demo_seconds": footprint.demo_seconds, "volumes": volumes.measure}
+
+    views, columns = problem.op.range[0].shape
+    size = f"{problem.op.domain[0].shape[0]}² pixels, two scans of {views} × {columns}"
+    found: dict[str, Any] = {"format": FORMAT, "hardware": report.hardware(), "problem": size}
+    for name in (bar := tqdm(steps, unit="step", leave=False, disable=None)):
+        bar.set_description(name)
+        found[name] = steps[name]()
+    table = report.rows(found)
+    found["table"] = [row._asdict() | {"met": row.met} for row in table]
+
+    write_text(out / "benchmark.json", json.dumps(found, indent=1) + "\n", overwrite=True)
+    with staged(out / "benchmark.png", overwrite=True) as draft:
+        report.figure(found).savefig(draft, dpi=110)
+    machine = found["hardware"]
+    print(f"{size}, float64, on {machine['threads']} threads of {machine['processor']}")
+    print("The targets are for the full size, not for --quick.\n" * quick)
+    print(f"{report.as_text(table)}\n\nbenchmark.json and benchmark.png are in {out}")
+    return found

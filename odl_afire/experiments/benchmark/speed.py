@@ -1,0 +1,130 @@
+"""Times in this process, each after a warm-up."""
+
+import time
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import odl
+
+from ... import io
+from ...operators import MultispectralTransform, afire_inverse
+from ...projector import fan_geometry, ray_transform
+from ...solvers.callbacks import History
+from ...solvers.published import afire
+from ...solvers.reconstruction import reconstruct
+from ..paper.problems import CLINICAL, Problem
+from ..phantoms import torso
+from .stock import StockAfire, astra_ray
+from .stopwatch import fastest
+
+_STOCK_ITERATIONS, _AFIRE_ITERATIONS, _REPEATS = 3, 30, 5
+
+
+def timing_problem(shrink: int, ray_factor: float = 1.0) -> Problem:
+    """The paper's, in float64, on the built-in torso, with ``ray_factor`` times its rays."""
+    scan = CLINICAL.shrunk(shrink)
+    # Even numbers of views keep the grid's symmetries, as the paper's 900 do.
+    views, columns = (2 * round(n * ray_factor**0.5 / 2) for n in (scan.views, scan.columns))
+    op = replace(scan, views=views, columns=columns).operator()
+    return Problem.simulate(op, torso(scan.pixels))
+
+
+def as_flat_fan(op: MultispectralTransform) -> Problem:
+    """The same grid, spectra and numbers of rays, in a flat fan that covers the grid's corners."""
+    space, (views, columns) = op.domain[0], op.range[0].shape
+    width = 2 * 150 * np.tan(np.arcsin(np.hypot(*space.max_pt) / 100))
+    turns = [(np.arange(views) + shift) * 2 * np.pi / views for shift in (0, 0.5)]
+    rays = [
+        ray_transform(space, fan_geometry(t, columns, width / columns, 100, 150)) for t in turns
+    ]
+    fan = MultispectralTransform(rays, op.spectra, op.materials)
+    return Problem.simulate(fan, torso(space.shape[0]))
+
+
+def stock_curve(problem: Problem) -> dict[str, Any]:
+    """The first few stock iterations."""
+    stock, history = StockAfire(problem.op, problem.data), History(problem.op, None, problem.truth)
+    for _ in range(_STOCK_ITERATIONS):
+        stock.step()
+        history(stock.images)
+    return _curve(history) | {"per_iteration": float(np.diff([0, *history.seconds]).min())}
+
+
+def afire_curve(problem: Problem, niter: int = _AFIRE_ITERATIONS) -> dict[str, Any]:
+    """The published algorithm on our operators, with the median time of an iteration."""
+    op, history = problem.op, History(problem.op, None, problem.truth)
+    for iterations in (2, niter):
+        history.reset()
+        afire(op, op.domain.zero(), problem.data, iterations, callback=history)
+    return _curve(history) | {"per_iteration": float(np.median(np.diff(history.seconds)))}
+
+
+def reconstruct_curve(problem: Problem) -> dict[str, Any]:
+    """A whole call of `reconstruct`, from its checks to the stop that it chooses itself."""
+    op, history = problem.op, History(problem.op, None, problem.truth)
+    total = fastest(lambda: reconstruct(op, problem.data, regularization=0), _REPEATS + 1)
+    history.reset()
+    reconstruct(op, problem.data, regularization=0, callback=history)
+    return _curve(history) | {"total": total}
+
+
+def _curve(history: History) -> dict[str, Any]:
+    return {"seconds": history.seconds, "image_errors": history.image_errors}
+
+
+def projector(problem: Problem) -> dict[str, float]:
+    """One image's projection and its adjoint, ours and ASTRA's."""
+    image, found = problem.truth[0].data, {}
+    ours = problem.op.rays[0]
+    for name, ray, repeats in (("ours", ours, _REPEATS + 1), ("astra", astra_ray(ours), 2)):
+        sinogram, adjoint = ray(image), ray.adjoint
+        found[f"{name}_forward"] = fastest(lambda: ray(image), repeats)  # noqa: B023
+        found[f"{name}_adjoint"] = fastest(lambda: adjoint(sinogram), repeats)  # noqa: B023
+    return found
+
+
+def parts_of_an_iteration(problem: Problem) -> dict[str, float]:
+    """The operators that one `afire` iteration applies."""
+    op, inverse = problem.op, afire_inverse(problem.op)
+    paths, data, images = op.projection(problem.truth), op.range.element(), op.domain.element()
+    return {
+        "projection": fastest(lambda: op.projection(problem.truth, out=paths), _REPEATS),
+        "spectral_sum": fastest(lambda: op.spectral_map(paths, out=data), _REPEATS),
+        "inverse": fastest(lambda: inverse(problem.data, out=images), _REPEATS),
+    }
+
+
+def thread_scaling(problem: Problem) -> dict[str, float]:
+    """An `afire` iteration on one thread and on two, if there are two, taking turns."""
+    before = numba.get_num_threads()
+    found: dict[str, float] = {}
+    try:
+        for threads in [1, 2][:before] * 2:
+            numba.set_num_threads(threads)
+            seconds = afire_curve(problem, 6)["per_iteration"]
+            found[str(threads)] = min(seconds, found.get(str(threads), seconds))
+    finally:
+        numba.set_num_threads(before)
+    return found
+
+
+def sample_scan(shrink: int) -> dict[str, float]:
+    """The demo's noisy XCIST scan with `reconstruct`'s defaults, and a stock iteration its size."""
+    scan = io.load_scan(Path(str(resources.files("odl_afire.experiments") / "data/scan.toml")))
+    space = scan.operator.domain[0]
+    grid = odl.uniform_discr(space.min_pt, space.max_pt, np.array(space.shape) // shrink)
+    rays = [ray_transform(grid, ray.geometry) for ray in scan.operator.rays]
+    op = MultispectralTransform(rays, scan.operator.spectra, scan.operator.materials)
+    data = scan.read()
+    reconstruct(op, data, niter=8, tol=0)
+    start = time.perf_counter()
+    result = reconstruct(op, data)
+    return {
+        "seconds": time.perf_counter() - start,
+        "iterations": result.iterations,
+        "stock_per_iteration": stock_curve(as_flat_fan(op))["per_iteration"],
+    }
