@@ -11,8 +11,10 @@ from .measurements import Measurements
 
 #: A spectrum is soft if an object cuts its mean attenuation by more than this factor.
 _SOFT = 1.6
-#: Below this relative residual, rounding in float32 would slow the iteration down.
-_SINGLE_PRECISION_FLOOR = 3e-7
+#: The relative error of a prediction in float32.
+_SINGLE_PRECISION = 3e-7
+#: Below this relative residual, the model is nearly linear the rest of the way.
+_CLOSE = 3e-4
 #: How far below zero, or below the data, a soft spectrum's prediction may go.
 _OVERSHOOT = 1.0
 #: Rays whose data are smaller than this met no matter.
@@ -20,7 +22,10 @@ _AIR = 1e-9
 
 
 class Residual:
-    """Evaluates g - K(f): in float32 while that is accurate enough, then in the operator's type.
+    """Evaluates g - K(f), each time as cheaply as its size allows.
+
+    Far from the solution that is in float32. Close to it, one evaluation in the operator's own
+    precision serves for as long as the tangent there is good to a tenth of the residual.
 
     Attributes
     ----------
@@ -34,8 +39,9 @@ class Residual:
 
     def __init__(self, op: MultispectralTransform, measured: Measurements) -> None:
         self._exact, self._measured = op, measured
-        self._op = self.fast = varied(op, np.float32)
-        self._scale, self._previous = norm(measured.data) or 1.0, np.inf
+        self.fast = varied(op, np.float32)
+        self._scale, self._least = norm(measured.data) or 1.0, np.inf
+        self._tangent: _Tangent | None = None
         self.values = self.fast.range.element()
         self.rounding = 2 * float(np.finfo(op.domain[0].dtype).eps)
 
@@ -49,23 +55,37 @@ class Residual:
 
     def update(self, x: Any) -> float:
         """Set ``values`` and ``line_integrals`` for the images x, and return the relative norm."""
-        op = self._op
+        if self._tangent is not None:
+            moved = self._tangent.residual(x, self.values) / self._scale
+            size = self._size()
+            if size > 10 * moved * max(moved, _SINGLE_PRECISION):
+                return size
+        is_close = self._least < (10 * _SINGLE_PRECISION if self.is_soft else _CLOSE)
+        self._evaluate(self._exact if is_close else self.fast, x, is_close and not self.is_soft)
+        return self._size()
+
+    def _size(self) -> float:
+        for values, gaps in zip(arrays(self.values), self._measured.gaps):
+            gaps.bridge(values)
+        size = norm(arrays(self.values)) / self._scale
+        self._least = min(self._least, size)
+        return size
+
+    def _evaluate(self, op: MultispectralTransform, x: Any, with_tangent: bool) -> None:
         images, predicted = temporary(op.domain, "images"), temporary(op.range, "predicted")
         self.line_integrals = temporary(op.projection.range, "residual_line_integrals")
         assign(images, x)
         op.projection(images, out=self.line_integrals)
-        op.spectral_map(self.line_integrals, out=predicted)
+        slopes = []
         for q, (values, model) in enumerate(zip(arrays(self.values), arrays(predicted))):
+            paths = arrays(self.line_integrals[q])
+            rows = np.empty((len(paths), *model.shape), np.float32) if with_tangent else None
+            op.spectral_map.sums[q].evaluate(paths, model, rows)
             if self.is_soft:
                 self._tame(q, model)
             np.subtract(self._measured.data[q], model, out=values, casting="same_kind")
-            self._measured.gaps[q].bridge(values)
-        size = norm(arrays(self.values)) / self._scale
-        slowing = 0.7 * self._previous < size < 10 * _SINGLE_PRECISION_FLOOR
-        self._previous = size
-        if size < _SINGLE_PRECISION_FLOOR or slowing:
-            self._op = self._exact
-        return size
+            slopes.append(rows)
+        self._tangent = _Tangent(self.fast, x, self.values, slopes) if with_tangent else None
 
     def _tame(self, scan: int, model: np.ndarray) -> None:
         """Limit the rays that an iterate makes negative, where the softest photons blow up.
@@ -97,3 +117,30 @@ class Residual:
             model, slopes = np.empty_like(values), np.empty((len(paths), *air.shape), values.dtype)
             spectrum.coarsened(values.shape[-1]).evaluate(paths, model, slopes)
             values += np.where(air, 0, slopes[self._lightest] * depth - model)
+
+
+class _Tangent:
+    """The residual near one point, from its value and its slopes there.
+
+    Only the small distance from that point is projected, so float32 loses nothing.
+    """
+
+    def __init__(self, op: MultispectralTransform, x: Any, residual: Any, slopes: list) -> None:
+        self._projection, self._slopes = op.projection, slopes
+        self._images, self._residual = arrays(x.copy()), arrays(residual.copy())
+
+    def residual(self, x: Any, out: Any) -> float:
+        """Write the residual at x to ``out``, and return how far it is from that at the point."""
+        distance = temporary(self._projection.domain, "images")
+        paths = temporary(self._projection.range, "line_integrals")
+        for image, start, part in zip(arrays(x), self._images, arrays(distance)):
+            np.subtract(image, start, out=part, casting="same_kind")
+        self._projection(distance, out=paths)
+        changes = []
+        for slopes, scan, start, values in zip(self._slopes, paths, self._residual, arrays(out)):
+            change, *others = (np.multiply(p, s, out=p) for s, p in zip(slopes, arrays(scan)))
+            for other in others:
+                change += other
+            np.subtract(start, change, out=values)
+            changes.append(change)
+        return norm(changes)
