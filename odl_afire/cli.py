@@ -98,7 +98,7 @@ def _connect(address: str | None) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise ImportError("--scheduler needs Dask: pip install 'odl-afire[cluster]'") from None
+        raise ImportError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
     try:
         return Client(address, timeout=10, set_as_default=False)
     except OSError as error:

@@ -3,8 +3,7 @@ import pytest
 
 from odl_afire.cli import main
 from odl_afire.experiments import demo
-from odl_afire.experiments.benchmark import volumes
-from odl_afire.io import load_result, load_scan
+from odl_afire.io import load_result
 
 
 def test_the_demo_finds_the_densities_and_leaves_a_template(tmp_path, capsys):
@@ -14,7 +13,7 @@ def test_the_demo_finds_the_densities_and_leaves_a_template(tmp_path, capsys):
     assert len(regions) == 6
     for name, true, measured in regions:
         assert f"{measured[0]:z10.3f}" in printed
-        np.testing.assert_allclose(measured, true, atol=0.1 if name == "bone thin" else 0.06)
+        np.testing.assert_allclose(measured, true, atol=0.06 if name == "bone thin" else 0.01)
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "sample.npz").stat().st_size < 3e6
     assert main(["check", str(tmp_path / "scan.toml")]) == 0
@@ -26,10 +25,3 @@ def test_an_edited_template_is_not_overwritten(tmp_path):
     with pytest.raises(FileExistsError):
         demo.run(tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
-
-
-def test_the_stack_of_the_scaling_benchmark_is_made_of_the_sample(tmp_path):
-    scan = load_scan(volumes._write_stack(tmp_path, slices=3, step=4))
-    first, last = scan.read(0)[0], scan.read(2)[0]
-    assert scan.slices == 3 and first.shape == (120, 128)
-    np.testing.assert_array_equal(last, np.roll(first, 2, axis=0))

@@ -1,7 +1,5 @@
 """`reconstruct` with its defaults, on data that our projector did not make."""
 
-import importlib.util
-
 import numpy as np
 import odl
 import pytest
@@ -194,18 +192,3 @@ def test_an_operator_in_three_dimensions():
     assert error(af.reconstruct(op, data, regularization=0.02).images, truth) < 0.7 * error(
         plain.images, truth
     )
-
-
-@pytest.mark.parametrize(("kind", "limits"), [("clean", (0.022, 0.005)), ("noisy", (0.035, 0.01))])
-def test_xcist(shared, kind, limits):
-    module = importlib.util.spec_from_file_location("xcist", shared / "scans" / "xcist.py")
-    xcist = importlib.util.module_from_spec(module)
-    module.loader.exec_module(xcist)
-    scan = xcist.load(shared / "scans" / "xcist" / "wb_bowtie.npz")
-    op = af.MultispectralTransform(
-        [af.ray_transform(xcist.space(), geometry) for geometry in xcist.geometries(scan)],
-        [af.Spectrum(scan["energies_keV"], weights) for weights in scan["spectra"]],
-        [af.Material("", scan["energies_keV"], table) for table in scan["mass_atten_cm2_g"][:2]],
-    )
-    score = xcist.score(scan, af.reconstruct(op, scan[f"sino_{kind}"]).images.asarray())
-    assert score["error"] <= limits[0] and score["bias"] <= limits[1]

@@ -1,5 +1,6 @@
 """The benchmark's table, its figure, and the machine that they belong to."""
 
+import math
 import os
 import platform
 import re
@@ -42,14 +43,16 @@ def rows(found: dict[str, Any]) -> list[Row]:
         found[name]["per_iteration"] for name in ("stock", "afire", "fan_afire", "fan_stock")
     )
     best, times, sample = found["reconstruct"], found["projector"], found["sample"]
-    errors, threads = best["image_errors"], found["threads"]
+    threads, curve = found["threads"], zip(best["image_errors"], best["seconds"])
+    needed, reached = next(
+        ((k, seconds) for k, (error, seconds) in enumerate(curve, 1) if error <= _TOLERANCE),
+        (math.inf, math.inf),
+    )
     table = [
         faster("afire iteration, times faster than stock", stock, ours, 25),
-        Row("reconstruct, iterations", len(errors), "<=", 10),
-        Row("reconstruct, image error", errors[-1], "<=", _TOLERANCE),
-        faster(
-            "reconstruct, times faster than 30 stock iterations", 30 * stock, best["total"], 100
-        ),
+        Row("reconstruct to 1e-5, iterations", needed, "<=", 10),
+        faster("reconstruct to 1e-5, times faster than 30 stock", 30 * stock, reached, 100),
+        faster("the same, on to its own stop", 30 * stock, best["seconds"][-1], 100),
         faster("flat fan iteration, times faster than stock", fan_stock, fan, 15),
         *(
             faster(f"{name}, times faster than ASTRA", times[f"astra_{k}"], times[f"ours_{k}"], 10)

@@ -64,12 +64,13 @@ def afire_curve(problem: Problem, niter: int = _AFIRE_ITERATIONS) -> dict[str, A
 
 
 def reconstruct_curve(problem: Problem) -> dict[str, Any]:
-    """A whole call of `reconstruct`, from its checks to the stop that it chooses itself."""
-    op, history = problem.op, History(problem.op, None, problem.truth)
-    total = fastest(lambda: reconstruct(op, problem.data, regularization=0), _REPEATS + 1)
-    history.reset()
-    reconstruct(op, problem.data, regularization=0, callback=history)
-    return _curve(history) | {"total": total}
+    """The fastest of some calls of `reconstruct`, with its set-up, to the stop that it chooses."""
+    history, curves = History(problem.op, None, problem.truth), []
+    for _ in range(_REPEATS + 1):
+        history.reset()
+        reconstruct(problem.op, problem.data, regularization=0, callback=history)
+        curves.append(_curve(history))
+    return min(curves, key=lambda curve: curve["seconds"][-1])
 
 
 def _curve(history: History) -> dict[str, Any]:

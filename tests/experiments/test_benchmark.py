@@ -1,0 +1,56 @@
+"""The benchmark measures the right things. No test here depends on a time."""
+
+import json
+
+import numpy as np
+import pytest
+
+import odl_afire as af
+from odl_afire.cli import main
+from odl_afire.experiments.benchmark import report, speed, volumes
+from odl_afire.experiments.benchmark.stock import StockAfire
+from odl_afire.io import load_scan
+
+pytest.importorskip("astra")
+
+
+def test_the_stock_iteration_solves_the_same_problem():
+    problem = speed.timing_problem(shrink=8)
+    stock, ours = StockAfire(problem.op, problem.data), problem.op.domain.zero()
+    for _ in range(12):
+        stock.step()
+    af.afire(problem.op, ours, problem.data, 12)
+    truth = problem.truth.asarray()
+    errors = [np.linalg.norm(images - truth) for images in (stock.images, ours.asarray())]
+    assert errors[0] < 0.03 * np.linalg.norm(truth)
+    assert errors[0] == pytest.approx(errors[1], rel=0.3)
+
+
+def test_a_quick_run_writes_its_table_and_can_miss_a_target(tmp_path, capsys):
+    command = ["benchmark", "--quick", "--out", str(tmp_path)]
+    assert main(command) == 0
+    found = json.loads((tmp_path / "benchmark.json").read_text())
+    assert found["hardware"]["cores"] >= found["hardware"]["threads"] >= 1
+    assert found["rays"][1]["rays"] == pytest.approx(10 * found["rays"][0]["rays"], rel=0.02)
+    assert found["table"][0]["name"] in capsys.readouterr().out
+    assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
+    assert main(command) == 1
+
+    found["stock"]["per_iteration"], found["afire"]["per_iteration"] = 13, 0.5
+    found["reconstruct"] = {"seconds": [1, 2, 5], "image_errors": [1e-3, 9e-6, 1e-6]}
+    rows = report.rows(found)[:4]
+    assert [(row.value, row.met) for row in rows] == [
+        (26, True),
+        (2, True),
+        (195, True),
+        (78, False),
+    ]
+    found["reconstruct"]["image_errors"] = [1e-3] * 3
+    assert not any(row.met for row in report.rows(found)[1:3])
+
+
+def test_the_stack_is_made_of_the_sample(tmp_path):
+    scan = load_scan(volumes._write_stack(tmp_path, slices=3, step=4))
+    first, last = scan.read(0)[0], scan.read(2)[0]
+    assert scan.slices == 3 and first.shape == (120, 128)
+    np.testing.assert_array_equal(last, np.roll(first, 2, axis=0))
