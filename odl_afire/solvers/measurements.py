@@ -9,6 +9,9 @@ import odl
 from ..operators.elements import arrays
 from ..operators.transform import as_data
 
+#: The fall in -ln(I/I₀) from one column to the next that marks the rim of a shadow.
+_SHADOW_RIM = 0.5
+
 
 class Gaps:
     """The rays of one scan that are left out."""
@@ -79,7 +82,9 @@ class Measurements:
                     raise ValueError(f"expected {name} to be finite and not negative")
                 left_out |= part == 0
 
-        gaps = [Gaps(left_out | ~np.isfinite(values)) for values, left_out in zip(data, unwanted)]
+        scans = list(zip(data, unwanted))
+        not_finite = sum(np.count_nonzero(~np.isfinite(g) & ~left_out) for g, left_out in scans)
+        gaps = [Gaps(left_out | _unusable(g)) for g, left_out in scans]
         for q, each in enumerate(gaps):
             if not each.views.any():
                 raise ValueError(
@@ -91,10 +96,27 @@ class Measurements:
                 each.bridge(data[q])
         if precisions is not None:
             precisions = [np.where(each.missing, 0.0, part) for part, each in zip(precisions, gaps)]
-        not_finite = sum(each.count for each in gaps) - sum(map(np.count_nonzero, unwanted))
         if photons is not None and precisions is not None:
             precisions = [part * np.exp(-np.clip(g, 0, 30)) for part, g in zip(precisions, data)]
         return cls(data, gaps, precisions, int(not_finite))
+
+
+def _unusable(data: np.ndarray) -> np.ndarray:
+    """The rays that are not finite, and those that graze a metal which stops others entirely.
+
+    No image on a grid fits that steep rim of a shadow, and the misfit would spread as streaks.
+    """
+    unusable = ~np.isfinite(data)
+    if unusable.any() and data.shape[-1] > 2:
+        shadow = data == np.inf
+        with np.errstate(invalid="ignore"):
+            for way in (1, -1):
+                rays, dark = data[..., ::way], shadow[..., ::way]
+                falls = rays[..., 1:-1] - rays[..., 2:] > _SHADOW_RIM
+                while (rim := dark[..., :-2] & falls & ~dark[..., 1:-1]).any():
+                    dark[..., 1:-1] |= rim
+        unusable |= shadow
+    return unusable
 
 
 def _per_scan(op: odl.Operator, value: Any, name: str) -> list[np.ndarray]:
