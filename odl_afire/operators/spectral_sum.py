@@ -68,11 +68,20 @@ class SpectralSum:
             exponents = np.log(self.weights) - self.attenuation @ line_integrals
         return scipy.special.softmax(exponents, axis=1).mean(axis=0) @ self.attenuation
 
+    def depths(self, material: int) -> np.ndarray:
+        """Line integrals of one material, from zero to where no photon gets through."""
+        least = self.attenuation[self.weights.mean(axis=0) > 1e-6, material].min()
+        return np.append(0, np.geomspace(1e-5, 30, 200)) / least
+
+    def depth_curve(self, material: int, depths: np.ndarray) -> np.ndarray:
+        """The data behind these line integrals of one material, for the mean spectrum."""
+        exponents = -np.outer(depths, self.attenuation[:, material])
+        return -scipy.special.logsumexp(exponents, axis=1, b=self.weights.mean(axis=0))
+
     def depth(self, data: np.ndarray, material: int) -> np.ndarray:
         """Roughly, the line integrals of one material alone that would give these data."""
-        attenuation, weights = self.attenuation[:, material], self.weights.mean(axis=0)
-        depths = np.append(0, np.geomspace(1e-5, 30, 200)) / attenuation[weights > 1e-6].min()
-        curve = -scipy.special.logsumexp(-np.outer(depths, attenuation), axis=1, b=weights)
+        depths = self.depths(material)
+        curve = self.depth_curve(material, depths)
         # A table in even steps needs no search for each ray.
         table = np.interp(np.arange(20 * _STEPS_PER_UNIT) / _STEPS_PER_UNIT, curve, depths)
         return table.astype(data.dtype).take((data * _STEPS_PER_UNIT).astype(np.intp), mode="clip")

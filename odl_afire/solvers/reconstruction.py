@@ -136,7 +136,8 @@ def reconstruct(
         if result.status != Status.MAX_ITERATIONS or niter >= 20:
             unexplained = diagnostics.unexplained_residual(measured, result.residuals[-1])
             if unexplained or not result.converged:
-                messages += diagnostics.unfiltered_spectra(op) or unexplained
+                unfiltered = [] if result.regularization else diagnostics.unfiltered_spectra(op)
+                messages += unfiltered or unexplained
         if not result.converged and (tol != 0 or result.status != Status.MAX_ITERATIONS):
             messages.append(f"not converged ({result.status.value}). {result.advice}")
     for message in messages:
@@ -176,7 +177,10 @@ def _solve(
         exact = min(progress.residuals) <= _EXACT_FIT and penalty.choice is None and spare_rays
         if not exact and progress.remaining and any(g.any() for g in measured.data):
             loose = regularized.DEFAULT_TOLERANCE if tol is None else tol
+            start = progress.images
             status, strength = regularized.solve_regularized(progress, measured, loose, penalty)
+            if not progress.residuals[-1] <= 1:  # Worse than images of zeros
+                status, progress.images = Status.DIVERGED, start
         elif status == Status.STALLED:
             status = Status.MAX_ITERATIONS
     excluded, residuals = sum(gaps.count for gaps in measured.gaps), tuple(progress.residuals)

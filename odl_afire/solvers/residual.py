@@ -51,7 +51,7 @@ class Residual:
         self._typical_slopes = op.mixing(self._typical_paths).matrix
         self.hardening = float((phi / self._typical_slopes)[:, self._lightest].max())
         self.is_soft = self.hardening > _SOFT
-        self._air = [np.abs(g) < _AIR for g in measured.data] if self.is_soft else []
+        self._air = [(np.abs(g) < _AIR) & self.is_soft for g in measured.data]
 
     def update(self, x: Any) -> float:
         """Set ``values`` and ``line_integrals`` for the images x, and return the relative norm."""
@@ -81,7 +81,7 @@ class Residual:
             paths = arrays(self.line_integrals[q])
             rows = np.empty((len(paths), *model.shape), np.float32) if with_tangent else None
             op.spectral_map.sums[q].evaluate(paths, model, rows)
-            if self.is_soft:
+            if self.is_soft or model.min() < -_OVERSHOOT:
                 self._tame(q, model)
             np.subtract(self._measured.data[q], model, out=values, casting="same_kind")
             slopes.append(rows)

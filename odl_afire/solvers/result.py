@@ -56,7 +56,8 @@ class Result:
         Pass it back to `reconstruct` to treat other slices alike. It is 0 if the equations were
         solved as they are, or with a functional of your own.
     excluded_rays
-        How many rays were left out: masked, of zero weight, NaN or infinite.
+        How many rays were left out: masked, of zero weight, NaN, infinite, or on the steep rim of
+        a shadow of infinite rays.
     warnings
         The text of each warning that was issued.
     materials

@@ -8,7 +8,7 @@ from scipy import ndimage
 import odl_afire as af
 from odl_afire.baselines import intrpl
 from tests.ellipses import turn
-from tests.simulated import BONE, SPECTRA, WATER, error, fan, simulate, switching
+from tests.simulated import BODY, BONE, SPECTRA, WATER, error, fan, simulate, switching
 
 pytestmark = pytest.mark.filterwarnings("error::odl_afire.ReconstructionWarning")
 
@@ -88,6 +88,12 @@ def test_small_samples_and_large_bodies(scale):
     assert error(af.reconstruct(op, data).images, truth) < 0.06
 
 
+def test_a_bare_tube():
+    energies = np.arange(1.0, 80)
+    op, data, truth = simulate(switching(), 1e6, [af.Spectrum(energies, 80 - energies), SPECTRA[1]])
+    assert error(af.reconstruct(op, data).images, truth) < 0.04
+
+
 def test_a_bowtie():
     spectra = [s.filtered({"Al": 20 * np.linspace(-1, 1, 128) ** 2}) for s in SPECTRA]
     op, data, truth = simulate(switching(), 3e5, spectra)
@@ -109,6 +115,34 @@ def test_bad_rays_do_not_spread(noisy):
         told = af.reconstruct(op, damaged, **options)
         assert told.excluded_rays == bad.sum()
         assert error(told.images, repaired.images.asarray()) < 5e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "radius", "limit"), [("gold", 0.5, 0.04), ("titanium", 0.9, 0.08)]
+)
+def test_metal_does_not_spread(name, radius, limit):
+    metal = af.Material.named(name)
+    pins = [(x, y, radius, radius, metal.density) for x, y in ((-0.5, 3), (-1, -4))]
+    op, data, truth = simulate(switching(), 2e5, SPECTRA, (WATER, BONE, metal), (*BODY, pins))
+    with pytest.warns(af.ReconstructionWarning):
+        result = af.reconstruct(af.MultispectralTransform(op.rays, SPECTRA, (WATER, BONE)), data)
+    around = ~ndimage.binary_dilation(truth[2] > 0, iterations=2)
+    assert result.excluded_rays > 0
+    assert error(result.images.asarray() * around, truth[:2] * around) < limit
+
+
+def test_a_blow_up_returns_the_start_as_a_failure(noisy, monkeypatch):
+    op, data, truth, _ = noisy
+
+    def blow_up(progress, *_):
+        progress.images = 1e6 * progress.images
+        progress.record(1e6)
+        return af.Status.CONVERGED, 1.0
+
+    monkeypatch.setattr("odl_afire.solvers.regularized.solve_regularized", blow_up)
+    with pytest.warns(af.ReconstructionWarning, match="best iterate|above the noise"):
+        result = af.reconstruct(op, data)
+    assert result.status == af.Status.DIVERGED and error(result.images, truth) < 0.3
 
 
 def test_weights_from_the_counts_cause_no_bias(noisy):

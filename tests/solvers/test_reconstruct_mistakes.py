@@ -57,7 +57,7 @@ def test_a_bare_tube_spectrum():
     op, data, _ = simulate(
         switching(96), 1e6, [af.Spectrum(energies, 80 - energies), SPECTRA[1]], n=48
     )
-    warned(op, data, "below 8 keV", niter=20)
+    warned(op, data, "below 8 keV", regularization=0, niter=20)
 
 
 def test_a_wrong_detector_offset(scan):

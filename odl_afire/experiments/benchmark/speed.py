@@ -47,7 +47,8 @@ def as_flat_fan(op: MultispectralTransform) -> Problem:
 
 def stock_curve(problem: Problem) -> dict[str, Any]:
     """The first few stock iterations."""
-    stock, history = StockAfire(problem.op, problem.data), History(problem.op, None, problem.truth)
+    stock = StockAfire(problem.op, problem.truth.asarray())
+    history = History(problem.op, None, problem.truth)
     for _ in range(_STOCK_ITERATIONS):
         stock.step()
         history(stock.images)

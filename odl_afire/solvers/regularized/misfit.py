@@ -19,6 +19,8 @@ _RAMP_CAP = 0.2
 _APERTURE = 0.9
 #: Rays count alike up to this percentile of attenuation, and as their photons beyond it.
 _STARVED = 90
+#: Matter only lowers a ray's slopes. They are limited to this many times those in air.
+_STEEPEST = 1.2
 
 
 class Misfit:
@@ -54,6 +56,10 @@ class Misfit:
         squares = 0.0
         for scan, spectrum, line_integrals, residual, slopes in zip(self._scans, *parts):
             spectrum.evaluate(arrays(line_integrals), residual, slopes)
+            # Streaks can make paths negative, where the softest photons would blow up.
+            np.maximum(residual, scan.floor, out=residual)
+            for slope, in_air in zip(slopes, (spectrum.weights @ spectrum.attenuation).max(axis=0)):
+                np.minimum(slope, _STEEPEST * float(in_air), out=slope)
             squares += norm([(residual - scan.measured) * scan.kept]) ** 2
             residual -= scan.data
             residual *= scan.kept
@@ -123,6 +129,7 @@ class _Scan:
     ) -> None:
         self.kept = ~gaps.missing
         self.measured = self.data = data.astype(ray.range.dtype)
+        self.floor = min(2 * float(data.min()), 0) - 1
         self._in_object = self.kept & (data >= 0.1 * np.percentile(data[self.kept], 99))
         if not self._in_object.any():
             self._in_object = self.kept

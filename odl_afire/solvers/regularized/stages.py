@@ -24,6 +24,7 @@ from .descent import Metric, Proximal, descend, local_size
 from .functional_proximal import functional_proximal
 from .joint_tv import JointTV, edge_relaxation
 from .misfit import Misfit
+from .soft_photons import without_soft_photons
 
 DEFAULT_TOLERANCE = 5e-4
 
@@ -50,7 +51,7 @@ def solve_regularized(
     progress: Progress, measured: Measurements, tol: float, penalty: Penalty
 ) -> tuple[Status, float]:
     """Move ``progress.x`` from a rough start to the solution. Also returns the strength."""
-    op = varied(progress.op, np.float32, "joseph")
+    op, measured = without_soft_photons(varied(progress.op, np.float32, "joseph"), measured)
     # The start has the noise of an unfiltered FBP, which would pass for edges.
     images = ndimage.gaussian_filter(progress.images, 0.8, axes=range(1, 1 + penalty.support.ndim))
     level = _Level(progress, Misfit(op, measured, 1), images, penalty.support, penalty.nonnegative)
