@@ -73,8 +73,8 @@ def unexplained_residual(measured: Measurements, residual: float) -> list[str]:
         return []
     return [
         f"the residual, {residual * size:.2g} rms, stays far above the noise, about {noise:.2g}; "
-        "check the detector offset, the direction of the angles and columns, the spectra, and "
-        "that the grid covers the whole object"
+        "check the detector offset, the direction of the angles and columns, the spectra, the "
+        "materials, and that the grid covers the whole object"
     ]
 
 
