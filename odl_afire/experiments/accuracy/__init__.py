@@ -47,8 +47,7 @@ def _cases(data: Path | None) -> Iterator[Case]:
         for path in sorted((data / "slices").glob("*.npz")):
             yield from simulated.patient(path.stem, read_slice(path, 512))
         yield simulated.five_bins(data / "tables" / "photon_counting")
-    else:
-        yield from simulated.patient("torso", torso(512))
+    yield from simulated.patient("torso", torso(512))
     yield from simulated.inserts()
 
 

@@ -32,8 +32,10 @@ DEFAULT_TOLERANCE = 5e-4
 _WEIGHT, _EDGE = 2.5, 1.5
 #: The distance, in the user's pixels, over which the noise is averaged.
 _NOISE_RADIUS = 4
-#: The iterations of the pilot stages on the user's grid, and on the finer one.
-_PILOTS, _FINE_PILOTS = (6, 8), (5,)
+#: The iterations of the first pilot stages, and of each later one.
+_PILOTS, _LATE_PILOT = (6, 8), 5
+#: So many more follow at most, while each leaves less than this share of the noise.
+_MORE_PILOTS, _SETTLED = 3, 0.8
 _MAX_FINE_PIXELS = 2048**2
 
 
@@ -56,7 +58,7 @@ def solve_regularized(
     images = ndimage.gaussian_filter(progress.images, 0.8, axes=range(1, 1 + penalty.support.ndim))
     level = _Level(progress, Misfit(op, measured, 1), images, penalty.support, penalty.nonnegative)
     # With few iterations, half are kept for the last stage.
-    share = min(1, progress.remaining / (2 * sum(_PILOTS + _FINE_PILOTS)))
+    share = min(1, progress.remaining / (2 * (sum(_PILOTS) + _LATE_PILOT)))
 
     if isinstance(penalty.choice, odl.functionals.Functional):
         level.find_noise()
@@ -64,14 +66,19 @@ def solve_regularized(
         return level.run(proximal, progress.remaining, tol), 0.0
 
     for stage, iterations in enumerate(_PILOTS):
-        level.find_noise()
+        before = level.find_noise()
         level.run(level.joint_tv(1.0, relaxed=stage > 0), int(share * iterations), tol=0)
     if _worth_refining(op):
         level = level.refined(measured)
-        for iterations in _FINE_PILOTS:
-            level.find_noise()
-            level.run(level.joint_tv(1.0), int(share * iterations), tol=0)
+        before = level.find_noise()
+        level.run(level.joint_tv(1.0), int(share * _LATE_PILOT), tol=0)
     noise = level.find_noise()
+    # Detail that the pilots have not yet recovered passes for noise.
+    for _ in range(_MORE_PILOTS):
+        if noise > _SETTLED * before or progress.remaining < 4 * _LATE_PILOT:
+            break
+        level.run(level.joint_tv(1.0), _LATE_PILOT, tol=0)
+        before, noise = noise, level.find_noise()
     strength = penalty.smoothing * (noise if penalty.choice is None else penalty.choice)
     return level.run(level.joint_tv(strength / noise), progress.remaining, tol), strength
 
