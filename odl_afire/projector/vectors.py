@@ -179,7 +179,7 @@ def _emit_exp2(builder: Any, x: Any) -> Any:
 
     taylor = np.polynomial.Polynomial([math.log(2) ** k / math.factorial(k) for k in range(20)])
     series = taylor.convert([-0.5, 0.5], np.polynomial.Chebyshev).trim(info.eps)
-    coefficients = series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    coefficients = series.convert(kind=np.polynomial.Polynomial).coef.astype(np.float64).tolist()
     power = _emit_polynomial(builder, coefficients, fraction)
     exponent = builder.shl(builder.bitcast(shifted, integers), _filled(integers, info.nmant))
     return builder.bitcast(builder.add(builder.bitcast(power, integers), exponent), x.type)
