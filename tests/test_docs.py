@@ -26,6 +26,7 @@ def python_blocks(page):
 @pytest.mark.parametrize(
     "page", [p for p in (ROOT / "README.md", *MANUAL) if python_blocks(p)], ids=lambda p: p.name
 )
+@pytest.mark.filterwarnings("error::odl_afire.ReconstructionWarning")
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     threads = numba.get_num_threads()

@@ -86,10 +86,13 @@ def descend(
     The steps shrink if the gradients show more curvature than the metric allows for.
     """
     steps, scale, run = metric.steps, 1.0, 0
-    ahead, gradient = images, misfit.gradient()
+    ahead, gradient, stride = images, misfit.gradient(), np.zeros_like(images)
     while True:
         updated = proximal(ahead - np.float32(scale) * matrices.apply(steps, gradient), scale)
-        moved = updated + np.float32(min(run / (run + 3), _MOMENTUM)) * (updated - images) - ahead
+        previous, stride = stride, updated - images
+        if run / (run + 3) >= _MOMENTUM and np.vdot(stride, previous) < 0:
+            run = 0  # Full momentum can keep a few pixels swinging for ever.
+        moved = updated + np.float32(min(run / (run + 3), _MOMENTUM)) * stride - ahead
         residual = misfit.move_to(ahead + moved)
         new_gradient = misfit.gradient()
         curvature = scale * float(np.vdot(new_gradient - gradient, moved))
