@@ -90,9 +90,10 @@ def descend(
     while True:
         updated = proximal(ahead - np.float32(scale) * matrices.apply(steps, gradient), scale)
         previous, stride = stride, updated - images
-        if run / (run + 3) >= _MOMENTUM and np.vdot(stride, previous) < 0:
-            run = 0  # Full momentum can keep a few pixels swinging for ever.
-        moved = updated + np.float32(min(run / (run + 3), _MOMENTUM)) * stride - ahead
+        momentum = min(run / (run + 3), _MOMENTUM)
+        if momentum == _MOMENTUM and np.vdot(stride, previous) < 0:
+            run, momentum = 0, 0.0  # Full momentum can keep a few pixels swinging for ever.
+        moved = updated + np.float32(momentum) * stride - ahead
         residual = misfit.move_to(ahead + moved)
         new_gradient = misfit.gradient()
         curvature = scale * float(np.vdot(new_gradient - gradient, moved))
