@@ -62,18 +62,18 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    from . import io
+    from . import io, workflow
 
-    print(io.describe(io.load_scan(arguments.scan)))
+    print(workflow.describe(io.load_scan(arguments.scan)))
 
 
 def _reconstruct(arguments: argparse.Namespace) -> int:
-    from . import io
+    from . import io, workflow
 
     scan = io.load_scan(arguments.scan)
     out = arguments.out or arguments.scan.with_name(f"{arguments.scan.stem}-images")
     with _connect(arguments.scheduler) as client:
-        result = io.reconstruct_to(
+        result = workflow.reconstruct_to(
             scan,
             out,
             formats=arguments.format or ["tiff"],
@@ -106,7 +106,7 @@ def _connect(address: str | None) -> Any:
 
 
 def _refuse_earlier_results(arguments: argparse.Namespace, pattern: str) -> None:
-    from .io.atomic import refuse_existing
+    from .io.writers.atomic import refuse_existing
 
     refuse_existing(sorted(arguments.out.glob(pattern)), arguments.force)
 

@@ -12,13 +12,18 @@ import odl_afire as af
 
 PACKAGE = Path(af.__file__).parent
 LAYERS = [
+    "aliases",
     "physics",
     "projector",
     "operators",
     "solvers",
+    "reconstruction",
+    "calibration",
+    "analysis",
     "baselines",
     "imaging",
     "io",
+    "workflow",
     "experiments",
     "cli",
     "__main__",
@@ -48,7 +53,7 @@ def violations(source, package, layer):
     for name in imported(source, package):
         root, part, *_ = [*name.split("."), ""]
         # A public name counts as the layer that defines it.
-        target = af._MODULES.get(part, part).split(".")[0]
+        target = getattr(af, part).__module__.split(".")[1] if part in af.__all__ else part
         is_later = root == "odl_afire" and target in LAYERS[LAYERS.index(layer) + 1 :]
         if is_later or (layer == "physics" and root in ("odl", "numba")):
             found.append(name)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import io
-from ..io.atomic import refuse_existing, staged
+from .. import io, workflow
+from ..io.writers.atomic import refuse_existing, staged
 from .ellipses import Ellipses
 
 _INPUTS = ("scan.toml", "sample.npz")
@@ -19,7 +19,7 @@ def run(out: Path, overwrite: bool = False) -> io.Reconstruction:
     print("A water and bone phantom, scanned at 80 and 140 kV on different rays, with noise.")
     print("The first run also compiles the projector.", flush=True)
     scan = io.load_scan(out / "scan.toml")
-    result = io.reconstruct_to(scan, out, vmi=(60, 100), overwrite=overwrite, progress=True)
+    result = workflow.reconstruct_to(scan, out, vmi=(60, 100), overwrite=overwrite, progress=True)
 
     print(f"{result.summary()}\n\n{'g/cm3':20}{'water':>18}{'bone':>18}")
     print(f"{'':20}" + f"{'true':>8}{'measured':>10}" * 2)

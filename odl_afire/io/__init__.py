@@ -1,17 +1,9 @@
-"""Scan files and projections in; images, volumes and records out."""
+"""Files: scan files and projections in, images and results out."""
 
-from .outputs import reconstruct_to
-from .record import describe
-from .results import Reconstruction, load_result
-from .scan import Scan, load_scan
-from .volume import reconstruct_volume
+from ..aliases import IO_NAMES
+from ..aliases import io_name as __getattr__  # noqa: F401
+from .scan_file.scan import Scan, load_scan
+from .writers.results import Reconstruction, load_result
 
-__all__ = [
-    "Reconstruction",
-    "Scan",
-    "describe",
-    "load_result",
-    "load_scan",
-    "reconstruct_to",
-    "reconstruct_volume",
-]
+__all__ = ["Reconstruction", "Scan", "load_result", "load_scan"]
+__all__ += IO_NAMES

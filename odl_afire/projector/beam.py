@@ -1,6 +1,6 @@
 """The lines of a scan and the pixels of a grid, read from ODL's objects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,10 @@ class Beam:
         """Whether the rays of a view are parallel."""
         return bool(np.isinf(self.source_radius))
 
+    def take(self, views: np.ndarray | slice) -> "Beam":
+        """The beam of some of the views."""
+        return replace(self, angles=self.angles[views])
+
     def field_of_view(self, grid: Grid) -> np.ndarray:
         """The pixels that rays cross in (nearly) all directions, as the beam turns."""
         x, y = (grid.coordinates(k) - self.axis[k] for k in (0, 1))
@@ -112,6 +116,11 @@ def beam_of(ray: odl.Operator) -> Beam | None:
         return Beam.of(ray.geometry, Grid.of(ray.domain))
     except UnsupportedGeometryError:
         return None
+
+
+def has_rows(ray: odl.Operator) -> bool:
+    """Whether an operator is a 3D ray transform, whose data are (views, columns, rows)."""
+    return isinstance(ray, tomo.RayTransform) and ray.range.ndim == 3
 
 
 def _complex(points: np.ndarray) -> Any:

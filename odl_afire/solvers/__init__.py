@@ -1,1 +1,1 @@
-"""Solvers: the simplified Newton method, the published AFIRE, and `reconstruct`."""
+"""Generic solvers: simplified Newton, Anderson mixing, the published AFIRE, and callbacks."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...imaging import monoenergetic, plot_image, plot_overview
-from ...io.atomic import staged, write_text
+from ...io.writers.atomic import staged, write_text
 from ..phantoms import read_slice, torso
 from . import outside, simulated, xcist
 from .case import Case

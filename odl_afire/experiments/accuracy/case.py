@@ -12,10 +12,10 @@ import numpy as np
 from ...baselines import intrpl
 from ...operators import MultispectralTransform
 from ...projector.filters import WINDOWS
-from ...solvers.measurements import Measurements
+from ...reconstruction.measurements import Measurements
+from ...reconstruction.steps import reconstruct
 from ...solvers.newton import DivergenceError, ReconstructionWarning
 from ...solvers.published import afire
-from ...solvers.reconstruction import reconstruct
 
 Scores = dict[str, float]
 

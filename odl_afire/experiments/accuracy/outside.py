@@ -8,13 +8,13 @@ import numpy as np
 import odl
 import scipy.io
 
+from ...calibration import estimate_offset, fit_filtration
 from ...operators import MultispectralTransform
 from ...operators.elements import arrays
 from ...physics import Material, Spectrum
 from ...projector import fan_geometry, ray_transform
-from ...solvers.calibration import estimate_offset, fit_filtration
-from ...solvers.reconstruction import reconstruct
-from ...solvers.result import Result
+from ...reconstruction.result import Result
+from ...reconstruction.steps import reconstruct
 from ..paper.problems import materials
 
 _HALF_DEGREES = np.radians(np.arange(720) / 2)

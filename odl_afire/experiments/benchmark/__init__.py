@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ...io.atomic import staged, write_text
+from ...io.writers.atomic import staged, write_text
 from . import footprint, report, speed, volumes
 from .stopwatch import in_new_process
 

@@ -2,7 +2,7 @@
 
 import tempfile
 
-from ...solvers.reconstruction import reconstruct
+from ...reconstruction.steps import reconstruct
 from .speed import timing_problem
 from .stopwatch import fastest, run_python
 

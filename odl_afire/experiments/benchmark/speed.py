@@ -13,9 +13,9 @@ import odl
 from ... import io
 from ...operators import MultispectralTransform, afire_inverse
 from ...projector import fan_geometry, ray_transform
+from ...reconstruction.steps import reconstruct
 from ...solvers.callbacks import History
 from ...solvers.published import afire
-from ...solvers.reconstruction import reconstruct
 from ..paper.problems import CLINICAL, Problem
 from ..phantoms import torso
 from .stock import StockAfire, astra_ray

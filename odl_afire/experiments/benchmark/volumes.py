@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import io
+from ... import io, workflow
 from .stopwatch import in_new_process
 
 _QUICK_STEP = 4
@@ -69,7 +69,7 @@ def reconstruct_stack(path: str) -> dict[str, float]:
     """Time one stack, from its scan file to its last output."""
     start = time.perf_counter()
     scan = io.load_scan(path)
-    if failed := io.reconstruct_to(scan, scan.path.parent / "out").failed:
+    if failed := workflow.reconstruct_to(scan, scan.path.parent / "out").failed:
         raise RuntimeError(f"slices failed: {failed}")
     seconds = time.perf_counter() - start
     return {"slices": scan.slices, "seconds": seconds}

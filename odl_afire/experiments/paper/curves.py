@@ -11,11 +11,11 @@ import numba
 import numpy as np
 
 from ... import __version__
-from ...io.atomic import staged
+from ...io.writers.atomic import staged
 from ...operators.elements import arrays, assign
+from ...reconstruction.steps import reconstruct
 from ...solvers.callbacks import History, ProgressBar
 from ...solvers.newton import DivergenceError, ReconstructionWarning
-from ...solvers.reconstruction import reconstruct
 from .folder import Folder, part_name
 from .problems import Problem
 

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ...io.atomic import staged, write_text
+from ...io.writers.atomic import staged, write_text
 
 #: The version of the files in the folder.
 FORMAT = 1

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...analysis.comparison import compare_inner_inverses
 from ...solvers.callbacks import ProgressBar
-from ...solvers.comparison import compare_inner_inverses
 from ...solvers.published import afire
 from . import figures, problems
 from .curves import TOLERANCE, Curve, Method, kept, measure, reconstruct_exactly

@@ -1,0 +1,1 @@
+"""Questions about a scan or a result: convergence, inner inverses, and region means."""

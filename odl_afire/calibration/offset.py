@@ -1,0 +1,111 @@
+"""Find where the axis of rotation falls on the detector."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from odl.applications import tomo
+
+from ..projector.beam import Beam, Grid
+from .sampling import SmoothSinogram, view_step
+
+#: The search covers this share of the detector to either side of its middle.
+_REACH = 0.4
+#: Opposite rays of unrelated data differ by 2 in the measure used here, and of a good scan by 1e-3.
+_WORST_MISMATCH = 0.2
+#: A round object fits both directions of rotation, to within this much.
+_ALIASING = 1e-3
+
+
+def estimate_offset(sinogram: Any, geometry: tomo.Geometry) -> float:
+    """Estimate the detector's offset from a scan over a full turn.
+
+    Parameters
+    ----------
+    sinogram
+        -ln(I/I₀), of shape (views, columns). NaN and infinite rays are left out.
+    geometry
+        The scan's parallel or fan geometry. Its own offset makes no difference.
+
+    Returns
+    -------
+    float
+        In columns: the ``offset`` of `parallel_geometry` and `fan_geometry`.
+
+    Notes
+    -----
+    A full turn measures each line twice. The estimate is the offset at which the two agree best.
+    It needs no spectrum, and the object may overfill the detector.
+    """
+    from scipy.optimize import minimize_scalar
+
+    beam = Beam.of(geometry, Grid((1, 1), np.zeros(2), np.asarray(geometry.translation, float)))
+    values = np.asarray(sinogram.asarray() if hasattr(sinogram, "asarray") else sinogram, float)
+    if values.shape != beam.shape:
+        raise ValueError(
+            f"expected a sinogram of shape {beam.shape} (views, columns), got {values.shape}"
+            + ("; transpose it" if values.shape == beam.shape[::-1] else "")
+        )
+    smooth = SmoothSinogram(values, beam, (view_step(beam.angles), 1.5))
+    fan_angle = _fan_angle(beam, isinstance(geometry.detector, tomo.CircularDetector))
+    columns = beam.shape[1]
+    offsets, step = np.linspace(-_REACH * columns, _REACH * columns, 101, retstep=True)
+
+    def fit(direction: int) -> tuple[float, float]:
+        mismatch = partial(_mismatch, smooth, lambda u: direction * fan_angle(u))
+        rough = offsets[np.argmin([mismatch(offset, 32, 64) for offset in offsets])]
+        for width in (2 * step + 1, 1):
+            # One set of rays for the whole bracket keeps the mismatch smooth.
+            extent = (columns - 1) / 2 - abs(rough) - width - 3
+            best = minimize_scalar(
+                partial(mismatch, views=120, count=columns // 2, extent=extent),
+                bounds=(rough - width, rough + width),
+                options={"xatol": 2e-3 * width},
+            )
+            rough = best.x
+        return float(best.fun), float(best.x)
+
+    mismatch, offset = fit(1)
+    if not beam.is_parallel and (mirrored := fit(-1))[0] < mismatch / 2 - _ALIASING:
+        mismatch, offset = mirrored
+        warnings.warn(
+            "the data fit the opposite direction of rotation far better: negate the angles, or "
+            "else reverse the columns and negate this offset",
+            stacklevel=2,
+        )
+    if mismatch > _WORST_MISMATCH:
+        raise ValueError(
+            "at no offset do opposite rays agree: the offset needs a scan of an object over a "
+            f"full turn, with angles in radians (these span {np.degrees(np.ptp(beam.angles)):.0f}°)"
+        )
+    return offset
+
+
+def _fan_angle(beam: Beam, is_curved: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """The fan angle as a function of the distance in columns from the central ray."""
+    ends = beam.fan_angles[[0, -1]]
+    slope = np.diff(ends if is_curved else np.tan(ends))[0] / (beam.shape[1] - 1)
+    return lambda u: slope * u if is_curved else np.arctan(slope * u)
+
+
+def _mismatch(
+    smooth: SmoothSinogram,
+    fan_angle: Callable[[np.ndarray], np.ndarray],
+    offset: float,
+    views: int,
+    count: int,
+    extent: float | None = None,
+) -> float:
+    """The mean squared difference of opposite rays, relative to their variance."""
+    middle = (smooth.beam.shape[1] - 1) / 2
+    u = np.linspace(0, middle - abs(offset) if extent is None else extent, count)
+    normals = np.linspace(0, 2 * np.pi, views, endpoint=False)[:, None]
+    there = smooth(normals + fan_angle(u), middle - offset + u)
+    back = smooth(normals + np.pi - fan_angle(u), middle - offset - u)
+    both = np.isfinite(there) & np.isfinite(back)
+    if both.mean() < 0.25:
+        return 2.0
+    pairs = np.array([there[both], back[both]])
+    return 2.0 if pairs.var() < 1e-12 else float(np.mean(np.diff(pairs, axis=0) ** 2) / pairs.var())

@@ -1,0 +1,1 @@
+"""Reading arrays, projections and scanners' own files."""

@@ -1,0 +1,1 @@
+"""The scan file: from its text to a model of the scan."""

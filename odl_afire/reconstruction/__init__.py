@@ -1,0 +1,1 @@
+"""`reconstruct`: checking, correcting, starting, descending and judging."""

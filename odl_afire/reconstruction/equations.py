@@ -1,0 +1,140 @@
+"""Solving K(f) = g as it is: per-ray Jacobians, Anderson mixing and safeguards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import odl
+
+from ..operators import CGInverse, RayJacobianInverse
+from ..operators.elements import arrays
+from ..projector import UnsupportedGeometryError
+from ..projector.filtered_back_projection import FilteredBackProjection
+from ..solvers.anderson import Anderson
+from .gaps import Gaps
+from .measurements import Measurements
+from .progress import Progress
+from .residual import Residual
+from .result import Status
+
+#: The Jacobians are renewed when the images have moved this far, or less for soft spectra.
+_JACOBIAN_RANGE = 0.1
+#: A step is taken back, and later ones halved, if it leaves this many times the best residual.
+_TOLERATED_GROWTH = 2.0
+_MAX_SETBACKS = 4
+#: The iteration is stuck if its steps have not halved in this many iterations.
+_PATIENCE = 20
+
+
+def default_tolerance(op: odl.Operator) -> float:
+    """The relative change at which to stop, within reach of the operator's precision."""
+    return 1e-5 if op.domain[0].dtype == np.float64 else 1e-4
+
+
+def solve_equations(
+    progress: Progress,
+    measured: Measurements,
+    tol: float,
+    constrain: Callable[[Any], None],
+    give_up: Callable[[list[float]], bool] = lambda residuals: False,
+) -> Status:
+    """Move ``progress.x`` towards the solution, or leave it at the best iterate.
+
+    ``give_up`` sees the residuals after each iteration, and can end the run as stalled.
+    """
+    x, residual = progress.x, Residual(progress.op, measured)
+    steps = _Steps(residual, measured)
+    size = least = residual.update(x)
+    images = best = progress.images
+    linearised_at, changes = np.zeros_like(images), [np.inf]
+    if residual.is_soft and not images.any():
+        residual.guess_hardening()
+        steps.linearise()
+
+    setbacks, status = 0, Status.MAX_ITERATIONS
+    while progress.remaining > 0:
+        if progress.change(linearised_at, images) > max(
+            _JACOBIAN_RANGE / residual.hardening**2, 1e-3
+        ):
+            steps.linearise()
+            linearised_at = images
+        steps.take(x)
+        constrain(x)
+        size, before, images = residual.update(x), images, progress.images
+        # Damped steps must not pass for convergence.
+        changes.append(progress.change(before, images) / steps.damping)
+
+        grew = not size <= max(_TOLERATED_GROWTH * least, residual.rounding)
+        stuck = min(changes) > 0.5 * min(changes[:-_PATIENCE], default=np.inf)
+        converged = not grew and _distance_left(changes) <= (tol or default_tolerance(progress.op))
+        converged |= size <= residual.rounding
+        if size <= least:
+            least, best = size, images
+        if (grew or stuck) and not converged:
+            setbacks, changes, progress.images, images = setbacks + 1, [np.inf], best, best
+            size = residual.update(x)
+            steps.back_off(stuck=not grew)
+            linearised_at = images
+        progress.record(size)
+
+        status = Status.CONVERGED if converged else Status.MAX_ITERATIONS
+        if converged and tol:
+            break
+        if setbacks > _MAX_SETBACKS or give_up(progress.residuals):
+            status = Status.DIVERGED if grew else Status.STALLED
+            break
+    if status != Status.CONVERGED:
+        progress.images = best
+    return status
+
+
+def _distance_left(changes: list[float]) -> float:
+    """The last change or, if the changes shrink slowly, the sum of those still to come."""
+    recent = changes[1:][-5:]
+    if len(recent) < 2 or recent[0] == 0:
+        return recent[-1]
+    rate = min((recent[-1] / recent[0]) ** (1 / (len(recent) - 1)), 0.9)
+    return recent[-1] * max(1, 2 * rate / (1 - rate))
+
+
+class _Steps:
+    """Turns the current residual into a move of the images."""
+
+    def __init__(self, residual: Residual, measured: Measurements) -> None:
+        self._residual, self._photons, op = residual, _photons(measured), residual.fast
+        inner = [_inverse(ray, gaps) for ray, gaps in zip(op.rays, measured.gaps)]
+        self._inverse = RayJacobianInverse(op, inner=inner, photons=self._photons)
+        self._anderson, self._step = Anderson(), op.domain.element()
+        self.damping = 1.0
+
+    def linearise(self) -> None:
+        self._inverse.move_to(self._residual.line_integrals)
+        self._anderson.reset()
+
+    def take(self, x: Any) -> None:
+        self._inverse(self._residual.values, out=self._step)
+        for array in arrays(self._step):
+            array *= self.damping
+        self._anderson(x, self._step)
+
+    def back_off(self, stuck: bool) -> None:
+        """Damp the steps or, where FBP is too inexact to get further, change to CG."""
+        if stuck and self._inverse.is_linear:
+            self._inverse = RayJacobianInverse(self._residual.fast, None, "cg", self._photons)
+        else:
+            self.damping /= 2
+        self.linearise()
+
+
+def _inverse(ray: odl.Operator, gaps: Gaps) -> odl.Operator:
+    try:
+        return FilteredBackProjection(ray, capped=True, views=gaps.views if gaps.count else None)
+    except UnsupportedGeometryError:
+        return CGInverse(ray)
+
+
+def _photons(measured: Measurements) -> list[float] | None:
+    if measured.photons is None and measured.weights is None:
+        return None
+    scans = enumerate(measured.data)
+    return [float(np.mean(measured.precision(q) * np.exp(np.clip(g, 0, 30)))) for q, g in scans]

@@ -1,0 +1,105 @@
+"""The usual mistakes with measured data, recognised and named."""
+
+import numpy as np
+
+from ...operators import MultispectralTransform
+from ...projector.beam import beam_of
+from ..measurements import Measurements
+
+#: No detector sees a transmission of exp(-30).
+_LARGEST_ATTENUATION = 30
+_SOFTEST_KEV = 8
+
+
+def implausible_data(measured: Measurements) -> list[str]:
+    """Say if the data do not look like -ln(I/I₀)."""
+    for q, (data, gaps) in enumerate(zip(measured.data, measured.gaps)):
+        rows = _sample(data, gaps.views)
+        low, middle, high = np.percentile(rows, [1, 50, 99])
+        ends, centre = np.median(rows[:, [0, -1]]), np.median(np.array_split(rows, 3, axis=1)[1])
+        if middle > _LARGEST_ATTENUATION and ends > _LARGEST_ATTENUATION:
+            return [f"scan {q} looks like counts (median {middle:.3g}); pass -ln(counts / flat)"]
+        if low < -0.1 and high < -0.25 * low:
+            return [f"scan {q} is negative in matter, so it has the wrong sign; pass -ln(I/I₀)"]
+        if abs(ends - 1) < 0.05 and low >= -0.05 and centre < 0.9 and high < 1.2:
+            return [f"scan {q} looks like transmission, I/I₀, being 1 in air; pass -ln(I/I₀)"]
+    return []
+
+
+def overfilled_scans(op: MultispectralTransform, measured: Measurements) -> list[int]:
+    """The scans in which the object reaches past the end of the detector."""
+    found = []
+    for q, (ray, data, gaps) in enumerate(zip(op.rays, measured.data, measured.gaps)):
+        if beam := beam_of(ray):
+            reach = np.abs(beam.distances[[0, -1]])
+            # The short end of a shifted detector is meant to lie in the object's shadow.
+            ends = data[gaps.views][:, [0, -1]][:, reach > 0.9 * reach.max()]
+            shadow = max(
+                0.1 * np.percentile(_sample(data, gaps.views), 99), 5 * _noise(data[:, :8])
+            )
+            if np.mean(ends > max(shadow, 0.05)) > 0.02:
+                found.append(q)
+    return found
+
+
+def implausible_images(op: MultispectralTransform, images: np.ndarray) -> list[str]:
+    """Say if the densities suggest lengths in the wrong unit."""
+    spectrum = op.spectra[-1]
+    energy = float(np.mean(spectrum.mean_energy))
+    attenuation = np.tensordot([float(material(energy)) for material in op.materials], images, 1)
+    # Water's mass attenuation, to about 10% between 15 and 200 keV.
+    density = attenuation / (0.165 * (energy / 100) ** -0.27 + 4700 / energy**3)
+    solid = density[density > 0.2 * np.percentile(density, 99.5)]
+    typical = np.percentile(solid, 60) if solid.size else 1.0
+    if 0.002 < typical < 0.25:
+        return [
+            f"the object is only about {typical:.2g} times as dense as water; if it is not that "
+            "light, the geometry and the grid are in mm, and must be in cm"
+        ]
+    if typical > 40:
+        return [
+            f"the object is about {typical:.0f} times as dense as water; check that the geometry "
+            "and the grid are in cm, and the attenuation in cm²/g"
+        ]
+    return []
+
+
+def unexplained_residual(measured: Measurements, residual: float) -> list[str]:
+    """Say if the relative residual is far above the noise, and above what pixels can cause."""
+    samples = [_sample(data, gaps.views) for data, gaps in zip(measured.data, measured.gaps)]
+    size = np.sqrt(np.mean([np.mean(rows**2) for rows in samples]))
+    noise = np.sqrt(np.mean([_noise(rows) ** 2 for rows in samples]))
+    if residual < 0.01 or residual * size <= 3 * noise:
+        return []
+    return [
+        f"the residual, {residual * size:.2g} rms, stays far above the noise, about {noise:.2g}; "
+        "check the detector offset, the direction of the angles and columns, the spectra, the "
+        "materials, and that the grid covers the whole object"
+    ]
+
+
+def unfiltered_spectra(op: MultispectralTransform) -> list[str]:
+    """For a run that went wrong, say if a spectrum has photons that no detector would see."""
+    for q, spectrum in enumerate(op.spectra):
+        share = np.atleast_2d(spectrum.weights)[:, spectrum.energies < _SOFTEST_KEV].sum(1).max()
+        if share > 0.01:
+            return [
+                f"spectrum {q} has {share:.0%} of its weight below {_SOFTEST_KEV} keV, which makes "
+                "thin rays too nonlinear to solve; if it is a bare tube's, add the window and the "
+                "filters, such as spectrum.filtered({'Al': 1.0})"
+            ]
+    return []
+
+
+def _sample(data: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """Some of the views that are left, as rows."""
+    kept = np.flatnonzero(views)
+    return data.reshape(len(views), -1)[kept[:: max(1, len(kept) // 48)]].astype(float)
+
+
+def _noise(rows: np.ndarray) -> float:
+    """The noise of single rays, from second differences, without the few that cross an edge."""
+    if rows.shape[1] < 3:
+        return 0.0
+    sizes = np.abs(np.diff(rows, 2, axis=1))
+    return float(np.sqrt(np.mean(np.minimum(sizes, np.percentile(sizes, 95)) ** 2) / 6))

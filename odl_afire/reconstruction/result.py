@@ -1,0 +1,123 @@
+"""What `reconstruct` returns."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+class Status(enum.StrEnum):
+    """Why `reconstruct` stopped."""
+
+    #: The images changed by less than the tolerance.
+    CONVERGED = "converged"
+    #: The iterations ran out first.
+    MAX_ITERATIONS = "max_iterations"
+    #: The steps stopped getting smaller, also when damped.
+    STALLED = "stalled"
+    #: The residual kept growing, also with damped steps.
+    DIVERGED = "diverged"
+    #: The data do not look like -ln(I/I₀).
+    IMPLAUSIBLE_DATA = "implausible_data"
+
+
+_ADVICE = {
+    Status.CONVERGED: "",
+    Status.MAX_ITERATIONS: "The images were still changing. Raise niter, or accept a larger tol.",
+    Status.STALLED: (
+        "The equations seem to have no solution, and this is the best iterate. For measured data "
+        "or few views, use regularization='auto'."
+    ),
+    Status.DIVERGED: (
+        "This is the best iterate. Check the geometry, the units and the order of the spectra. "
+        "For measured data or few views, use regularization='auto'."
+    ),
+    Status.IMPLAUSIBLE_DATA: "Pass -ln(I/I₀): zero in air and positive in matter.",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Basis images, and how they came about.
+
+    Attributes
+    ----------
+    images
+        The basis images in g/cm³, an element of the operator's domain. Always finite.
+    status
+        Why the iteration stopped.
+    iterations
+        How many iterations ran.
+    residuals
+        The relative residual of the data in each iteration.
+    regularization
+        The strength used: the noise level, in units of the data, that the smoothing is made for.
+        Pass it back to `reconstruct` to treat other slices alike. It is 0 if the equations were
+        solved as they are, or with a functional of your own.
+    excluded_rays
+        How many rays were left out: masked, of zero weight, NaN, infinite, or on the steep rim of
+        a shadow of infinite rays.
+    warnings
+        The text of each warning that was issued.
+    materials
+        The basis materials, in the order of the images.
+    corrections
+        What each correction did to the data, by its name. Those that found nothing are absent.
+    residual_maps
+        For each scan, a small picture of the data less the model, as (views, columns). It is
+        noise alone if the model is right.
+    """
+
+    images: Any
+    status: Status
+    iterations: int
+    residuals: tuple[float, ...]
+    regularization: float
+    excluded_rays: int
+    warnings: tuple[str, ...]
+    materials: tuple = ()
+    corrections: dict[str, str] = field(default_factory=dict)
+    residual_maps: tuple[np.ndarray, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration reached its tolerance on plausible data."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def advice(self) -> str:
+        """What to try if the run did not converge."""
+        return _ADVICE[self.status]
+
+    def plot(self) -> Any:
+        """Draw the basis images and the residuals, and return the Matplotlib figure."""
+        import matplotlib.pyplot as plt
+
+        count = len(self.images)
+        figure, axes = plt.subplots(
+            1, count + 1, figsize=(4 * count + 4, 3.4), layout="constrained"
+        )
+        names = [material.name for material in self.materials] or [
+            f"image {d}" for d in range(count)
+        ]
+        for ax, image, name in zip(axes, self.images, names):
+            low, high, values = image.space.min_pt, image.space.max_pt, image.data
+            while values.ndim > 2:
+                values = values[..., values.shape[-1] // 2]
+            shown = ax.imshow(
+                values.T, "gray", origin="lower", extent=(low[0], high[0], low[1], high[1])
+            )
+            ax.set(title=name, xlabel="x (cm)", ylabel="y (cm)")
+            figure.colorbar(shown, ax=ax, label="g/cm³")
+        axes[-1].semilogy(np.arange(len(self.residuals)) + 1, self.residuals, ".-")
+        axes[-1].set(title=self.status.value, xlabel="iteration", ylabel="relative residual")
+        return figure
+
+    def __repr__(self) -> str:
+        facts = [f"{self.status.value} after {self.iterations} iterations"]
+        facts += [f"residual {residual:.2g}" for residual in self.residuals[-1:]]
+        facts += [f"regularization {self.regularization:.3g}"]
+        facts += [f"{self.excluded_rays} rays left out"] if self.excluded_rays else []
+        facts += [f"{len(self.warnings)} warnings"] if self.warnings else []
+        return f"Result({', '.join(facts)})"

@@ -1,0 +1,100 @@
+"""The options of `reconstruct`, checked once and carried together."""
+
+import math
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import odl
+
+from ..operators import MultispectralTransform
+from ..operators.elements import arrays
+from ..solvers.newton import Callback
+from .regularized import split_functional
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """How to solve. Once checked, ``support`` and ``x0`` are arrays or None."""
+
+    regularization: Any = "auto"
+    smoothing: float = 1.0
+    niter: int = 150
+    tol: float | None = None
+    callback: Callback | None = None
+    nonnegative: bool = False
+    support: Any = None
+    x0: Any = None
+    volume_conservation: bool = False
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the data are to set the strength of the smoothing."""
+        return isinstance(self.regularization, str) and self.regularization == "auto"
+
+    @property
+    def is_unregularized(self) -> bool:
+        """Whether the equations are to be solved as they are."""
+        return isinstance(self.regularization, numbers.Real) and self.regularization == 0
+
+    def checked(self, op: Any) -> "Settings":
+        """These settings for an operator, or an error that says what is wrong with them."""
+        if not isinstance(op, MultispectralTransform):
+            raise TypeError(
+                f"expected a MultispectralTransform, got {type(op).__name__}; for other operators "
+                "use simplified_newton or ODL's solvers"
+            )
+        self._check_regularization(op)
+        niter, tol = self.niter, self.tol
+        if not isinstance(niter, numbers.Integral) or niter < 1 or not (tol is None or tol >= 0):
+            raise ValueError(
+                f"expected a whole niter from 1 up and a tol from 0 up, got {niter} and {tol}"
+            )
+        is_functional = isinstance(self.regularization, odl.functionals.Functional)
+        if self.volume_conservation and (self.x0 is not None or is_functional):
+            raise ValueError("volume_conservation takes neither x0 nor a functional")
+        return replace(self, support=_region(op, self.support), x0=_images(op, self.x0))
+
+    def _check_regularization(self, op: MultispectralTransform) -> None:
+        choice = self.regularization
+        if isinstance(choice, odl.functionals.Functional):
+            if choice.domain != op.domain:
+                raise ValueError(f"expected a functional on op.domain, not on {choice.domain!r}")
+            split_functional(choice)
+        elif not self.is_automatic and not (
+            isinstance(choice, numbers.Real) and 0 <= float(choice) < math.inf
+        ):
+            raise ValueError(
+                "expected regularization to be 'auto', a number from 0 up, or an ODL functional, "
+                f"got {choice!r}"
+            )
+        if not 0 < self.smoothing < math.inf:
+            raise ValueError(
+                f"expected a positive smoothing, got {self.smoothing}; for none, regularization=0"
+            )
+
+
+def _images(op: MultispectralTransform, x0: Any) -> np.ndarray | None:
+    if x0 is None:
+        return None
+    try:
+        images = np.array(arrays(op.domain.element(x0)))
+    except (TypeError, ValueError):
+        raise ValueError(f"expected x0 to have the shape {op.domain.shape}") from None
+    if not np.isfinite(images).all():
+        raise ValueError("x0 has NaN or infinite values")
+    return images
+
+
+def _region(op: MultispectralTransform, support: Any) -> np.ndarray | None:
+    if support is None:
+        return None
+    shape = op.domain[0].shape
+    region = np.asarray(support.data if hasattr(support, "space") else support) != 0
+    if region.shape != shape or not region.any():
+        raise ValueError(
+            f"expected support to be an image of shape {shape} that is True somewhere, "
+            f"got shape {region.shape} with {np.count_nonzero(region)} pixels"
+        )
+    return region

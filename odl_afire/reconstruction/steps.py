@@ -1,0 +1,123 @@
+"""`reconstruct`: the best that this package can do with a scan, with no tuning."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import odl  # noqa: F401 (for the example)
+
+from ..operators import MultispectralTransform
+from ..projector.threads import quiet_blas
+from ..solvers.newton import Callback, ReconstructionWarning
+from .corrections import Choice, Correction, correct
+from .judging import judge
+from .measurements import Measurements
+from .result import Result
+from .settings import Settings
+from .solving import solve
+
+
+def reconstruct(
+    op: MultispectralTransform,
+    rhs: Any,
+    *,
+    regularization: Any = "auto",
+    smoothing: float = 1.0,
+    niter: int = 150,
+    tol: float | None = None,
+    callback: Callback | None = None,
+    weights: Any = None,
+    photons: Any = None,
+    mask: Any = None,
+    nonnegative: bool = False,
+    support: Any = None,
+    x0: Any = None,
+    volume_conservation: bool = False,
+    calibration: Correction | None = None,
+    corrections: Choice = True,
+) -> Result:
+    """Reconstruct basis images from measured or simulated data.
+
+    Parameters
+    ----------
+    op
+        The forward model.
+    rhs
+        The data, -ln(I/I₀), one sinogram per spectrum. NaN and infinite rays are left out.
+        Or a `Transmission`.
+    regularization
+        ``"auto"`` smooths jointly across the materials, keeps edges, and takes the strength from
+        the data. A positive number is a strength, as in `Result.regularization`. ``0`` solves the
+        equations as they are. An ODL functional on ``op.domain`` replaces the built-in penalty.
+    smoothing
+        A factor on the strength: 2 is smoother, 0.5 sharper.
+    niter
+        The most iterations to run.
+    tol
+        Stop when an iteration changes the images by less than this fraction. The default is 5e-4,
+        or 1e-5 without regularisation. ``0`` runs all ``niter`` iterations.
+    callback
+        Called with the images after each iteration.
+    weights
+        For each scan, the rays' inverse variances. Zero leaves a ray out.
+    photons
+        Or, for each scan, the photons per ray in air. Like ``weights`` and ``mask``, each entry is
+        a number, an array over the columns, or an array of the scan's shape.
+    mask
+        For each scan, True for the rays to leave out.
+    nonnegative
+        Keep all densities at or above zero. This suits a basis that contains the object's
+        materials; in water and bone, fat needs negative bone.
+    support
+        An image that is True where the object may be. The rest is zero.
+    x0
+        Images to start from.
+    volume_conservation
+        Separate one more material than there are spectra, from their densities and the rule that
+        they fill each pixel, except where air must. It takes three passes of ``niter`` each.
+    calibration
+        What `calibrate` found on this scanner. It replaces the spectra and removes the scatter.
+    corrections
+        Which faults of the data to look for and mend: True for all, False for none, a dict such
+        as ``{"rings": False}`` for all but some, or a list of names and of your own functions.
+
+    Returns
+    -------
+    Result
+        The images, and why the iteration stopped. A run that fails returns its best iterate, with
+        ``converged`` false and a `ReconstructionWarning`.
+
+    Examples
+    --------
+    >>> import odl_afire as af
+    >>> space = odl.uniform_discr([-5, -5], [5, 5], (32, 32))
+    >>> angles = [(np.arange(96) + shift) * np.pi / 96 for shift in (0, 0.5)]
+    >>> rays = [af.ray_transform(space, af.parallel_geometry(each, 96, 0.15)) for each in angles]
+    >>> spectra = [af.Spectrum.tube(80), af.Spectrum.tube(140, filters={"Cu": 1.0})]
+    >>> materials = [af.Material.named("water"), af.Material.named("bone")]
+    >>> K = af.MultispectralTransform(rays, spectra, materials)
+    >>> truth = K.domain.element([odl.phantom.cuboid(space), 0.2 * odl.phantom.cuboid(space)])
+    >>> result = reconstruct(K, K(truth))
+    >>> result.converged, bool((result.images - truth).norm() < 1e-4 * truth.norm())
+    (True, True)
+    """
+    settings = Settings(
+        regularization,
+        smoothing,
+        niter,
+        tol,
+        callback,
+        nonnegative,
+        support,
+        x0,
+        volume_conservation,
+    ).checked(op)
+    measured = Measurements.of(op, rhs, weights, photons, mask)
+    with quiet_blas(), np.errstate(over="ignore", invalid="ignore"):
+        measured, notes = correct(measured, corrections, calibration)
+        solution = solve(measured, settings)
+        result = judge(measured, solution, settings, notes)
+    for message in result.warnings:
+        warnings.warn(message, ReconstructionWarning, stacklevel=2)
+    return replace(result, corrections=notes)
