@@ -3,33 +3,13 @@
 import difflib
 import math
 import re
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-_ARRAY_KEYS = "file dataset dtype byte_order shape header_bytes"
-_TABLE_KEYS = "unit column decimal encoding"
-KEYS = {
-    table: keys.split()
-    for table, keys in {
-        "top": "version materials geometry data spectrum channel grid volume solver",
-        "channel": "name geometry data spectrum",
-        "geometry": "type detector columns pitch offset reverse_columns source_to_axis "
-        "source_to_detector axis_to_detector views rotation angle_step angles angle_offset",
-        "angles": f"{_ARRAY_KEYS} {_TABLE_KEYS} values",
-        "data": f"{_ARRAY_KEYS} axes flat dark scale interleaved index photons bad_columns",
-        "field": f"{_ARRAY_KEYS} axes",
-        "spectrum": f"{_ARRAY_KEYS} {_TABLE_KEYS} energy_column per energies index kvp anode "
-        "anode_angle inherent filters detector absorber window fwhm response",
-        "values": f"{_ARRAY_KEYS} values unit",
-        "array": _ARRAY_KEYS,
-        "material": f"name file {_TABLE_KEYS} energy_column formula mixture density",
-        "grid": "pixels width pixel_size centre",
-        "volume": "spacing first last",
-        "solver": "regularization smoothing niter tol nonnegative volume_conservation precision",
-    }.items()
-}
+from .keys import DISPLACED, KEYS
 
 # Factors to the package's units: cm, rad and keV.
 LENGTH = {"mm": 0.1, "cm": 1.0, "m": 100.0, "um": 1e-4, "µm": 1e-4, "μm": 1e-4}
@@ -39,7 +19,7 @@ ENERGY = {"keV": 1.0, "eV": 1e-3, "MeV": 1e3, "kev": 1.0}
 
 REQUIRED: Any = object()
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(\D*)")
-_THREE_DIMENSIONAL = re.compile("cone|heli|spiral|rows|table_feed", re.IGNORECASE)
+_ARGUMENT = re.compile(r"\b([a-z_]+)=(?=['\"\d])")
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -71,12 +51,6 @@ class Section:
     def __init__(self, values: dict[str, Any], kind: str | None, where: str, folder: Path):
         self.values, self.where, self.folder = values, where, folder
         self._inherited: dict[str, str] = {}
-        if kind == "geometry" and _THREE_DIMENSIONAL.search(f"{values.get('type')} {[*values]}"):
-            raise self.error(
-                "",
-                "cone-beam and helical scans are not supported, only stacks of fan or parallel "
-                'slices; the central row of a circular cone-beam scan is of type "fan"',
-            )
         for key in values:
             if kind is not None and key not in KEYS[kind]:
                 raise self.error(key, f"unknown key; {_advice(key, kind)}")
@@ -88,9 +62,21 @@ class Section:
         return ".".join(part for part in (self._inherited.get(key, self.where), key) if part)
 
     def over(self, shared: "Section") -> "Section":
-        """Complete this table with the keys of `shared` that it lacks."""
-        merged = Section(shared.values | self.values, None, self.where, self.folder)
-        merged._inherited = {key: shared.where for key in shared.values if key not in self}
+        """Complete this table with the keys of `shared` that it neither has nor rules out."""
+        said = [*self.values, *(f"{k}={v}".lower() for k, v in self.values.items())]
+        ruled_out = {key for each in said for key in DISPLACED.get(each, "").split()}
+        inherited = {k: v for k, v in shared.values.items() if k not in self and k not in ruled_out}
+        for key in ("filters", "absorber", "crop"):
+            own, common = self.values.get(key), shared.values.get(key)
+            if isinstance(own, dict) and isinstance(common, dict) and common.keys() - own.keys():
+                lost = " and ".join(part for part in common if part not in own)
+                warnings.warn(
+                    f"{self.name(key)} replaces {shared.name(key)}, so this channel has no {lost} "
+                    f"in its {key}; list that here too" + ', as "0 mm" if none' * (key != "crop"),
+                    stacklevel=2,
+                )
+        merged = Section(inherited | self.values, None, self.where, self.folder)
+        merged._inherited = dict.fromkeys(inherited, shared.where)
         return merged
 
     def beside(self, key: str, kind: str) -> "Section":
@@ -117,7 +103,9 @@ class Section:
         except SettingError:
             raise
         except (ValueError, TypeError) as error:
-            raise self.error(key, str(error)) from error
+            # The readers' advice names arguments, which are keys here.
+            problem = _ARGUMENT.sub(r"\1 = ", str(error)) if "pass " in str(error) else str(error)
+            raise self.error(key, re.sub(r"\bpass (?=\w+ = )", "set ", problem)) from error
 
     def get(self, key: str, types: Any, expected: str, default: Any = REQUIRED) -> Any:
         """Return the value of `key`, which must be one of `types`."""
@@ -203,6 +191,19 @@ class Section:
         where = self._inherited.get(key, self.where)
         return [Section({key: value}, None, where, self.folder) for value in values]
 
+    def span(self, key: str, size: int) -> range:
+        """Read [first, last] of `size` indices, both included; all of them by default."""
+        if key not in self:
+            return range(size)
+        self.get(key, list, "the first and the last, as in [0, 99]")
+        first, last = (item.integer(key, 0, size - 1) for item in self.each(key, 2))
+        if last < first:
+            raise self.error(key, f"expected the first and then the last, got {[first, last]}")
+        return range(first, last + 1)
+
+    def is_auto(self, key: str) -> bool:
+        return str(self.values.get(key)).strip().lower() == "auto"
+
     def table(self, key: str, kind: str | None, shorthand: str | None = None) -> "Section":
         """Return the table under `key`; plain text there stands for its key `shorthand`."""
         values = self.get(key, (dict, str) if shorthand else dict, f"a table, as in [{key}]", {})
@@ -211,7 +212,8 @@ class Section:
 
     def text_options(self) -> dict[str, Any]:
         """Collect the keys that settle how a text table is read, as the readers' arguments."""
-        options = {k: self.text(k) for k in ("unit", "per", "decimal", "encoding") if k in self}
+        words = ("unit", "attenuation_unit", "per", "decimal", "encoding")
+        options = {key: self.text(key) for key in words if key in self}
         columns = [key for key in ("column", "energy_column") if key in self]
         return options | {key: self.integer(key, 0, 9999) for key in columns}
 
@@ -232,7 +234,7 @@ class Section:
 
 
 def _advice(key: str, kind: str) -> str:
-    for table in ("top", "geometry", "data", "spectrum", "grid", "volume", "solver"):
+    for table in ("top", "geometry", "data", "spectrum", "grid", "volume", "solver", "dicom"):
         if key in KEYS[table] and not difflib.get_close_matches(key, KEYS[kind], cutoff=0.85):
             return f"it belongs {'above the first table' if table == 'top' else f'in [{table}]'}"
     return suggest(key, KEYS[kind])

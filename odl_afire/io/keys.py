@@ -1,0 +1,60 @@
+"""The keys that each table of a scan file may have."""
+
+_ARRAY = "file dataset frames dtype byte_order shape header_bytes decimal encoding"
+_TABLE = "unit column"
+_FAN = "detector source_to_axis source_to_detector axis_to_detector"
+_ROWS = "row_pitch row_offset reverse_rows tilt feed height"
+#: What per-view vectors say by themselves.
+BUILT_FROM = (
+    "pitch offset reverse_columns source_to_axis source_to_detector axis_to_detector rotation "
+    f"angle_step angles angle_offset {_ROWS}"
+)
+_EXPOSURE = (
+    "kvp tube_current exposure_time revolution_time focal_spot table_height collimation "
+    "filter_type filter_material"
+)
+
+KEYS = {
+    table: keys.split()
+    for table, keys in {
+        "top": "version materials contents calibration geometry data spectrum channel grid volume "
+        "solver dicom",
+        "channel": "name geometry data spectrum dicom",
+        "geometry": f"type detector columns rows views vectors {BUILT_FROM}",
+        "angles": f"{_ARRAY} {_TABLE} values",
+        "data": f"{_ARRAY} axes flat dark air scale interleaved index photons bad_columns crop "
+        "binning view_step",
+        "field": f"{_ARRAY} axes",
+        "air": "columns rows",
+        "crop": "columns rows views",
+        "spectrum": f"{_ARRAY} {_TABLE} energy_column per energies index kvp anode anode_angle "
+        "inherent filters detector absorber window fwhm response",
+        "values": f"{_ARRAY} values unit",
+        "array": _ARRAY,
+        "material": f"name file {_TABLE} decimal encoding energy_column attenuation_unit formula "
+        "mixture density",
+        "grid": "pixels width pixel_size centre",
+        "volume": "spacing first last bottom top",
+        "solver": "regularization smoothing niter tol nonnegative volume_conservation corrections "
+        "precision",
+        "dicom": f"reference {_EXPOSURE}",
+    }.items()
+}
+
+#: What a channel says, and the shared keys that it then does not inherit.
+DISPLACED = {
+    "rotation": "angle_step angles",
+    "angle_step": "rotation angles",
+    "angles": "rotation angle_step",
+    "source_to_detector": "axis_to_detector",
+    "axis_to_detector": "source_to_detector",
+    "type=parallel": _FAN,
+    "vectors": BUILT_FROM,
+    "flat": "scale",
+    "air": "scale",
+    "scale": "flat dark air",
+    "file": "kvp anode anode_angle inherent",
+    "kvp": f"{_ARRAY} {_TABLE} energy_column per energies index",
+    "fwhm": "response",
+    "response": "fwhm",
+}
