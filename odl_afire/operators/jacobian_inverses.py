@@ -1,5 +1,6 @@
 """Approximate inverses of the multispectral transform's derivative."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -80,7 +81,8 @@ class RayJacobianInverse(odl.Operator):
             np.ones(len(op.rays)) if photons is None else np.divide(photons, max(photons))
         )
         sums, materials = op.spectral_map.sums, len(op.materials)
-        self._spectra = [[each.coarsened(space.shape[-1]) for each in sums] for space in op.range]
+        self._detectors = op.spectral_map.detectors
+        self._spectra = [[each.coarsened(*cells) for each in sums] for cells in self._detectors]
         self._gains = [np.empty((materials, *space.shape), np.float32) for space in op.range]
         line_integrals = temporary(op.projection.range, "line_integrals")
         op.projection(op.domain.zero() if point is None else point, out=line_integrals)
@@ -89,13 +91,13 @@ class RayJacobianInverse(odl.Operator):
     def move_to(self, line_integrals: Any) -> None:
         """Move the point to the images that have these line integrals, ``op.projection(x)``."""
         for q, (spectra, gains) in enumerate(zip(self._spectra, self._gains)):
-            materials, columns = len(gains), gains.shape[-1]
-            paths = [part.reshape(-1, columns) for part in arrays(line_integrals[q])]
-            rows = gains.reshape(materials, -1, columns)
+            materials, cells = len(gains), math.prod(self._detectors[q])
+            paths = [part.reshape(-1, cells) for part in arrays(line_integrals[q])]
+            rows = gains.reshape(materials, -1, cells)
             if any(path.any() for path in paths):
                 self._fill(rows, spectra, paths, q)
             else:
-                row = np.empty((materials, 1, columns), np.float32)
+                row = np.empty((materials, 1, cells), np.float32)
                 self._fill(row, spectra, [path[:1] for path in paths], q)
                 rows[...] = row
 

@@ -23,6 +23,7 @@ def attenuate(
     log_weights: np.ndarray,
     attenuation: np.ndarray,
     in_air: np.ndarray,
+    rows: int,
     values: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
@@ -30,7 +31,7 @@ def attenuate(
 
     ``log_weights`` is (energies, columns + BLOCK), repeating with the period ``columns``.
     ``attenuation`` is (energies, materials), divided by ln 2. ``in_air`` has each column's slopes
-    with nothing in the beam.
+    with nothing in the beam. Each column's spectrum serves ``rows`` rays that follow each other.
     """
     energies, materials = len(attenuation), len(line_integrals)
     row, columns = log_weights.shape[1], in_air.shape[1]
@@ -38,9 +39,12 @@ def attenuate(
         np.zeros((materials, BLOCK), values.dtype),
         np.empty((energies, BLOCK), values.dtype),
     )
-    result = np.empty(BLOCK, values.dtype)
-    for first in range(start, stop, BLOCK):
-        count, column, empty = min(BLOCK, stop - first), first % columns, True
+    result, varies = np.empty(BLOCK, values.dtype), rows == 1 and columns > 1
+    end = start
+    while end < stop:
+        first, column, empty = end, end // rows % columns, True
+        end = min(first + BLOCK, stop, stop if rows == 1 else (first // rows + 1) * rows)
+        count = end - first
         for d in range(materials):
             source = line_integrals[d]
             for k in range(count):
@@ -50,13 +54,16 @@ def attenuate(
             values[first : first + count] = 0
             for d in range(len(slopes)):
                 for k in range(count):
-                    slopes[d, first + k] = in_air[d, (column + k) % columns if columns > 1 else 0]
+                    slopes[d, first + k] = in_air[d, (column + k) % columns if varies else column]
             continue
 
         zero = load(log_weights, 0, _RAYS) * 0
         largest = zero - np.inf
         for m in range(energies):
-            exponent = load(log_weights, m * row + column, _RAYS)
+            if varies:
+                exponent = load(log_weights, m * row + column, _RAYS)
+            else:
+                exponent = zero + log_weights[m, column]
             for d in range(materials):
                 exponent -= load(paths, d * BLOCK, _RAYS) * attenuation[m, d]
             store(terms, m * BLOCK, exponent)

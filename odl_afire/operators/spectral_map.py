@@ -20,6 +20,9 @@ class SpectralMap(odl.Operator):
         One space per spectrum. A spectrum per column runs along the last axis.
     spectra, materials
         They need not share an energy grid.
+    has_rows
+        For each scan, whether it is (views, columns, rows), so that a spectrum per column runs
+        along the middle axis.
 
     Notes
     -----
@@ -33,19 +36,33 @@ class SpectralMap(odl.Operator):
         sinogram_spaces: Sequence[Any],
         spectra: Sequence[Spectrum],
         materials: Sequence[Material],
+        *,
+        has_rows: Sequence[bool] | None = None,
     ) -> None:
         if len(sinogram_spaces) != len(spectra):
             raise ValueError(
                 f"expected one spectrum for each of the {len(sinogram_spaces)} scans, got "
                 f"{len(spectra)}; repeat a ray transform that several spectra share"
             )
-        self.sums = [SpectralSum.of(spectrum, materials) for spectrum in spectra]
-        for q, (space, spectrum) in enumerate(zip(sinogram_spaces, self.sums)):
-            if len(spectrum.weights) not in (1, space.shape[-1]):
+        #: For each scan, the numbers of columns and of rows.
+        self.detectors = [
+            space.shape[1:] if has_rows and has_rows[q] else (space.shape[-1], 1)
+            for q, space in enumerate(sinogram_spaces)
+        ]
+        self.sums = []
+        for q, (space, spectrum) in enumerate(zip(sinogram_spaces, spectra)):
+            cells, (columns, rows) = spectrum.weights.shape[:-1], self.detectors[q]
+            if len(cells) == 1 and cells[0] not in (1, columns):
                 raise ValueError(
-                    f"spectrum {q} has weights for {len(spectrum.weights)} columns, but its scan "
-                    f"has {space.shape[-1]}; give one spectrum, or one per column"
+                    f"spectrum {q} has weights for {cells[0]} columns, but its scan has "
+                    f"{columns}; give one spectrum, or one per column"
                 )
+            if len(cells) == 2 and cells != space.shape[1:]:
+                raise ValueError(
+                    f"spectrum {q} has weights for {cells} cells, but its scan has the shape "
+                    f"{space.shape}; expected (columns, rows) to match"
+                )
+            self.sums.append(SpectralSum.of(spectrum, materials, rows))
         domain = odl.ProductSpace(*(space ** len(materials) for space in sinogram_spaces))
         super().__init__(domain, odl.ProductSpace(*sinogram_spaces))
 

@@ -25,10 +25,13 @@ class SpectralSum:
         (columns, M), each row summing to 1. A single row serves every column.
     attenuation
         (M, D), the paper's b, in cm²/g.
+    rows
+        How many rays in a row share each column's spectrum: the detector's rows, in 3D.
     """
 
-    def __init__(self, weights: np.ndarray, attenuation: np.ndarray) -> None:
+    def __init__(self, weights: np.ndarray, attenuation: np.ndarray, rows: int = 1) -> None:
         self.weights, self.attenuation = weights, attenuation
+        self.rows = rows if len(weights) > 1 else 1
         logs = np.log2(weights, out=np.full(weights.shape, _ABSENT), where=weights > 0)
         repeated = logs[np.arange(len(logs) + BLOCK) % len(logs)]
         tables = repeated.T, attenuation / np.log(2), (weights @ attenuation).T
@@ -38,12 +41,16 @@ class SpectralSum:
         }
 
     @classmethod
-    def of(cls, spectrum: Spectrum, materials: Sequence[Material]) -> "SpectralSum":
+    def of(cls, spectrum: Spectrum, materials: Sequence[Material], rows: int = 1) -> "SpectralSum":
         """Evaluate the materials at the energies that the spectrum has."""
-        weights = np.atleast_2d(spectrum.weights)
+        weights = spectrum.by_cell
         present = weights.any(axis=0)
         attenuation = [material(spectrum.energies[present]) for material in materials]
-        return cls(weights[:, present], np.column_stack(attenuation))
+        return cls(
+            weights[:, present],
+            np.column_stack(attenuation),
+            rows if spectrum.weights.ndim < 3 else 1,
+        )
 
     def evaluate(
         self,
@@ -57,7 +64,7 @@ class SpectralSum:
         )
         target = np.ascontiguousarray(values)
         rows = np.empty((0, 0), values.dtype) if slopes is None else slopes.reshape(len(flat), -1)
-        tables = self._tables[values.dtype]
+        tables = *self._tables[values.dtype], self.rows
         in_parallel(attenuate, values.size, flat, *tables, target.reshape(-1), rows, grain=4096)
         if target is not values:
             values[...] = target
@@ -86,8 +93,8 @@ class SpectralSum:
         table = np.interp(np.arange(20 * _STEPS_PER_UNIT) / _STEPS_PER_UNIT, curve, depths)
         return table.astype(data.dtype).take((data * _STEPS_PER_UNIT).astype(np.intp), mode="clip")
 
-    def coarsened(self, columns: int) -> "SpectralSum":
-        """A sum over few energies, for preconditioners, on a detector of ``columns`` columns.
+    def coarsened(self, columns: int, rows: int = 1) -> "SpectralSum":
+        """A sum over few energies, for preconditioners, on a detector of ``columns`` by ``rows``.
 
         Neighbouring energies merge while no material's attenuation changes much, which keeps
         absorption edges. The slopes stay within about 1%.
@@ -103,5 +110,5 @@ class SpectralSum:
         merged = np.add.reduceat(share[:, None] * self.attenuation, starts)
         weights = np.add.reduceat(self.weights, starts, axis=1)
         if len(weights) > 1:
-            weights = weights[np.linspace(0, len(weights) - 1, columns).round().astype(int)]
-        return SpectralSum(weights, merged / np.add.reduceat(share, starts)[:, None])
+            weights = weights[((np.arange(columns) + 0.5) * len(weights) / columns).astype(int)]
+        return SpectralSum(weights, merged / np.add.reduceat(share, starts)[:, None], rows)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..physics import Material, Spectrum
 from ..projector.backend import variant
+from ..projector.beam import has_rows
 from .diagonal_rays import DiagonalRayTransform
 from .elements import arrays, temporary, wrap
 from .mixing import MaterialMixing
@@ -62,7 +63,9 @@ class MultispectralTransform(odl.Operator):
         self.projection = DiagonalRayTransform(rays, len(self.materials))
         self.rays = self.projection.rays
         sinogram_spaces = [ray.range for ray in self.rays]
-        self.spectral_map = SpectralMap(sinogram_spaces, self.spectra, self.materials)
+        self.spectral_map = SpectralMap(
+            sinogram_spaces, self.spectra, self.materials, has_rows=list(map(has_rows, self.rays))
+        )
         super().__init__(self.projection.domain, self.spectral_map.range)
 
     def _call(self, x: Any, out: Any) -> None:
@@ -123,7 +126,8 @@ def as_data(op: odl.Operator, rhs: Any, name: str = "rhs") -> Any:
         swapped = shapes == [shape[::-1] for shape in expected]
         raise ValueError(
             f"expected {name} to have one array per spectrum, of shapes {expected} (views, "
-            f"columns), got {shapes[:6]}" + ("; transpose each" if swapped else "")
+            f"columns{', rows' * (len(expected[0]) == 3)}), got {shapes[:6]}"
+            + ("; transpose each" if swapped else "")
         )
     return wrap(op.range, given)
 

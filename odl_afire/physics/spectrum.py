@@ -37,9 +37,9 @@ class Spectrum:
     ----------
     energies : array_like, shape (M,)
         The bins' energies in keV.
-    weights : array_like, shape (M,) or (columns, M)
-        The signal in each bin (not per keV), in any unit; one row per detector column behind a
-        bowtie. Each row is normalised to sum to 1.
+    weights : array_like, shape (M,), (columns, M) or (columns, rows, M)
+        The signal in each bin (not per keV), in any unit; one set per detector column behind a
+        bowtie, or per cell of a cone beam's detector. Each set is normalised to sum to 1.
     energy_weighted : bool
         True if the weights already include an integrating detector's factor of energy. It only
         guards against applying a detector twice.
@@ -61,17 +61,19 @@ class Spectrum:
     ) -> None:
         grid = np.atleast_1d(non_negative(energies, "a spectrum's energies"))
         shares = np.atleast_1d(non_negative(weights, "a spectrum's weights"))
-        if grid.ndim != 1 or shares.ndim > 2 or shares.shape[-1] != grid.size:
+        if grid.ndim != 1 or shares.ndim > 3 or shares.shape[-1] != grid.size:
             transposed = shares.ndim == 2 and shares.shape[0] == grid.size
             raise ValueError(
-                "expected energies of shape (M,) and weights of shape (M,) or (columns, M), got "
-                f"{grid.shape} and {shares.shape}" + ": the weights look transposed" * transposed
+                "expected energies of shape (M,) and weights of shape (M,) or (columns, M), or "
+                f"(columns, rows, M) in 3D, got {grid.shape} and {shares.shape}"
+                + ": the weights look transposed"
+                * transposed
             )
         if shares[..., grid == 0].any():
             raise ValueError("a spectrum can have no weight at 0 keV")
         total = shares.sum(axis=-1, keepdims=True)
         if not total.all():
-            where = f" in column {total.argmin()}" if shares.ndim == 2 else ""
+            where = f" in column {np.nonzero(total == 0)[0][0]}" if shares.ndim > 1 else ""
             raise ValueError(f"the spectrum is empty: all its weights are zero{where}")
         if abs(total - 1).max() > 1e-14:  # so that a copy equals its original to the last bit
             shares /= total
@@ -115,7 +117,7 @@ class Spectrum:
         bare = Spectrum(*emitted_photons(float(kvp), anode, float(anode_angle)))
         beam = bare.filtered({"Al": inherent}).filtered({} if filters is None else filters)
         seen = beam.detected(detector, absorber)
-        relative = np.atleast_2d(seen.weights / seen.weights.max(axis=-1, keepdims=True))
+        relative = seen.by_cell / seen.by_cell.max(axis=-1, keepdims=True)
         first = int(np.argmax(relative.max(axis=0) > _NEGLIGIBLE))
         return Spectrum(
             seen.energies[first:], seen.weights[..., first:], energy_weighted=seen.energy_weighted
@@ -167,21 +169,23 @@ class Spectrum:
         ----------
         filters : mapping
             From a `Material` or a name to its thickness in mm. A thickness profile, with one
-            value per detector column, makes a bowtie.
+            value per detector column or per cell (columns, rows), makes a bowtie.
 
         Examples
         --------
         >>> Spectrum.tube(80).filtered({"Al": [20, 2, 20]}).mean_energy.round().tolist()
         [58.0, 50.0, 58.0]
         """
-        depth = np.where(self.weights > 0, self._optical_depth(filters), np.inf)
+        depth = self._optical_depth(filters)
+        depth = np.where(_lined_up(self.weights, depth) > 0, depth, np.inf)
         # Only the shape matters, and so nothing underflows behind a thick filter.
-        weights = self.weights * np.exp(depth.min(axis=-1, keepdims=True) - depth)
+        weights = _lined_up(self.weights, depth) * np.exp(depth.min(-1, keepdims=True) - depth)
         return Spectrum(self.energies, weights, energy_weighted=self.energy_weighted)
 
     def transmission(self, layers: Layers) -> Floats:
         """Return I/I₀ behind `layers`, whose thicknesses are in mm as in `filtered`."""
-        return (self.weights * np.exp(-self._optical_depth(layers))).sum(axis=-1)
+        depth = self._optical_depth(layers)
+        return (_lined_up(self.weights, depth) * np.exp(-depth)).sum(axis=-1)
 
     def detected(
         self, detector: Detector = "integrating", absorber: Layers | None = None
@@ -202,7 +206,8 @@ class Spectrum:
         integrating = detector == "integrating"
         weights = self.weights * self.energies if integrating else self.weights
         if absorber:
-            weights = weights * -np.expm1(-self._optical_depth(absorber))
+            depth = self._optical_depth(absorber)
+            weights = _lined_up(weights, depth) * -np.expm1(-depth)
         return Spectrum(self.energies, weights, energy_weighted=integrating)
 
     def bins(
@@ -246,8 +251,13 @@ class Spectrum:
         return [Spectrum(self.energies, weights) for weights in counted], shares
 
     @property
+    def by_cell(self) -> Floats:
+        """The weights as a table, with one row for each cell that has its own, or a single row."""
+        return self.weights.reshape(-1, self.energies.size)
+
+    @property
     def _used(self) -> np.ndarray:
-        return np.atleast_2d(self.weights).max(axis=0) > 0
+        return self.by_cell.max(axis=0) > 0
 
     def _require_photons(self) -> None:
         if self.energy_weighted:
@@ -263,16 +273,15 @@ class Spectrum:
         depth = np.zeros_like(self.weights)
         for material, mm in layers.items():
             thickness = non_negative(mm, f"the thickness of {material}")
-            if thickness.ndim > 1 or (
-                thickness.ndim and depth.ndim == 2 and len(thickness) != len(depth)
-            ):
+            if thickness.ndim > 2 or any(a != b for a, b in zip(thickness.shape, depth.shape[:-1])):
                 raise ValueError(
                     f"expected one thickness of {material}, or one per detector column, got "
                     f"shape {thickness.shape} for a spectrum of shape {depth.shape}"
                 )
             per_mm = np.zeros_like(self.energies)
             per_mm[used] = attenuation_per_mm(material, self.energies[used])
-            depth = depth + thickness[..., None] * per_mm
+            layer = thickness[..., None] * per_mm
+            depth = _lined_up(depth, layer) + _lined_up(layer, depth)
         return depth
 
     @property
@@ -287,10 +296,13 @@ class Spectrum:
             from matplotlib import pyplot
 
             ax = pyplot.gca()
-        rows, means = np.atleast_2d(self.weights), np.atleast_1d(self.mean_energy)
+        rows, means = self.by_cell, np.ravel(self.mean_energy)
         widths = np.gradient(self.energies) if self.energies.size > 1 else 1.0
         for row in sorted({int(means.argmin()), int(means.argmax())}):
-            label = f"column {row}, " * (len(rows) > 1) + f"mean {means[row]:.1f} keV"
+            label = (
+                f"column {row * len(self.weights) // len(rows)}, " * (len(rows) > 1)
+                + f"mean {means[row]:.1f} keV"
+            )
             defaults = {"label": label, "drawstyle": "steps-mid"}
             ax.plot(self.energies, rows[row] / widths, **{**defaults, **style})
         ax.set(xlabel="energy (keV)", ylabel="share of the signal per keV")
@@ -303,7 +315,12 @@ class Spectrum:
 
     def __repr__(self) -> str:
         mean = f"mean {np.min(self.mean_energy):.1f}"
-        if self.weights.ndim == 2:
+        if self.weights.ndim > 1:
             mean = f"{len(self.weights)} columns, {mean}-{np.max(self.mean_energy):.1f}"
         low, high = self.energies[[0, -1]]
         return f"<Spectrum of {self.energies.size} bins, {low:g}-{high:g} keV, {mean} keV>"
+
+
+def _lined_up(values: Floats, other: Floats) -> Floats:
+    """Values per column, with an axis for the rows if ``other`` is per cell."""
+    return values[:, None] if (values.ndim, other.ndim) == (2, 3) else values

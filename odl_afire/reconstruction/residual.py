@@ -107,15 +107,14 @@ class Residual:
 
         A soft spectrum hardens so quickly that the tangent at zero leads nowhere.
         """
-        scans = zip(
-            self.fast.spectral_map.sums, self.line_integrals, arrays(self.values), self._air
-        )
-        for spectrum, line_integrals, values, air in scans:
+        sums, detectors = self.fast.spectral_map.sums, self.fast.spectral_map.detectors
+        scans = zip(sums, detectors, self.line_integrals, arrays(self.values), self._air)
+        for spectrum, cells, line_integrals, values, air in scans:
             paths = arrays(line_integrals)
             depth = paths[self._lightest]
             np.copyto(depth, spectrum.depth(values, self._lightest), where=~air)
             model, slopes = np.empty_like(values), np.empty((len(paths), *air.shape), values.dtype)
-            spectrum.coarsened(values.shape[-1]).evaluate(paths, model, slopes)
+            spectrum.coarsened(*cells).evaluate(paths, model, slopes)
             values += np.where(air, 0, slopes[self._lightest] * depth - model)
 
 

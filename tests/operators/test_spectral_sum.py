@@ -1,6 +1,7 @@
 """The compiled spectral sum on arrays, and its coarse version."""
 
 import numpy as np
+import odl
 import pytest
 
 import odl_afire as af
@@ -56,3 +57,17 @@ def test_coarsening_spreads_a_bowtie_over_another_detector():
     paths = np.ones((2, 1, 11))
     _, slopes = evaluated(behind_bowtie(21).coarsened(columns=11), paths)
     np.testing.assert_allclose(slopes, evaluated(behind_bowtie(11), paths)[1], rtol=0.01)
+
+
+@pytest.mark.parametrize("cells", [(5,), (5, 37)])
+def test_spectra_of_a_cone_beam_run_along_the_columns_or_the_cells(cells):
+    rng = np.random.default_rng(0)
+    spectrum = LOW.filtered({"Al": rng.uniform(0, 30, 5)}).filtered(
+        {"Cu": rng.uniform(0, 1, cells)}
+    )
+    space = odl.rn((3, 5, 37))
+    paths = rng.uniform(0, 9, (2, *space.shape))
+    found = af.SpectralMap([space], [spectrum], [WATER, BONE], has_rows=[True])([paths])[0].data
+    per_cell = np.broadcast_to(spectrum.weights.reshape(5, -1, LOW.energies.size), (5, 37, 25))
+    wanted = reference_data(paths, af.Spectrum(LOW.energies, per_cell), [WATER, BONE])
+    np.testing.assert_allclose(found, wanted, rtol=1e-12)
