@@ -18,32 +18,24 @@ class Gaps:
 
     def __init__(self, missing: np.ndarray) -> None:
         self.missing, self.count = missing, int(np.count_nonzero(missing))
-        shape = (*np.atleast_2d(missing).shape[:2], -1)
-        rays = missing.reshape(shape)
-        self.views: np.ndarray = np.logical_not(rays.all(axis=(1, 2)))
+        rays = missing.reshape(*np.atleast_2d(missing).shape[:2], -1)
+        self.views: np.ndarray = np.ones(len(rays), bool)
+        self._bridges: list[_Bridge] = []
         if self.count:
-            views, rows = np.nonzero(rays.any(axis=1))
-            lines = rays[views, :, rows]
-            columns = lines.shape[1]
-            numbers = np.arange(columns, dtype=np.int32)
-            left = np.maximum.accumulate(np.where(lines, -1, numbers), axis=1)[lines]
-            backwards = np.where(lines, columns, numbers)[:, ::-1]
-            right = np.minimum.accumulate(backwards, axis=1)[:, ::-1][lines]
-            left, right = np.where(left < 0, right, left), np.where(right == columns, left, right)
-            line, column = np.nonzero(lines)
-            neighbours = np.where(lines.all(axis=1)[line], column, [left, right])
-            self._bad, *self._neighbours = (
-                np.ravel_multi_index((views[line], each, rows[line]), rays.shape)
-                for each in (column, *neighbours)
-            )
-            self._share = (column - left) / np.maximum(right - left, 1) * (right > left)
+            lost_rows = np.logical_and.reduce(rays, axis=1)
+            self.views = ~lost_rows.all(axis=1)
+            across = rays & ~lost_rows[:, None] if lost_rows.any() else rays
+            self._bridges = [_Bridge(across, 1)]
+            if (lost_rows := lost_rows & self.views[:, None]).any():
+                self._bridges.append(_Bridge(np.broadcast_to(lost_rows[:, None], rays.shape), 2))
 
     def bridge(self, sinogram: np.ndarray) -> None:
         """Interpolate along the detector across each gap, in place. Lost views become zero."""
-        if self.count:
-            sinogram.flat[self._bad] = 0
-            left, right = (sinogram.flat[each] for each in self._neighbours)
-            sinogram.flat[self._bad] = left + self._share * (right - left)
+        if not self.views.all():
+            np.atleast_2d(sinogram)[~self.views] = 0
+        for each in self._bridges:
+            left, right = sinogram.flat[each.left], sinogram.flat[each.right]
+            sinogram.flat[each.rays] = left + each.share * (right - left)
 
     def bridged(self, sinogram: np.ndarray) -> np.ndarray:
         """The same, as a copy if there is anything to bridge."""
@@ -51,3 +43,21 @@ class Gaps:
             sinogram = sinogram.copy()
             self.bridge(sinogram)
         return sinogram
+
+
+class _Bridge:
+    """The flat indices of missing rays, and of their nearest good neighbours along one axis."""
+
+    def __init__(self, missing: np.ndarray, axis: int) -> None:
+        length, stride = missing.shape[axis], int(np.prod(missing.shape[axis + 1 :]))
+        rays = np.flatnonzero(missing)
+        place = rays // stride % length
+        order = np.argsort(rays - place * stride, kind="stable")
+        self.rays, place = rays[order], place[order]
+        starts = np.ones(len(rays), bool)
+        starts[1:] = (np.diff(self.rays) != stride) | (place[1:] == 0)
+        run = np.cumsum(starts) - 1
+        left, right = place[starts][run] - 1, place[np.roll(starts, -1)][run] + 1
+        left, right = np.where(left < 0, right, left), np.where(right == length, left, right)
+        self.left, self.right = (self.rays + (each - place) * stride for each in (left, right))
+        self.share = (place - left) / np.maximum(right - left, 1) * (right > left)

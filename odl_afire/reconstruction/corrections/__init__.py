@@ -10,6 +10,8 @@ Choice = bool | Mapping[str, bool] | Sequence[str | Correction]
 
 #: By name, in the order in which they run.
 CORRECTIONS: dict[str, Correction] = {}
+#: Those that repair the detector's signal. A calibration follows them, and precedes the rest.
+BEFORE_CALIBRATION: tuple[str, ...] = ()
 
 
 def correct(

@@ -1,0 +1,1 @@
+"""Cheap readings of a scan, which the corrections and the judging share."""
