@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ._arrays import Floats
+from .formulas import count_atoms
 
 Composition = dict[str, float]
 """Mass fractions by element symbol."""
@@ -104,25 +105,35 @@ def look_up(name: str) -> tuple[Composition, float]:
     known = [*_ALIASES, *_FORMULAS, *_element_symbols(), *_definition_files()]
     near = difflib.get_close_matches(key, known) or [k for k in known if key and key in k][:3]
     hint = f"did you mean {' or '.join(map(repr, near))}? " if near else ""
+    # Never read as a formula unasked: "SB3" is a bone substitute, and no boride of sulphur.
+    if _is_formula(name):
+        raise ValueError(
+            f'unknown material {name!r}: if it is a formula, write {{ formula = "{name}" }} '
+            f"in a scan file, or Material.from_formula({name!r}) in Python"
+        )
     raise ValueError(
-        f"unknown material {name!r}: {hint}Use Material.from_formula for a chemical formula, "
-        "or Material.from_file for a table."
+        f"unknown material {name!r}: {hint}For a chemical formula or a table, give formula or "
+        "file in a scan file, or use Material.from_formula or Material.from_file."
     )
+
+
+def _is_formula(name: str) -> bool:
+    try:
+        return bool(parse_formula(name))
+    except ValueError:
+        return False
 
 
 def parse_formula(formula: str) -> Composition:
     """Return the mass fractions of a chemical formula such as ``"Ca10(PO4)6(OH)2"``."""
     import xraydb
 
-    try:
-        atoms = xraydb.chemparse(formula.replace(" ", ""))
-    except ValueError:
-        atoms = {}
+    atoms = count_atoms(formula)
     known = set(_element_symbols().values())
     if not (atoms and atoms.keys() <= known and sum(atoms.values()) > 0):
         raise ValueError(
             f"{formula!r} is not a chemical formula: expected element symbols up to Cf, with "
-            "their capitals, as in 'H2O' or 'Ca10(PO4)6(OH)2'"
+            "their capitals, as in 'H2O', 'Ca10(PO4)6(OH)2' or 'CaCl2·2H2O'"
         )
     masses = {symbol: n * xraydb.atomic_mass(symbol) for symbol, n in atoms.items() if n > 0}
     return {symbol: mass / sum(masses.values()) for symbol, mass in masses.items()}

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Floats, non_negative
+from .layers import Layers
 from .material import attenuation_per_mm
-from .spectrum import Layers, Spectrum
+from .spectrum import Spectrum
 
 # How wrong a tube model is expected to be (one standard deviation): its filtration in mm, and a
 # smooth factor, in its logarithm, for the anode and the detector.
@@ -59,8 +60,9 @@ def estimate_spectrum(model: Spectrum, layers: Layers, transmission: ArrayLike) 
             f"the transmission must be I/I₀, above 0 and up to 1, got {measured.min():g} to "
             f"{measured.max():g}: for -ln data pass exp(-data)"
         )
-    used = model.weights > 0
-    depth = model._optical_depth(layers)[..., used]
+    weights, depth = model._behind(layers)
+    used = weights > 0
+    depth = depth[..., used]
     if depth.shape[:-1] != measured.shape or measured.size < 2:
         raise ValueError(
             "expected two or more measurements with one thickness each, got transmission of "

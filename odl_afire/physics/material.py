@@ -121,7 +121,7 @@ class Material:
     def from_formula(
         formula: str, density: float | None = None, *, name: str | None = None
     ) -> Material:
-        """Make a compound such as ``"CaCl2"``, with its `density` in g/cm³ if needed."""
+        """Make a compound such as ``"CaCl2·2H2O"``, with its `density` in g/cm³ if needed."""
         return Material._of_elements(name or formula, chemistry.parse_formula(formula), density)
 
     @staticmethod
@@ -135,6 +135,7 @@ class Material:
         energy_column: int | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        attenuation_unit: str | None = None,
     ) -> Material:
         """Read a text table of attenuation, such as NIST's or XCOM's.
 
@@ -147,10 +148,14 @@ class Material:
             In g/cm³. It also converts a table whose heading says 1/cm or 1/mm.
         unit, column, energy_column, decimal, encoding : optional
             As in `Spectrum.from_file`. The default column is the total with coherent scattering.
+        attenuation_unit : {"cm2/g", "m2/kg", "1/cm", "1/mm", "1/m"}, optional
+            By default the heading's, or else cm²/g. Linear attenuation needs `density`.
         """
         energies, values = read_table(
             path,
-            lambda table: interpret_attenuation(table, unit, column, energy_column, density),
+            lambda table: interpret_attenuation(
+                table, unit, column, energy_column, density, attenuation_unit
+            ),
             min_columns=2,
             decimal=decimal,
             encoding=encoding,

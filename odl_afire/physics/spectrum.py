@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from ._arrays import Floats, non_negative, read_only
 from .counting import bin_sensitivities
-from .material import attenuation_per_mm
+from .layers import Layers, binned_optical_depth, lined_up, materials_of, optical_depth
+from .material import Material
 from .tables.spectra import interpret_spectrum
 from .tables.table import read_table
 from .tables.text import FilePath
@@ -22,11 +23,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Detector = Literal["integrating", "counting"]
-Layers = Mapping[Any, ArrayLike]
-"""From a `Material` or a name to its thickness in mm: one number, or one per detector column."""
 
 # A tube's bins below this share of the peak change no measurement, but each costs an exponential.
 _NEGLIGIBLE = 1e-9
+_NEGLIGIBLE_TAIL = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -135,7 +135,7 @@ class Spectrum:
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> Spectrum:
-        """Read a text table of energies and counts, as spectrum programs write them.
+        """Read a text or Excel table of energies and counts, as spectrum programs write them.
 
         An ambiguous file raises a ValueError that names the argument to pass.
 
@@ -176,16 +176,31 @@ class Spectrum:
         >>> Spectrum.tube(80).filtered({"Al": [20, 2, 20]}).mean_energy.round().tolist()
         [58.0, 50.0, 58.0]
         """
-        depth = self._optical_depth(filters)
-        depth = np.where(_lined_up(self.weights, depth) > 0, depth, np.inf)
+        weights, depth = self._behind(filters, binned_optical_depth)
+        depth = np.where(weights > 0, depth, np.inf)
         # Only the shape matters, and so nothing underflows behind a thick filter.
-        weights = _lined_up(self.weights, depth) * np.exp(depth.min(-1, keepdims=True) - depth)
+        weights = weights * np.exp(depth.min(-1, keepdims=True) - depth)
         return Spectrum(self.energies, weights, energy_weighted=self.energy_weighted)
 
     def transmission(self, layers: Layers) -> Floats:
         """Return I/I₀ behind `layers`, whose thicknesses are in mm as in `filtered`."""
-        depth = self._optical_depth(layers)
-        return (_lined_up(self.weights, depth) * np.exp(-depth)).sum(axis=-1)
+        weights, depth = self._behind(layers)
+        return (weights * np.exp(-depth)).sum(axis=-1)
+
+    def covered_by(self, materials: Sequence[Material]) -> Spectrum:
+        """Return the spectrum without a negligible tail that the `materials`' tables lack.
+
+        Tables often start at 10 keV, below which a filtered tube has next to nothing. A tail of
+        more than 1e-4 of the signal is kept, so that using such a table is an error.
+        """
+        low = max((material.energies[0] for material in materials), default=0)
+        high = min((material.energies[-1] for material in materials), default=np.inf)
+        outside = (self.energies < low * (1 - 1e-9)) | (self.energies > high * (1 + 1e-9))
+        if not 0 < self.by_cell[:, outside].sum(axis=-1).max() <= _NEGLIGIBLE_TAIL:
+            return self
+        return Spectrum(
+            self.energies, self.weights * ~outside, energy_weighted=self.energy_weighted
+        )
 
     def detected(
         self, detector: Detector = "integrating", absorber: Layers | None = None
@@ -204,10 +219,8 @@ class Spectrum:
             raise ValueError(f"detector must be 'integrating' or 'counting', got {detector!r}")
         self._require_photons()
         integrating = detector == "integrating"
-        weights = self.weights * self.energies if integrating else self.weights
-        if absorber:
-            depth = self._optical_depth(absorber)
-            weights = _lined_up(weights, depth) * -np.expm1(-depth)
+        weights, depth = self._behind(absorber) if absorber else (self.weights, np.inf)
+        weights = (weights * self.energies if integrating else weights) * -np.expm1(-depth)
         return Spectrum(self.energies, weights, energy_weighted=integrating)
 
     def bins(
@@ -266,23 +279,11 @@ class Spectrum:
                 "photon counts, such as Spectrum.tube(kvp, detector='counting')"
             )
 
-    def _optical_depth(self, layers: Layers) -> Floats:
-        if not isinstance(layers, Mapping):
-            raise TypeError(f"expected thicknesses in mm such as {{'Al': 2.0}}, got {layers!r:.60}")
-        used = self._used
-        depth = np.zeros_like(self.weights)
-        for material, mm in layers.items():
-            thickness = non_negative(mm, f"the thickness of {material}")
-            if thickness.ndim > 2 or any(a != b for a, b in zip(thickness.shape, depth.shape[:-1])):
-                raise ValueError(
-                    f"expected one thickness of {material}, or one per detector column, got "
-                    f"shape {thickness.shape} for a spectrum of shape {depth.shape}"
-                )
-            per_mm = np.zeros_like(self.energies)
-            per_mm[used] = attenuation_per_mm(material, self.energies[used])
-            layer = thickness[..., None] * per_mm
-            depth = _lined_up(depth, layer) + _lined_up(layer, depth)
-        return depth
+    def _behind(self, layers: Layers, depth_of: Any = optical_depth) -> tuple[Floats, Floats]:
+        """Return the weights and the optical depth of `layers`, with the same axes."""
+        seen = self.covered_by(materials_of(layers))
+        depth = depth_of(layers, self.energies, seen._used, self.weights.shape[:-1])
+        return lined_up(seen.weights, depth), depth
 
     @property
     def mean_energy(self) -> Any:
@@ -319,8 +320,3 @@ class Spectrum:
             mean = f"{len(self.weights)} columns, {mean}-{np.max(self.mean_energy):.1f}"
         low, high = self.energies[[0, -1]]
         return f"<Spectrum of {self.energies.size} bins, {low:g}-{high:g} keV, {mean} keV>"
-
-
-def _lined_up(values: Floats, other: Floats) -> Floats:
-    """Values per column, with an axis for the rows if ``other`` is per cell."""
-    return values[:, None] if (values.ndim, other.ndim) == (2, 3) else values

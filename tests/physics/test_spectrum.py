@@ -125,3 +125,30 @@ def test_estimate_names_bad_measurements():
         estimate_spectrum(tube, WEDGES, measured[1:])
     with pytest.warns(UserWarning, match="in mm"):
         estimate_spectrum(tube, {name: np.divide(mm, 10) for name, mm in WEDGES.items()}, measured)
+
+
+def test_a_filters_edge_inside_a_bin_gives_what_fine_bins_do():
+    import spekpy
+
+    fine = spekpy.Spek(kvp=120, th=12, dk=0.1, mu_data_source="nist")
+    expected = fine.filter("Al", 2.5).filter("Gd", 1).get_emean()
+    photons = Spectrum.tube(120, detector="counting").filtered({"Gd": [1, 0]})
+    assert photons.mean_energy[0] == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_bin_counts_on_both_sides_of_an_edge_and_a_line_does_not():
+    step = Material("step", [1, 50.25, 50.25, 200], [1e-9, 1e-9, 1e3, 1e3], density=1)
+    binned = Spectrum(np.arange(40.5, 60), np.ones(20)).filtered({step: 10})
+    assert binned.weights[9:12] * 10.25 == pytest.approx([1, 0.25, 0])
+    assert Spectrum([49.5, 50.5], [1, 1]).filtered({step: 10}).weights == pytest.approx([1, 0])
+
+
+def test_a_table_need_not_cover_a_negligible_tail():
+    table = Material("from 10 keV", [10, 150], [20, 0.2], density=1)
+    tube = Spectrum.tube(80)
+    assert tube.energies[0] < 10
+    covered = tube.covered_by([table])
+    assert covered.weights[0] == 0 and covered.mean_energy == pytest.approx(tube.mean_energy)
+    assert tube.filtered({table: 1}).mean_energy > tube.mean_energy
+    with pytest.raises(ValueError, match="covers 10 to 150 keV"):
+        Spectrum.tube(80, inherent=0).filtered({table: 1})

@@ -15,6 +15,7 @@ _UNITS = {
     "rad": re.compile(r"(?<![a-z])rad(?:ians?|s)?\b"),
 }
 _ANGLE_LABEL = re.compile(r"ang|theta|phi|beta|rot|°|deg|(?<![a-z])rad|[θφβ]|winkel")
+_COUNTER_LABEL = re.compile(r"(?:view|proj(?:ection)?|frame|im(?:a?ge?)|index|n[or])[a-z _.#]*$")
 # Golden-angle steps in radians, which pass for steps in degrees when they are not wrapped.
 _GOLDEN_STEPS = np.pi * np.array([np.sqrt(5) - 1, (np.sqrt(5) - 1) / 2, 3 - np.sqrt(5)])
 
@@ -58,10 +59,16 @@ def _interpret(table: Table, unit: str | None, column: int | None) -> Floats:
 
 
 def _find_column(table: Table) -> int:
+    table.require_column(_ANGLE_LABEL)
     indices = list(range(len(table.labels)))
     named = [index for index in indices if _ANGLE_LABEL.search(table.labels[index])]
     if len(named) == 1:
         return named[0]
+    if _COUNTER_LABEL.match(table.labels[-1]) and (np.diff(table.values[:, -1]) == 1).all():
+        raise ValueError(
+            f"the column {table.labels[-1]!r} only counts the views: pass column={indices[-1]} if "
+            "these are the angles all the same"
+        )
     if len(indices) == 1 or (len(indices) == 2 and table.is_numbered):
         return indices[-1]
     raise ambiguous_column(table, named or indices, "angle")

@@ -1,10 +1,12 @@
 """Interpret a table as mass attenuation."""
 
 import re
+import warnings
 
 import numpy as np
 
 from .._arrays import Floats
+from .cells import normalise
 from .energies import ambiguous_column, ascending, find_energy_column, find_total, kev_per_unit
 from .table import Table
 
@@ -32,8 +34,13 @@ def interpret_attenuation(
     column: int | None,
     energy_column: int | None,
     density: float | None,
+    attenuation_unit: str | None,
 ) -> Floats:
     """Return two rows: the energies in keV, and the mass attenuation in cm²/g."""
+    if unit is not None and _stated_scale(str(unit), 1.0):
+        raise ValueError(f"unit is that of the energies: pass attenuation_unit={unit!r}")
+    if column is None:
+        table.require_column(_TOTAL)
     axis = find_energy_column(table, energy_column)
     table = _without_padding(ascending(table, axis), axis)
     others = [index for index in range(len(table.labels)) if index != axis]
@@ -44,15 +51,25 @@ def interpret_attenuation(
         raise ValueError(f"column {index} holds the energies: column= counts from 0")
 
     energies = table.values[:, axis]
-    values = table.values[:, index] * _to_mass_attenuation(table, index, density)
+    scale = _to_mass_attenuation(table, index, density, attenuation_unit)
+    values = table.values[:, index] * (scale or 1.0)
     table.require(np.isfinite(values) & (values > 0), "has no positive attenuation")
     factor = kev_per_unit(
         table,
         axis,
         unit,
         lambda factor, _: _share_like_matter(factor * energies, values) >= 0.9,
-        f", or column {index} is not a total mass attenuation in cm²/g. To take it as one",
+        f", or column {index} is not a total mass attenuation in cm²/g. For another unit, such as "
+        "1/cm, pass attenuation_unit=. To take it as it is",
     )
+    if scale is None and _seems_linear(factor * energies, values):
+        problem = (
+            f"no material has the attenuation of column {index} at 1 MeV in cm²/g: pass "
+            "attenuation_unit='1/cm' with density= if it is linear, or else 'cm2/g'"
+        )
+        if unit is None:
+            raise ValueError(problem)
+        warnings.warn(problem, stacklevel=2)
     return np.array([factor * energies, _restore_edges(energies, values)])
 
 
@@ -73,6 +90,15 @@ def _share_like_matter(kev: Floats, values: Floats) -> float:
     at = np.log(kev[judged])
     least, most = (np.exp(np.interp(at, _BOUNDS_AT, bound)) for bound in (_LEAST, _MOST))
     return float(np.mean((values[judged] >= least) & (values[judged] <= most)))
+
+
+def _seems_linear(kev: Floats, values: Floats) -> bool:
+    """At 1 MeV only electrons count, and all but hydrogen has much the same number in a gram."""
+    if not kev[0] <= 20 < 1000 <= kev[-1]:
+        return False
+    soft, hard = np.exp(np.interp(np.log([20, 1000]), np.log(kev), np.log(values)))
+    is_rich_in_hydrogen = soft < 0.5 and 0.05 < hard < 0.13
+    return not (0.05 < hard < 0.095 or is_rich_in_hydrogen)
 
 
 def _find_attenuation(table: Table, indices: list[int], axis: int) -> int:
@@ -108,22 +134,35 @@ def _is_absorption(energies: Floats, lower: Floats, total: Floats) -> bool:
     return _share_like_matter(in_kev * energies, lower) < 0.95
 
 
-def _to_mass_attenuation(table: Table, column: int, density: float | None) -> float:
-    """Return the factor to cm²/g from the unit that the heading states."""
-    for heading in (table.labels[column], " ".join(table.header[-3:]).lower()):
-        if match := _MASS_UNIT.search(heading):
-            return (1e4 if match[1] == "m" else 1) / (1e3 if "kg" in match.groups() else 1)
-        if "barn" in heading:
-            raise ValueError("the table is in barns per atom: export it in cm²/g instead")
-        match = _LINEAR_UNIT.search(heading)
-        if match or "linear att" in heading:
-            if not density:
-                raise ValueError(
-                    "the header describes linear attenuation, not mass attenuation: pass "
-                    "density= (g/cm³) to convert it"
-                )
-            return _PER_CM[(match[1] or match[2]) if match else "cm"] / density
-    return 1.0
+def _to_mass_attenuation(
+    table: Table, column: int, density: float | None, given: str | None
+) -> float | None:
+    """Return the factor to cm²/g from the unit that is given or in the heading, if any is."""
+    if given is not None:
+        if scale := _stated_scale(str(given), density):
+            return scale
+        raise ValueError(
+            f"attenuation_unit must be 'cm2/g', 'm2/kg', '1/cm', '1/mm' or '1/m', got {given!r}"
+        )
+    heading, header = table.labels[column], " ".join(table.header[-3:])
+    return _stated_scale(heading, density) or _stated_scale(header, density)
+
+
+def _stated_scale(text: str, density: float | None) -> float | None:
+    text = normalise(text).lower()
+    if match := _MASS_UNIT.search(text):
+        return (1e4 if match[1] == "m" else 1) / (1e3 if "kg" in match.groups() else 1)
+    if "barn" in text:
+        raise ValueError("the table is in barns per atom: export it in cm²/g instead")
+    match = _LINEAR_UNIT.search(text)
+    if not match and "linear att" not in text:
+        return None
+    if not density:
+        raise ValueError(
+            "the table holds linear attenuation, not mass attenuation: pass density= (g/cm³) to "
+            "convert it"
+        )
+    return _PER_CM[(match[1] or match[2]) if match else "cm"] / density
 
 
 def _restore_edges(energies: Floats, values: Floats) -> Floats:

@@ -78,6 +78,11 @@ class Dialect:
             cells = line.split(self.delimiter)
         return [cell.strip(" \t\"'") for cell in cells]
 
+    def filled(self, line: str) -> tuple[bool, ...]:
+        """Say which cells of a line hold something other than the label of an absorption edge."""
+        cells = self.split(_TRAILING_COMMENT.split(line, maxsplit=1)[0])
+        return tuple(bool(cell) and not _EDGE_CELL.fullmatch(cell) for cell in cells)
+
     def parse(self, line: str) -> Row:
         """Read a line, without its comment and its label of an absorption edge."""
         line = "" if is_comment(line) else _TRAILING_COMMENT.split(line, maxsplit=1)[0]

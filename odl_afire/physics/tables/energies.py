@@ -22,6 +22,7 @@ def find_energy_column(table: Table, chosen: int | None) -> int:
     """Return the index of the energies: by its heading, or the first that is no row number."""
     if chosen is not None:
         return table.checked_column(chosen, "energy_column")
+    table.require_column(_ENERGY_LABEL, at_start=True)
     for index, label in enumerate(table.labels):
         steps = np.diff(table.values[:, index])
         if _ENERGY_LABEL.match(label) and ((steps >= 0).all() or (steps <= 0).all()):

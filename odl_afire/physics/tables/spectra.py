@@ -14,6 +14,7 @@ _PER_ENERGY = re.compile(
     r"|[km]?ev[^\t,;]{0,16}?(?:\^\(?|(?<=v))-1|/ ?de\b"
 )
 _PER_BIN = re.compile(r"(?i)(?:/|per|in)[ _]?(?:energy )?(?:bin|channel)")
+_COUNTS = re.compile(r"count|flu[ex]|photons|intens|weight|spectrum|prob")
 _UNCERTAINTY = re.compile(r"err|uncert|sigma|std|±|\+/?-")
 
 
@@ -23,6 +24,10 @@ def interpret_spectrum(
     """Return two rows: the energies in keV, and each bin's share of the total."""
     if per not in (None, "keV", "bin"):
         raise ValueError(f"per must be 'keV' or 'bin', got {per!r}")
+    if _is_gate(table) and unit in (None, "MeV"):
+        return _interpret_gate(table)
+    if column is None:
+        table.require_column(_COUNTS)
     axis = find_energy_column(table, energy_column)
     table = ascending(table, axis)
     has_edges = _has_bin_edges(table, axis) and column != axis + 1
@@ -67,6 +72,31 @@ def interpret_spectrum(
     if not is_even and (per or _per(table, column, energies, counts)) == "keV":
         counts = counts * widths
     return np.array([factor * energies, counts / counts.sum()])
+
+
+def _is_gate(table: Table) -> bool:
+    """Tell GATE's user spectrum: a row of a mode and a lowest energy, then rising MeV."""
+    if table.values.shape[1] != 2 or len(table.values) < 3:
+        return False
+    (mode, lowest), energies = table.values[0], table.values[1:, 0]
+    is_rising = 0 <= energies[0] < 1 and bool((np.diff(energies) > 0).all())
+    return mode in (1, 2, 3) and is_rising and (mode != 2 or 0 <= lowest < energies[0])
+
+
+def _interpret_gate(table: Table) -> Floats:
+    """Mode 1 lists lines, 2 a histogram's heights at its upper edges, and 3 points to join."""
+    (mode, lowest), rows = table.values[0], table.rows(slice(1, None))
+    energies, counts = rows.values.T
+    rows.require(np.isfinite(counts) & (counts >= 0), "has a negative or undefined count")
+    if mode == 2:
+        widths = np.diff(energies, prepend=lowest)
+        energies, counts = energies - widths / 2, counts * widths
+    elif mode == 3:
+        ends = np.pad(energies, 1, mode="edge")
+        counts = counts * (ends[2:] - ends[:-2]) / 2
+    if not counts.any():
+        raise ValueError("the spectrum is empty")
+    return np.array([1e3 * energies, counts / counts.sum()])
 
 
 def _has_bin_edges(table: Table, axis: int) -> bool:

@@ -4,19 +4,17 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 import numpy as np
 
 from .._arrays import Floats
-from .cells import DAMAGED, NUMBER, WORD, Dialect, Row, dialects, looks_numeric, normalise
-from .text import FilePath, read_text
+from .cells import DAMAGED, NUMBER, WORD, Dialect, Row, dialects, normalise
+from .rows import SETTINGS_ROWS, data_lines, filled_cells
+from .spreadsheet import is_workbook, workbook_text
+from .text import MAX_BYTES, FilePath, read_text
 
 MAX_LINES = 100_000
 MAX_NUMBERS = 1_000_000
-
-# Programs list their settings as a row or two of numbers under a line of names.
-_SETTINGS_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,10 @@ class Table:
     """The non-empty lines above the first row."""
     labels: list[str]
     """Each column's heading and the unit written in its cells, in lower case, or ""."""
+    unfilled: tuple[str, ...] = ()
+    """The headings, in lower case, that have nothing below them."""
+    is_in_rows: bool = False
+    """Whether the file has each column on a line."""
 
     @property
     def is_numbered(self) -> bool:
@@ -49,6 +51,12 @@ class Table:
             raise ValueError(f"{argument}= must be 0 to {width - 1} for this table, got {index!r}")
         return index % width
 
+    def require_column(self, heading: re.Pattern[str], at_start: bool = False) -> None:
+        """Raise if the only column with such a `heading` is empty, lest another be taken for it."""
+        fits = heading.match if at_start else heading.search
+        if (empty := list(filter(fits, self.unfilled))) and not any(map(fits, self.labels)):
+            raise ValueError(f"the column {empty[0]!r} is empty")
+
     def require(self, is_good: np.ndarray, problem: str) -> None:
         """Raise, naming the line, unless every row is good."""
         if not is_good.all():
@@ -64,7 +72,26 @@ def read_table(
     encoding: str | None,
 ) -> Floats:
     """Return ``interpret(table)`` for the one way of reading the file that makes sense."""
-    text = normalise(read_text(path, encoding))
+    text = table_text(path, encoding)
+    return parse_table(text, path, interpret, min_columns=min_columns, decimal=decimal)
+
+
+def table_text(path: FilePath, encoding: str | None, max_bytes: int = MAX_BYTES) -> str:
+    """Return the text of a text file or an Excel workbook, in plain characters."""
+    if is_workbook(path):
+        return normalise(workbook_text(path, max_bytes))
+    return normalise(read_text(path, encoding, max_bytes=max_bytes))
+
+
+def parse_table(
+    text: str,
+    path: FilePath,
+    interpret: Callable[[Table], Floats],
+    *,
+    min_columns: int,
+    decimal: str | None,
+) -> Floats:
+    """Do as `read_table`, for the `text` of the file at `path`."""
     if (
         text.count("\n") > MAX_LINES
         or len(re.findall(r"\d[\d.]*(?:[eE].\d+)?", text)) > MAX_NUMBERS
@@ -108,7 +135,7 @@ def _commonest_row(rows: list[Row], min_columns: int) -> tuple[str, int]:
     options = [
         (count, WORD not in kinds, len(kinds), kinds)
         for kinds, count in counts.items()
-        if WORD not in kinds or count > _SETTINGS_ROWS or kinds.count(NUMBER) > 8
+        if WORD not in kinds or count > SETTINGS_ROWS or kinds.count(NUMBER) > 8
     ]
     count, *_, kinds = max(options, default=(0, True, 0, ""))
     return kinds, count
@@ -125,7 +152,8 @@ def _best_dialects(lines: list[str], options: list[Dialect], min_columns: int) -
 def _find_table(lines: list[str], dialect: Dialect, min_columns: int, guessing: bool) -> Table:
     rows = [dialect.parse(line) for line in lines]
     kinds, _ = _commonest_row(rows, min_columns)
-    found = _data_lines(lines, rows, kinds)
+    found = data_lines(lines, rows, kinds)
+    filled = filled_cells(lines, found, dialect)
     numeric = [index for index, kind in enumerate(kinds) if kind == NUMBER]
     if guessing:
         _check_grouping([[rows[i].cells[j] for i in found] for j in numeric], dialect)
@@ -138,69 +166,20 @@ def _find_table(lines: list[str], dialect: Dialect, min_columns: int, guessing: 
         and len(found) >= min_columns
     ):
         names = [" ".join(rows[i].cells[: numeric[0]]).lower() for i in found]  # written in rows
-        return Table(values.T, np.full(len(numeric), found[0] + 1), header, names)
+        return Table(values.T, np.full(len(numeric), found[0] + 1), header, names, is_in_rows=True)
 
-    headings = _headings(header, dialect, len(kinds))
+    headings, unfilled = _headings(header, dialect, len(kinds)), []
+    if header and not any(headings) and sum(filled) == len(kinds):
+        cells = header[-1].lstrip("#%!/ ")
+        names = (
+            Dialect("\t", ".").split(cells) if dialect.delimiter == " " else dialect.split(cells)
+        )
+        if len(names) >= len(filled) and sum(map(bool, names)) > len(kinds):
+            filled += [False] * (len(names) - len(filled))
+            headings = [name for name, has in zip(names, filled) if has]
+            unfilled = [name.lower() for name, has in zip(names, filled) if not has]
     labels = [f"{headings[j]} {_unit_in_cells(rows, found, j)}".strip().lower() for j in numeric]
-    return Table(values, np.array(found) + 1, header, labels)
-
-
-def _data_lines(lines: list[str], rows: list[Row], kinds: str) -> list[int]:
-    """Return the indices of the table's rows, making sure that none is passed over."""
-    filled = [index for index, row in enumerate(rows) if row.cells]
-    runs = [list(run) for same, run in groupby(filled, lambda i: rows[i].kinds == kinds) if same]
-    longest = max(map(len, runs))
-    while len(runs[0]) <= _SETTINGS_ROWS < longest and any(
-        rows[i].kinds.startswith(WORD) for i in range(runs[0][-1], runs[1][0])
-    ):
-        del runs[0]
-    first, last = runs[0][0], runs[-1][-1]
-    above, below = [i for i in filled if i < first], [i for i in filled if i > last]
-    page_header = {lines[i].strip() for i in above}
-
-    found = []
-    for index in filled[len(above) : len(filled) - len(below)]:
-        row = rows[index]
-        if row.kinds == kinds or _has_remark(row, kinds):
-            found.append(index)
-        elif set(row.kinds) != {WORD} and lines[index].strip() not in page_header:
-            raise _irregular(index, lines, kinds)
-    for neighbours, end in ((above[::-1], found[:2]), (below, found[:-3:-1])):
-        block = neighbours[: _SETTINGS_ROWS + 1]
-        if len(block) > _SETTINGS_ROWS and all(set(rows[i].kinds) == {NUMBER} for i in block):
-            raise _irregular(block[0], lines, kinds)
-        is_count = bool(block) and rows[block[0]].numbers[:1] == [len(found)]
-        if block and not is_count and _is_spoilt(rows[block[0]], [rows[i] for i in end], kinds):
-            raise _irregular(block[0], lines, kinds)
-    if above and lines[above[-1]][0] in ",;" and rows[above[-1]].kinds == kinds[1:]:
-        raise _irregular(above[-1], lines, kinds)  # its first cell is empty
-    return found
-
-
-def _has_remark(row: Row, kinds: str) -> bool:
-    return row.kinds.startswith(kinds) and set(row.kinds[len(kinds) :]) == {WORD}
-
-
-def _is_spoilt(row: Row, nearest: list[Row], kinds: str) -> bool:
-    """Tell whether a line next to the table is more likely a broken row than a title."""
-    numbers = re.findall(r"-?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?", " ".join(row.cells))
-    if len(nearest) == 2 and 0 < len(numbers) <= len(kinds) and row.kinds.count(WORD) <= 1:
-        expected = 2 * nearest[0].numbers[0] - nearest[1].numbers[0]
-        is_short = len(numbers) < len(kinds) and WORD in row.kinds
-        if not is_short and np.isclose(float(numbers[0].replace(",", ".")), expected):
-            return True
-    if len(kinds) > 1 and _has_remark(row, kinds):
-        ends = [each.numbers[0] for each in (row, *nearest)]
-        return ends in (sorted(ends), sorted(ends, reverse=True))
-    alike = len(row.kinds) == len(kinds) and row.kinds.count(WORD) == kinds.count(WORD)
-    return alike and any(map(looks_numeric, row.cells))
-
-
-def _irregular(index: int, lines: list[str], kinds: str) -> ValueError:
-    return ValueError(
-        f"line {index + 1}, {lines[index].strip()[:60]!r}, is not a row of {kinds.count(NUMBER)} "
-        "number(s) like the others: correct it, or start it with # if it is a remark"
-    )
+    return Table(values, np.array(found) + 1, header, labels, tuple(unfilled))
 
 
 def _check_grouping(columns: list[list[str]], dialect: Dialect) -> None:

@@ -36,7 +36,11 @@ def read_text(path: FilePath, encoding: str | None = None, *, max_bytes: int = M
         raise ValueError(f"{path} is larger than the limit of {max_bytes / 2**20:g} MiB for text")
     if data.startswith(_SPREADSHEETS):
         raise ValueError(f"{path} is a spreadsheet or an archive, not text: save it as CSV")
+    return decode(data, path, encoding)
 
+
+def decode(data: bytes, path: FilePath, encoding: str | None = None) -> str:
+    """Return the text in `data`, as `read_text` does; `path` names it in errors."""
     chosen = encoding or _detect(data)
     try:
         text = data.decode(chosen, "replace" if chosen == "cp1252" else "strict")

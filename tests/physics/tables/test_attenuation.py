@@ -93,3 +93,28 @@ def test_doubtful_tables_are_refused(write):
         with pytest.raises(ValueError, match=message):
             Material.from_file(write(header, rows))
     assert Material.from_file(write("", two_materials), column=2)(60) == pytest.approx(0.2059, 1e-3)
+
+
+BONE = [(10, 28.51), (20, 4.001), (60, 0.3148), (150, 0.148), (1000, 0.06566), (2000, 0.04607)]
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor"), [("1/cm", 1.92), ("mm⁻¹", 0.192), ("m²/kg", 0.1), ("cm2/g", 1)]
+)
+def test_a_unit_that_no_heading_states(write, unit, factor):
+    path = write("", [(energy, factor * value) for energy, value in BONE])
+    assert Material.from_file(path, density=1.92, attenuation_unit=unit)(60) == pytest.approx(
+        0.3148
+    )
+
+
+def test_linear_attenuation_shows_at_one_mev(write):
+    path = write("", [(energy, 1.92 * value) for energy, value in BONE])
+    with pytest.raises(ValueError, match="attenuation_unit='1/cm'"):
+        Material.from_file(path, density=1.92)
+    with pytest.raises(ValueError, match="pass attenuation_unit='1/cm'"):
+        Material.from_file(path, density=1.92, unit="1/cm")
+    with pytest.raises(ValueError, match="pass density="):
+        Material.from_file(path, attenuation_unit="1/cm")
+    hydrogen = write("", [(10, 0.3854), (60, 0.326), (1000, 0.1263), (2000, 0.08769)])
+    assert Material.from_file(hydrogen)(60) == pytest.approx(0.326)

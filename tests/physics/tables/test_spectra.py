@@ -132,3 +132,17 @@ def test_ambiguity_names_the_argument_that_settles_it(write, argument):
 def test_broken_files_are_refused(write, content, message):
     with pytest.raises(ValueError, match=message):
         Spectrum.from_file(write(*content))
+
+
+@pytest.mark.parametrize(
+    ("first", "energies", "weights"),
+    [
+        ("1 0", [40, 50, 80], [1, 2, 1]),
+        ("2 0.03", [35, 45, 65], [10, 20, 30]),
+        ("3 0", [40, 50, 80], [5, 40, 15]),
+    ],
+)
+def test_gates_lines_histogram_and_curve(write, first, energies, weights):
+    spectrum = Spectrum.from_file(write(first, [(0.04, 1), (0.05, 2), (0.08, 1)]))
+    assert spectrum.energies == pytest.approx(energies)
+    assert spectrum.weights == pytest.approx(np.divide(weights, sum(weights)))

@@ -1,0 +1,72 @@
+"""How much layers of material attenuate each energy bin."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._arrays import Floats, non_negative
+from .material import Material, as_material, attenuation_per_mm
+
+Layers = Mapping[Any, ArrayLike]
+"""From a `Material` or a name to its thickness in mm: one number, or one per column or cell."""
+
+# Even steps of at most this many keV are bins of a continuous spectrum, and not lines.
+_WIDEST_BIN = 2.0
+_FEWEST_BINS = 8
+
+
+def materials_of(layers: Layers) -> list[Material]:
+    if not isinstance(layers, Mapping):
+        raise TypeError(f"expected thicknesses in mm such as {{'Al': 2.0}}, got {layers!r:.60}")
+    return [as_material(material) for material in layers]
+
+
+def lined_up(values: Floats, other: Floats) -> Floats:
+    """Values per column, with an axis for the rows if ``other`` is per cell."""
+    return values[:, None] if (values.ndim, other.ndim) == (2, 3) else values
+
+
+def optical_depth(
+    layers: Layers, energies: Floats, used: np.ndarray, cells: tuple[int, ...]
+) -> Floats:
+    """Return -ln(transmission) for each of `cells` and `energies`; 0 for those not `used`."""
+    depth = np.zeros((*cells, energies.size))
+    for material, mm in layers.items():
+        thickness = non_negative(mm, f"the thickness of {material}")
+        if thickness.ndim > 2 or any(a != b for a, b in zip(thickness.shape, depth.shape[:-1])):
+            raise ValueError(
+                f"expected one thickness of {material}, or one per detector column, got "
+                f"shape {thickness.shape} for a spectrum of shape {depth.shape}"
+            )
+        per_mm = np.zeros_like(energies)
+        per_mm[used] = attenuation_per_mm(material, energies[used])
+        layer = thickness[..., None] * per_mm
+        depth = lined_up(depth, layer) + lined_up(layer, depth)
+    return depth
+
+
+def binned_optical_depth(
+    layers: Layers, energies: Floats, used: np.ndarray, cells: tuple[int, ...]
+) -> Floats:
+    """As `optical_depth`, but a bin that holds an absorption edge counts on both sides of it.
+
+    Just below its K edge a filter passes most, so the bin's centre is far from its mean.
+    """
+    depth, steps = optical_depth(layers, energies, used, cells), np.diff(energies)
+    is_binned = len(energies) >= _FEWEST_BINS and np.allclose(steps, steps[0], rtol=1e-3)
+    if not (layers and is_binned and 0 < steps[0] <= _WIDEST_BIN):
+        return depth
+    tables = [material.energies for material in materials_of(layers)]
+    edges = np.unique(np.concatenate([t[1:][np.diff(t) <= 1e-4 * t[1:]] for t in tables]))
+    covered = max(table[0] for table in tables), min(table[-1] for table in tables)
+    inside = abs(energies[:, None] - edges) < steps[0] / 2
+    for index in np.flatnonzero(used & inside.any(axis=1)):
+        low, high = energies[index] + np.array([-0.5, 0.5]) * steps[0]
+        bounds = np.array([low, *edges[inside[index]], high])
+        middles = np.clip((bounds[1:] + bounds[:-1]) / 2, *covered)
+        parts = optical_depth(layers, middles, np.ones(middles.size, bool), cells)
+        shares = np.log(np.diff(bounds) / steps[0])
+        depth[..., index] = -np.logaddexp.reduce(shares - parts, axis=-1)
+    return depth
