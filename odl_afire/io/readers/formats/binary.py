@@ -1,0 +1,73 @@
+"""Bare values in a file, plain or compressed, which several formats put behind a header."""
+
+import functools
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..arrays import Index, StoredArray
+
+_BLOCK_BYTES = 2**16
+
+
+def open_raw(
+    path: Path, dtype: np.dtype, shape: tuple[int, ...], header_bytes: int = 0
+) -> StoredArray:
+    """Open a headerless array whose last axis runs fastest."""
+    expected, size = header_bytes + math.prod(shape) * dtype.itemsize, path.stat().st_size
+    if size != expected:
+        raise ValueError(
+            f"{path} has {size} bytes, but {dtype.name} of shape {shape} after {header_bytes} "
+            f"header bytes makes {expected}; check dtype, shape and header_bytes"
+        )
+    return StoredArray(
+        str(path), shape, dtype, lambda i: np.memmap(path, dtype, "r", header_bytes, shape)[i]
+    )
+
+
+def open_compressed(
+    path: Path, dtype: np.dtype, shape: tuple[int, ...], header_bytes: int, decompressor: Any
+) -> StoredArray:
+    """Open values that a ``decompressor()``, such as zlib's, unpacks when they are first read."""
+    size = math.prod(shape) * dtype.itemsize
+
+    def unpack(target: IO[bytes]) -> None:
+        stream = decompressor()
+        with path.open("rb") as file:
+            file.seek(header_bytes)
+            while target.tell() <= size and (block := file.read(_BLOCK_BYTES)):
+                while block:
+                    stream = decompressor() if stream.eof else stream  # parallel packers restart
+                    target.write(stream.decompress(block))
+                    block = stream.unused_data
+        if target.tell() != size or not stream.eof:
+            raise ValueError(f"it does not unpack to the {size} bytes of its shape, {shape}")
+
+    unpacked = unpacked_once(unpack, size)
+
+    def read(index: Index) -> np.ndarray:
+        return np.memmap(unpacked(), dtype, "r", 0, shape)[index]
+
+    return StoredArray(str(path), shape, dtype, read)
+
+
+def unpacked_once(unpack: Callable[[IO[bytes]], None], size: int) -> Callable[[], Path]:
+    """Return a function that gives a temporary file, which `unpack` fills on the first call."""
+
+    @functools.cache
+    def unpacked() -> Path:
+        folder = Path(tempfile.mkdtemp(prefix="odl-afire-"))
+        weakref.finalize(unpacked, shutil.rmtree, folder, ignore_errors=True)
+        if size > shutil.disk_usage(folder).free:
+            raise ValueError(f"there is no room to unpack it in {folder.parent}; save it unpacked")
+        with (folder / "values").open("wb") as target:
+            unpack(target)
+        return folder / "values"
+
+    return unpacked

@@ -1,0 +1,108 @@
+"""HDF5 files, which includes NeXus and MATLAB v7.3."""
+
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Index, Layout, StoredArray, choose
+
+_DEEPEST_VIRTUAL = 8
+
+
+def open_hdf5(path: Path, dataset: str | None, matlab: bool = False) -> StoredArray:
+    """Open an HDF5 dataset. MATLAB v7.3 stores its axes reversed, which is undone."""
+    import h5py
+
+    step = -1 if matlab else 1
+    layouts: dict[str, Layout] = {}
+
+    def note(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset) and node.shape is not None and name[0] != "#":
+            layouts[name] = node.shape[::step], node.dtype
+
+    with h5py.File(path, "r") as file:
+        if dataset and dataset.strip("/"):
+            if target := broken_link(file, dataset):
+                raise ValueError(f"{path}:{dataset} is a link to {target}, which is not there")
+            note(dataset.strip("/"), file.get(dataset))  # this also follows links
+        if not layouts:
+            file.visititems(note)
+        key = choose(path, dataset, layouts)
+        _require_readable(file[key], f"{path}:{key}")
+
+    def read(index: Index) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            part = file[key][index[::step]]
+        return part.T if matlab else part
+
+    return StoredArray(f"{path}:{key}", *layouts[key], read)
+
+
+def broken_link(group: Any, name: str) -> str | None:
+    """Return where `name` points, if it is a link that leads nowhere."""
+    if group.get(name) is not None or name not in group:
+        return None
+    link = group.get(name, getlink=True)
+    return f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
+
+
+def _require_readable(node: Any, name: str, depth: int = 0) -> None:
+    """Find the parts that are missing, which HDF5 would fill with zeros without a word."""
+    import h5py
+
+    if depth > _DEEPEST_VIRTUAL:
+        raise ValueError(f"{name} is a virtual dataset that refers to itself")
+    if not node.is_virtual:
+        _load_filters(node, name)
+        _warn_if_unfinished(node, name)
+        return
+    own = Path(node.file.filename)
+    for filename, key in sorted({(s.file_name, s.dset_name) for s in node.virtual_sources()}):
+        if "%b" in filename + key:  # HDF5 sizes such a dataset by the parts that it finds
+            continue
+        found = own if filename == "." else _locate(filename.replace("%%", "%"), own.parent)
+        if found is None:
+            raise ValueError(f"{name} is a virtual dataset whose part {filename} is missing")
+        with h5py.File(found, "r") as file:
+            if file.get(key) is None:
+                raise ValueError(f"{name} is a virtual dataset whose part {found}:{key} is missing")
+            _require_readable(file[key], f"{found}:{key}", depth + 1)
+
+
+def _locate(filename: str, folder: Path) -> Path | None:
+    """Look for the file of a virtual dataset's part where HDF5 does."""
+    path = Path(filename)
+    rest = Path(path.name) if path.is_absolute() else path
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder))
+    folders = [*filter(None, prefixes.split(os.pathsep)), folder, "."]
+    places = [path] * path.is_absolute() + [start / rest for start in folders]
+    return next((place for place in places if place.is_file()), None)
+
+
+def _load_filters(node: Any, name: str) -> None:
+    import h5py
+
+    settings = node.id.get_create_plist()
+    for number, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            import hdf5plugin  # noqa: F401  (importing it registers its filters)
+        if not h5py.h5z.filter_avail(number):
+            raise ValueError(
+                f"{name} is compressed with HDF5 filter {number} {label.decode(errors='replace')}, "
+                "which neither h5py nor hdf5plugin has; set HDF5_PLUGIN_PATH to its folder"
+            )
+
+
+def _warn_if_unfinished(node: Any, name: str) -> None:
+    if node.chunks and node.dtype.kind in "fiu" and node.fillvalue == 0:
+        expected = math.prod(-(-size // chunk) for size, chunk in zip(node.shape, node.chunks))
+        if (written := node.id.get_num_chunks()) < expected:
+            warnings.warn(
+                f"{name}: only {written} of its {expected} chunks were ever written, and the rest "
+                "read as zeros; if the scan was cut short, choose the good views with frames",
+                stacklevel=2,
+            )

@@ -1,0 +1,92 @@
+"""TIFF, PNG, BMP and DICOM: pages or frames first, then rows from the top, then columns."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import limits
+from ..arrays import Index, StoredArray, gather, in_memory
+
+
+def open_tiff(path: Path) -> StoredArray:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        series, count = file.series[0], len(file.pages)
+        page_shape, dtype = series.keyframe.shape, np.dtype(series.dtype)
+        if any(other.keyframe.shape != page_shape for other in file.series):
+            raise ValueError(f"the pages of {path} differ in shape")
+        shape = series.shape if len(file.series) == 1 else (count, *page_shape)
+        offset = series.dataoffset if len(file.series) == 1 else None
+        stored = dtype.newbyteorder(file.byteorder)
+    if offset is not None:
+        return StoredArray(
+            str(path), shape, dtype, lambda i: np.memmap(path, stored, "r", offset, shape)[i]
+        )
+    limits.require_memory(math.prod(page_shape) * 8, f"a page of {path}", "split it")
+    if shape[-len(page_shape) :] != page_shape:
+        shape = (count, *page_shape)
+    numbers = np.arange(count).reshape(shape[: -len(page_shape)])
+
+    def read(index: Index) -> np.ndarray:
+        with tifffile.TiffFile(path) as file:
+            return gather(numbers, lambda n, i: file.pages[n].asarray()[i], index)
+
+    return StoredArray(str(path), shape, dtype, read)
+
+
+def open_picture(path: Path) -> StoredArray:
+    """Open a PNG or BMP file, which may keep its grey values as three equal colours."""
+    import imagecodecs
+
+    data = path.read_bytes()
+    if data.startswith(b"\x89PNG"):
+        width, height = (int.from_bytes(data[at : at + 4]) for at in (16, 20))
+        limits.require_memory(8 * width * height, f"reading {path}", "check the file")
+        pixels = imagecodecs.png_decode(data)
+    else:
+        pixels = imagecodecs.bmp_decode(data, asrgb=True)
+    if pixels.ndim == 3:
+        colours = pixels[..., : 3 if pixels.shape[-1] >= 3 else 1]  # without the opacity
+        if (colours != colours[..., :1]).any():
+            raise ValueError(f"{path} is in colour; save the detector's values as a grey image")
+        pixels = colours[..., 0]
+    return in_memory(path, pixels)
+
+
+def dicom_header(path: Path) -> Any:
+    import pydicom
+
+    return pydicom.dcmread(path, stop_before_pixels=True)
+
+
+def open_dicom(path: Path) -> StoredArray:
+    """Open a DICOM image of one or more frames, with its rescaling or look-up table applied."""
+    from pydicom.pixels import apply_modality_lut, pixel_array
+
+    header = dicom_header(path)
+    if "Rows" not in header or header.get("SamplesPerPixel", 1) != 1:
+        raise ValueError(f"{path} is a DICOM file without a grey image")
+    frames = int(header.get("NumberOfFrames") or 1)
+    numbers = np.arange(frames) if frames > 1 else np.array(0)
+
+    def frame(number: int, index: Index) -> np.ndarray:
+        pixels = pixel_array(path, index=number)
+        return apply_modality_lut(pixels, _rescaling(header, number))[index]
+
+    is_rescaled = "RescaleSlope" in _rescaling(header, 0)
+    whole = f"{'i' if header.PixelRepresentation else 'u'}{max(header.BitsAllocated // 8, 1)}"
+    dtype = np.dtype("f8" if is_rescaled else whole)
+    shape = (*numbers.shape, header.Rows, header.Columns)
+    return StoredArray(str(path), shape, dtype, lambda i: gather(numbers, frame, i))
+
+
+def _rescaling(header: Any, frame: int) -> Any:
+    """Return the part of a header that rescales a frame; enhanced images nest it."""
+    own = header.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1]
+    for group in (*own, *header.get("SharedFunctionalGroupsSequence", [])):
+        if "PixelValueTransformationSequence" in group:
+            return group.PixelValueTransformationSequence[0]
+    return header

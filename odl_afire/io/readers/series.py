@@ -1,0 +1,179 @@
+"""Which files of a folder or a pattern make a series, and in what order."""
+
+import fnmatch
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from .formats import array_format
+from .formats.images import dicom_header
+
+# A folder stands for the first of these kinds of file that it has.
+_IMAGE_SUFFIXES = (".tif .tiff", ".dcm .ima", ".png", ".bmp", ".mha .mhd", ".nrrd .nhdr")
+_SIGN = r"(?:(?<![^_ =(-])-|\+)?"
+_WHOLE = re.compile(rf"({_SIGN}\d+)")
+_DECIMAL = re.compile(rf"({_SIGN}\d+(?:[.,p]\d+)?)")
+_SIGNED = re.compile(r"([-+]?\d+(?:[.,p]\d+)?)")
+
+Key = tuple[str | float, ...]
+
+
+def is_series(path: Path) -> bool:
+    """Whether `path` is a folder of files, or a pattern."""
+    return path.is_dir() or (not path.exists() and bool(re.search(r"[*?]|\[\d-\d\]", path.name)))
+
+
+def list_series(path: Path, consecutive: bool = True) -> list[Path]:
+    """List the images of a folder, or the files of a pattern, in the order of their numbers.
+
+    Unless `consecutive` is false, a gap or a repeat in the numbering is an error.
+    """
+    files = _images_in(path) if path.is_dir() else matching(path)
+    if not files:
+        raise ValueError(f"no {'image files in' if path.is_dir() else 'files match'} {path}")
+    if array_format(files[0]) == "dicom" and (numbers := _instance_numbers(files)):
+        keys: dict[Path, Key] = {file: ("", n) for file, n in zip(files, numbers)}
+    else:
+        files = _without_strays(files, path)
+        keys = dict(zip(files, _keys([file.stem.lower() for file in files])))
+    files.sort(key=keys.__getitem__)
+    if consecutive:
+        _require_consecutive(files, [keys[file] for file in files])
+    return files
+
+
+def matching(pattern: Path) -> list[Path]:
+    """List the files that fit a pattern of ``*``, ``?`` and ``[0-9]``, whose case may differ."""
+    stem, suffix = (
+        re.sub(r"\[(?!\d-\d\])", "[[]", part) for part in (pattern.stem, pattern.suffix)
+    )
+    either_case = re.sub(r"[a-zA-Z]", lambda m: f"[{m[0].lower()}{m[0].upper()}]", suffix)
+    files = _files_in(pattern.parent)
+    for flags in (re.NOFLAG, re.IGNORECASE):
+        fits = re.compile(fnmatch.translate(stem + either_case), flags).match
+        if found := [file for file in files if fits(file.name)]:
+            return found
+    return []
+
+
+def _files_in(folder: Path) -> list[Path]:
+    found = folder.iterdir() if folder.is_dir() else ()
+    return sorted(file for file in found if not file.name.startswith("."))
+
+
+def _images_in(folder: Path) -> list[Path]:
+    files = _files_in(folder)
+    for suffixes in map(str.split, _IMAGE_SUFFIXES):
+        if images := [file for file in files if file.suffix.lower() in suffixes]:
+            return images
+    others = (file for file in files if file.is_file() and file.name.upper() != "DICOMDIR")
+    return [file for file in others if array_format(file) == "dicom"]
+
+
+def _instance_numbers(files: list[Path]) -> list[float]:
+    """Return DICOM's own numbering, if it has one, since such files' names are often arbitrary."""
+    numbers = [dicom_header(file).get("InstanceNumber") for file in files]
+    return [] if None in numbers or len(set(numbers)) == 1 else [float(n) for n in numbers]
+
+
+def _without_strays(files: list[Path], path: Path) -> list[Path]:
+    """Deal with the files that are not named like the rest, such as a preview or a flat field."""
+    families: dict[str, list[Path]] = {}
+    for file in files:
+        families.setdefault(_SIGNED.sub("#", file.stem.lower()), []).append(file)
+    if len(families) == 1:
+        return files
+    main, *others = sorted(families.values(), key=len, reverse=True)
+    examples = " and ".join(family[0].name for family in (main, *others[:2]))
+    if path.is_dir():
+        raise ValueError(
+            f"{path} mixes files such as {examples}; choose some with a pattern, as in "
+            f'file = "{path.name}/proj_*{main[0].suffix}"'
+        )
+    strays = [file.name for family in others for file in family]
+    if len(strays) <= max(2, len(main) / 10) < len(main):
+        listing = ", ".join(strays[:5]) + ", ..." * (len(strays) > 5)
+        warnings.warn(f"{path}: left out {listing}, not named like {main[0].name}", stacklevel=2)
+        return main
+    if len(main) > 1:
+        warnings.warn(
+            f"{path} mixes files such as {examples}, which are all taken, in the order of their "
+            "names; narrow the pattern if they are not one series",
+            stacklevel=2,
+        )
+    return files
+
+
+def _keys(names: Sequence[str]) -> list[Key]:
+    """Split names into text and numbers, by which they sort.
+
+    >>> _keys(["p_-0.5", "p_0.25"])
+    [('p_', -0.5, ''), ('p_', 0.25, '')]
+    """
+
+    def split(number: re.Pattern[str]) -> list[Key]:
+        return [
+            tuple(float(re.sub("[,p]", ".", p)) if i % 2 else p for i, p in enumerate(parts))
+            for parts in map(number.split, names)
+        ]
+
+    def order(keys: list[Key]) -> list[int]:
+        return sorted(range(len(keys)), key=keys.__getitem__)
+
+    def unevenness(keys: list[Key]) -> int:
+        steps = _steps(sorted(keys))[1]
+        return int((~np.isclose(steps, np.median(steps))).sum()) + len(keys) - len(set(keys))
+
+    whole, decimal, signed = map(split, (_WHOLE, _DECIMAL, _SIGNED))
+    # A dash that only some names have is a minus.
+    if len({key[::2] for key in signed}) < len({key[::2] for key in decimal}):
+        decimal = signed
+    # In "1.9" and "1.10" the point may part two counters.
+    is_counted = order(whole) != order(decimal) and unevenness(whole) < unevenness(decimal)
+    return whole if is_counted and len({key[::2] for key in whole}) == 1 else decimal
+
+
+def _steps(keys: Sequence[Key]) -> tuple[list[int], np.ndarray]:
+    """Return the files after which the fastest counter steps, and by how much."""
+    changes = {}
+    for place, (before, after) in enumerate(pairwise(keys)):
+        field = next((i for i, (a, b) in enumerate(zip(before, after)) if a != b), 0)
+        if field % 2:
+            changes[place] = field, float(after[field]) - float(before[field])
+    fields = Counter(field for field, _ in changes.values())
+    places = [p for p, (field, _) in changes.items() if field == fields.most_common(1)[0][0]]
+    return places, np.array([changes[place][1] for place in places] or [1.0])
+
+
+def _require_consecutive(files: list[Path], keys: list[Key]) -> None:
+    for place, (before, after) in enumerate(pairwise(keys)):
+        if before == after:
+            raise ValueError(
+                f"{files[place]} and {files[place + 1].name} have the same number; keep one "
+                "series in a folder, or choose it with a pattern"
+            )
+    places, steps = _steps(keys)
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    gaps = np.flatnonzero(steps > 1.7 * usual)
+    # Times of day and wholly uneven numbers say nothing of missing files.
+    if gaps.size and np.mean(abs(steps / usual - 1) < 0.35) > 0.6:
+        before, after = files[places[gaps[0]]], files[places[gaps[0]] + 1]
+        if not _are_times(before.stem, after.stem):
+            count = round(float(np.sum(steps[gaps] / usual - 1)))
+            raise ValueError(
+                f"{count} file{'s are' if count > 1 else ' is'} missing from the series, first "
+                f"between {before} and {after.name}; restore what is missing, or list the angles "
+                "of the views that are there"
+            )
+
+
+def _are_times(*names: str) -> bool:
+    """Whether two names first differ in a long number, such as 153059 and 153101."""
+    numbers = zip(*(re.findall(r"\d+", name) for name in names))
+    differing = next((before for before, after in numbers if before != after), "")
+    return len(differing) >= 6 and int(differing) >= 10_000

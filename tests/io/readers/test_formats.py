@@ -1,0 +1,195 @@
+"""Each format, as a writer other than ours saves it."""
+
+import gzip
+import os
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pydicom
+import pytest
+import tifffile
+import zarr
+from PIL import Image
+
+from odl_afire.io.readers.sources import open_array
+from odl_afire.io.sections import Section
+
+VALUES = np.random.default_rng(0).integers(300, 30_000, (5, 6, 7))
+
+
+def opened(path, **keys):
+    return open_array(Section({"file": path.name, **keys}, "array", "data", path.parent))
+
+
+def assert_reads(path, expected, **keys):
+    array = opened(path, **keys)
+    np.testing.assert_array_equal(array.table(), expected.squeeze())
+    index = (slice(1, None, 2), *[2] * (expected.ndim - 1))
+    part = array.part(index, "f4")
+    assert part.dtype == "f4"
+    np.testing.assert_array_equal(part, expected[index].astype("f4"))
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("code", ["i2", "u2", "f4"])
+@pytest.mark.parametrize("compression", [None, "lzw", "zlib", "zstd", "packbits"])
+def test_tiff_in_each_byte_order_and_compression(tmp_path, order, code, compression):
+    predictor = compression in ("lzw", "zlib")
+    options = {"byteorder": order, "compression": compression, "predictor": predictor}
+    tifffile.imwrite(tmp_path / "a.tif", VALUES.astype(code), **options)
+    assert_reads(tmp_path / "a.tif", VALUES)
+
+
+@pytest.mark.parametrize("code", ["u2", "i2", "i4", "u8", "f4", "f8"])
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("suffix", ["mha", "mhd", "nrrd", "nhdr"])
+def test_what_itk_writes(tmp_path, suffix, compressed, code):
+    itk = pytest.importorskip("SimpleITK")
+    values = (VALUES if code[0] == "u" else -VALUES).astype(code)
+    itk.WriteImage(itk.GetImageFromArray(values), tmp_path / f"a.{suffix}", compressed)
+    assert_reads(tmp_path / f"a.{suffix}", values)
+
+
+METAIMAGE = "NDims = 3\nDimSize = 7 6 5\nElementType = MET_SHORT\nElementByteOrderMSB = True\n"
+NRRD = "NRRD0004\n# sizes: 1\ntype: signed short int\ndimension: 3\nsizes: 7 6 5\nendian: big\n"
+BIG = VALUES.astype(">i2").tobytes()
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("name", "header", "body"),
+    [
+        ("a.mha", f"{METAIMAGE}ElementDataFile = LOCAL\n", BIG),
+        ("a.mhd", f"{METAIMAGE}HeaderSize = -1\nElementDataFile = other.bin", b""),
+        ("a.nrrd", f"{NRRD}encoding: gzip\n\n", gzip.compress(BIG[:99]) + gzip.compress(BIG[99:])),
+        ("a.nhdr", f"{NRRD}encoding: raw\nbyte skip: 3\ndata file: other.bin\n", b""),
+    ],
+    ids=["mha", "mhd", "nrrd", "nhdr"],
+)
+def test_big_endian_headers_written_by_hand(tmp_path, name, header, body, line_end):
+    (tmp_path / "other.bin").write_bytes(b"abc" + BIG)
+    (tmp_path / name).write_bytes(header.replace("\n", line_end).encode() + body)
+    assert_reads(tmp_path / name, VALUES)
+    if body:
+        os.truncate(tmp_path / name, (tmp_path / name).stat().st_size - 5)
+        with pytest.raises(ValueError, match=name):
+            opened(tmp_path / name).table()
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [("a.png", "I;16"), ("a.png", "RGBA"), ("a.png", "P"), ("a.bmp", "L"), ("a.bmp", "RGB")],
+)
+def test_grey_pictures(tmp_path, name, mode):
+    values = VALUES[0].astype("u2" if mode == "I;16" else "u1")
+    Image.fromarray(values).convert(mode).save(tmp_path / name)
+    assert_reads(tmp_path / name, values)
+
+
+def test_a_picture_in_colour_is_refused(tmp_path):
+    Image.fromarray(VALUES[..., :3].astype("u1")).save(tmp_path / "a.png")
+    with pytest.raises(ValueError, match="in colour"):
+        opened(tmp_path / "a.png")
+
+
+def write_dicom(path, values, **tags):
+    image = pydicom.Dataset()
+    image.SOPClassUID = pydicom.uid.SecondaryCaptureImageStorage
+    image.set_pixel_data(values.astype("u2"), "MONOCHROME2", 16)
+    image.update(tags)
+    image.save_as(path, enforce_file_format=True)
+
+
+def test_dicom_is_rescaled_and_follows_its_own_numbers(tmp_path):
+    write_dicom(tmp_path / "frames.dcm", VALUES, RescaleSlope=0.5, RescaleIntercept=-7)
+    assert_reads(tmp_path / "frames.dcm", VALUES / 2 - 7)
+    (tmp_path / "views").mkdir()
+    for number, name in enumerate(["F3", "A1", "Z9", "B7", "C2"]):
+        write_dicom(tmp_path / "views" / name, VALUES[number], InstanceNumber=number + 1)
+    assert_reads(tmp_path / "views", VALUES)
+    (tmp_path / "views/Z9").unlink()
+    with pytest.raises(ValueError, match=r"between .*A1 and B7"):
+        opened(tmp_path / "views")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_zarr_arrays_and_groups(tmp_path, version):
+    zarr.create_array(tmp_path / "one.zarr", data=VALUES, chunks=(2, 3, 7), zarr_format=version)
+    assert_reads(tmp_path / "one.zarr", VALUES)
+    group = zarr.open_group(tmp_path / "two", zarr_format=version)
+    group["scan/data"], group["scan/flat"] = VALUES, VALUES[0]
+    assert_reads(tmp_path / "two", VALUES, dataset="scan/data")
+    with pytest.raises(ValueError, match="set dataset to one of scan/data"):
+        opened(tmp_path / "two")
+
+
+@pytest.mark.parametrize("rows", [2, 30])
+@pytest.mark.parametrize(
+    ("delimiter", "mark", "encoding"),
+    [(" ", ".", "ascii"), (",", ".", "utf-8-sig"), (";", ",", "cp1252"), ("\t", ",", "utf-16")],
+)
+def test_text_keeps_its_rows_and_columns(tmp_path, delimiter, mark, encoding, rows):
+    values = np.arange(rows * 12).reshape(rows, 12) / 4
+    text = "\r\n".join(delimiter.join(f"{v:.2f}".replace(".", mark) for v in row) for row in values)
+    (tmp_path / "a.txt").write_text(text, encoding, newline="")
+    assert_reads(tmp_path / "a.txt", values)
+
+
+def test_an_unknown_binary_file_asks_for_its_layout(tmp_path):
+    (tmp_path / "a.raw").write_bytes(VALUES.tobytes())
+    with pytest.raises(ValueError, match="give dtype and shape"):
+        opened(tmp_path / "a.raw")
+
+
+def test_hdf5_with_bitshuffle_in_a_fresh_process(tmp_path):
+    import hdf5plugin
+
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", data=VALUES, **hdf5plugin.Bitshuffle())
+    script = (
+        "from odl_afire.io.readers.formats.hdf5 import open_hdf5; import sys;"
+        "print(open_hdf5(sys.argv[1], None).table().sum())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.h5"])
+    assert float(printed) == VALUES.sum()
+
+
+def test_hdf5_with_a_filter_that_nobody_has(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", (4, 4), "f4", compression=40_000, allow_unknown_filter=True)
+    with pytest.raises(ValueError, match="filter 40000"):
+        opened(tmp_path / "a.h5")
+
+
+def test_what_hdf5_would_fill_with_zeros_is_named(tmp_path):
+    layout = h5py.VirtualLayout(VALUES.shape, "i8")
+    for number, view in enumerate(VALUES):
+        with h5py.File(tmp_path / f"part{number}.h5", "w") as file:
+            file["view"] = view
+        layout[number] = h5py.VirtualSource(f"part{number}.h5", "view", view.shape)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+        file["link"] = h5py.ExternalLink("gone.h5", "data")
+        file.create_dataset("cut", VALUES.shape, "f4", chunks=(1, 6, 7))[:3] = VALUES[:3]
+    assert_reads(tmp_path / "a.h5", VALUES, dataset="data")
+
+    with h5py.File(tmp_path / "part3.h5", "w"), pytest.raises(ValueError, match="part3.h5:view"):
+        opened(tmp_path / "a.h5", dataset="data")
+    (tmp_path / "part1.h5").unlink()
+    with pytest.raises(ValueError, match="part1.h5 is missing"):
+        opened(tmp_path / "a.h5", dataset="data")
+    with pytest.raises(ValueError, match="link to gone.h5:data"):
+        opened(tmp_path / "a.h5", dataset="link")
+    with pytest.warns(UserWarning, match="only 3 of its 5 chunks"):
+        opened(tmp_path / "a.h5", dataset="cut")
+
+
+def test_frames_choose_from_the_first_axis(tmp_path):
+    np.save(tmp_path / "a.npy", VALUES)
+    assert_reads(tmp_path / "a.npy", VALUES[1:4], frames=[1, 3])
+    assert_reads(tmp_path / "a.npy", VALUES[[0, 1, 3, 4]], frames=[[0, 1], [3, 4]])
+    for frames, message in (([0, 5], "has only 5"), ([3, 1], "expected"), ([], "expected")):
+        with pytest.raises(ValueError, match=f"frames: .*{message}"):
+            opened(tmp_path / "a.npy", frames=frames)
