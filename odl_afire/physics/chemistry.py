@@ -6,10 +6,12 @@ import json
 import warnings
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ._arrays import Floats
+from .disk_cache import kept_on_disk
 from .formulas import count_atoms
 
 Composition = dict[str, float]
@@ -69,40 +71,53 @@ def _definition_files() -> dict[str, Path]:
     return {file.stem.lower(): file for file in files if len(file.stem) > 2}
 
 
+class Element(NamedTuple):
+    symbol: str
+    name: str
+    mass: float
+    density: float
+
+
 @cache
-def _element_symbols() -> dict[str, str]:
+def periodic_table() -> dict[int, Element]:
+    """Return the elements by atomic number."""
+    return {z: Element(*row) for z, row in enumerate(_properties(HEAVIEST_ELEMENT), 1)}
+
+
+@kept_on_disk("xraydb")
+def _properties(count: int) -> list[list]:
     import xraydb
 
-    symbols = {}
-    for number in range(1, HEAVIEST_ELEMENT + 1):
-        symbol = xraydb.atomic_symbol(number)
-        symbols[symbol.lower()] = symbols[xraydb.atomic_name(number).lower()] = symbol
-    return symbols
+    getters = xraydb.atomic_symbol, xraydb.atomic_name, xraydb.atomic_mass, xraydb.atomic_density
+    return [[get(z) for get in getters] for z in range(1, count + 1)]
+
+
+@cache
+def _elements() -> dict[str, Element]:
+    """Return the elements by their symbols and names in lower case."""
+    return {key.lower(): each for each in periodic_table().values() for key in each[:2]}
 
 
 def look_up(name: str) -> tuple[Composition, float]:
     """Return the mass fractions and the density in g/cm³ of a named material or an element."""
-    import xraydb
-
     if not isinstance(name, str):
         raise TypeError(f"expected the name of a material, got {name!r}")
     key = " ".join(name.lower().replace("_", " ").split())
     key = _SPELLINGS.get(key, key)
     # "CO" is a formula, not a careless cobalt.
-    is_formula = len(key) == 2 and name.isupper() and set(key) <= _element_symbols().keys()
-    if key in _element_symbols() and not is_formula:
-        symbol = _element_symbols()[key]
-        return {symbol: 1.0}, float(xraydb.atomic_density(symbol))
+    is_formula = len(key) == 2 and name.isupper() and set(key) <= _elements().keys()
+    if key in _elements() and not is_formula:
+        return {_elements()[key].symbol: 1.0}, float(_elements()[key].density)
     if key in _FORMULAS:
         formula, density = _FORMULAS[key]
         return parse_formula(formula), density
     if file := _definition_files().get(_ALIASES.get(key, key)):
         entry = json.loads(file.read_text(encoding="utf-8"))["composition"]
         total = sum(fraction for _, fraction in entry["elements"])
-        fractions = {xraydb.atomic_symbol(z): part / total for z, part in entry["elements"]}
+        fractions = {periodic_table()[z].symbol: part / total for z, part in entry["elements"]}
         return fractions, float(entry["density"])
 
-    known = [*_ALIASES, *_FORMULAS, *_element_symbols(), *_definition_files()]
+    known = [*_ALIASES, *_FORMULAS, *_elements(), *_definition_files()]
     near = difflib.get_close_matches(key, known) or [k for k in known if key and key in k][:3]
     hint = f"did you mean {' or '.join(map(repr, near))}? " if near else ""
     # Never read as a formula unasked: "SB3" is a bone substitute, and no boride of sulphur.
@@ -126,16 +141,14 @@ def _is_formula(name: str) -> bool:
 
 def parse_formula(formula: str) -> Composition:
     """Return the mass fractions of a chemical formula such as ``"Ca10(PO4)6(OH)2"``."""
-    import xraydb
-
     atoms = count_atoms(formula)
-    known = set(_element_symbols().values())
-    if not (atoms and atoms.keys() <= known and sum(atoms.values()) > 0):
+    known = {element.symbol: element.mass for element in periodic_table().values()}
+    if not (atoms and atoms.keys() <= known.keys() and sum(atoms.values()) > 0):
         raise ValueError(
             f"{formula!r} is not a chemical formula: expected element symbols up to Cf, with "
             "their capitals, as in 'H2O', 'Ca10(PO4)6(OH)2' or 'CaCl2·2H2O'"
         )
-    masses = {symbol: n * xraydb.atomic_mass(symbol) for symbol, n in atoms.items() if n > 0}
+    masses = {symbol: n * known[symbol] for symbol, n in atoms.items() if n > 0}
     return {symbol: mass / sum(masses.values()) for symbol, mass in masses.items()}
 
 
@@ -157,15 +170,25 @@ def cross_section(symbol: str, energies: Floats) -> Floats:
 @cache
 def element_table(symbol: str) -> tuple[Floats, Floats]:
     """Return an element's energies and mass attenuation, with each absorption edge twice."""
-    import xraydb
-
     margin = 3e-4  # the cross-section tables round the edges' energies
     smooth = standard_energies()
-    edges = np.unique([edge.energy / 1e3 for edge in xraydb.xray_edges(symbol).values()])
+    edges = np.unique(_edges(symbol))
     edges = edges[edges > 1.01 * smooth[0]]
     smooth = smooth[(abs(smooth[:, None] / edges - 1) > 2 * margin).all(axis=1)]
 
     probes = np.concatenate([smooth, edges * (1 - margin), edges * (1 + margin)])
     energies = np.concatenate([smooth, edges, edges])
     order = np.argsort(energies, kind="stable")
-    return energies[order], cross_section(symbol, probes)[order]
+    return energies[order], np.array(_cross_sections(symbol, probes.tolist()))[order]
+
+
+@kept_on_disk("xraydb")
+def _edges(symbol: str) -> list[float]:
+    import xraydb
+
+    return [edge.energy / 1e3 for edge in xraydb.xray_edges(symbol).values()]
+
+
+@kept_on_disk("xraydb")
+def _cross_sections(symbol: str, energies: list[float]) -> list[float]:
+    return cross_section(symbol, np.array(energies)).tolist()

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections import Counter
 
+from .disk_cache import kept_on_disk
+
 _PLAIN = str.maketrans("[]\N{FRACTION SLASH}", "()/")
 _DOTS = r"[·•∙⋅*]"
 _AMOUNT = r"\d+/[1-9]\d*|\d+(?:\.\d+)?"
@@ -19,8 +21,6 @@ def count_atoms(formula: str) -> dict[str, float]:
     >>> count_atoms("CaCl2.2H2O") == {"Ca": 1, "Cl": 2, "H": 4, "O": 2}
     True
     """
-    import xraydb
-
     text = unicodedata.normalize("NFKC", formula).strip().translate(_PLAIN)
     text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     if not re.search(_DOTS, text):
@@ -32,14 +32,21 @@ def count_atoms(formula: str) -> dict[str, float]:
     for part in re.split(_DOTS, text.replace(" ", "")):
         amount = re.match(_AMOUNT, part)
         above, _, below = (amount[0] if amount else "1").partition("/")
-        try:
-            counts = xraydb.chemparse(part[amount.end() if amount else 0 :])
-        except ValueError:
-            return {}
+        counts = _compound(part[amount.end() if amount else 0 :])
         if not counts:
             return {}
         atoms.update({z: n * float(above) / float(below or 1) for z, n in counts.items()})
     return dict(atoms)
+
+
+@kept_on_disk("xraydb")
+def _compound(formula: str) -> dict[str, float]:
+    import xraydb
+
+    try:
+        return xraydb.chemparse(formula)
+    except ValueError:
+        return {}
 
 
 def _require_one_reading(text: str, formula: str) -> None:

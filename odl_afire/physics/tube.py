@@ -2,7 +2,10 @@
 
 from functools import lru_cache
 
+import numpy as np
+
 from ._arrays import Floats, read_only
+from .disk_cache import kept_on_disk
 
 _ANODES = {
     "tungsten": "W",
@@ -27,7 +30,13 @@ def emitted_photons(kvp: float, anode: str, anode_angle: float) -> tuple[Floats,
     if not 0 < anode_angle < 90:
         raise ValueError(f"anode_angle must be between 0 and 90 degrees, got {anode_angle:g}")
 
+    energies, photons = np.array(_modelled(kvp, symbol, anode_angle, 1))
+    return read_only(energies), read_only(photons)
+
+
+@kept_on_disk("spekpy")
+def _modelled(kvp: float, anode: str, anode_angle: float, step: float) -> list[list[float]]:
     import spekpy
 
-    energies, photons = spekpy.Spek(kvp=kvp, th=anode_angle, targ=symbol, dk=1).get_spectrum()
-    return read_only(energies), read_only(photons)
+    tube = spekpy.Spek(kvp=kvp, th=anode_angle, targ=anode, dk=step)
+    return [values.tolist() for values in tube.get_spectrum()]

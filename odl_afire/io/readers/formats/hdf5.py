@@ -79,7 +79,7 @@ def _locate(filename: str, folder: Path) -> Path | None:
     rest = Path(path.name) if path.is_absolute() else path
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder))
     folders = [*filter(None, prefixes.split(os.pathsep)), folder, "."]
-    places = [path] * path.is_absolute() + [start / rest for start in folders]
+    places = [path] * path.is_absolute() + [Path(str(start), rest) for start in folders]
     return next((place for place in places if place.is_file()), None)
 
 

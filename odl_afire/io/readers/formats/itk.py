@@ -79,7 +79,7 @@ def open_nrrd(path: Path) -> StoredArray:
         raise ValueError(f"{path} must be encoded as raw, gzip or bzip2, with no line skip")
     dtype = _nrrd_type(header["type"].lower())
     if dtype.itemsize > 1:
-        dtype = dtype.newbyteorder({"big": ">", "little": "<"}[header["endian"].lower()])
+        dtype = dtype.newbyteorder(">" if header["endian"].lower() == "big" else "<")
     name = header.get("datafile")
     return _values(header, name, dtype, header["sizes"], skip, _DECOMPRESSORS[encoding])
 
