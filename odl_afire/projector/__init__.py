@@ -1,15 +1,6 @@
 """The compiled projector: an ODL back end, and FBP for the same geometries."""
 
-from .backend import ray_transform
-from .beam import UnsupportedGeometryError
-from .filtered_back_projection import fbp
-from .geometry import fan_geometry, parallel_geometry, sort_views
+import lazy_loader
 
-__all__ = [
-    "UnsupportedGeometryError",
-    "fan_geometry",
-    "fbp",
-    "parallel_geometry",
-    "ray_transform",
-    "sort_views",
-]
+# Describing a scan needs no Numba, which is slow to import.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 import odl
 from odl.applications import tomo
+from odl.applications.tomo.operators.ray_trafo import RAY_TRAFO_IMPLS
+
+from .pickling import RayTransform
 
 
 def in_any_precision(ray: odl.Operator) -> odl.Operator:
@@ -13,7 +16,7 @@ def in_any_precision(ray: odl.Operator) -> odl.Operator:
     if not is_astra or ray.domain.dtype != np.float64:
         return ray
     backend = CastingAstra(ray)
-    return tomo.RayTransform(ray.domain, ray.geometry, impl=backend, proj_space=ray.range)
+    return RayTransform(ray.domain, ray.geometry, impl=backend, proj_space=ray.range)
 
 
 class CastingAstra:
@@ -21,10 +24,10 @@ class CastingAstra:
 
     def __init__(self, ray: tomo.RayTransform) -> None:
         self.vol_space, self.proj_space = ray.domain, ray.range
-        self._single = tomo.RayTransform(
+        self._single = RayTransform(
             ray.domain.astype("float32"),
             ray.geometry,
-            impl=type(ray.get_impl()),
+            impl=ray.impl if ray.impl in RAY_TRAFO_IMPLS else type(ray.get_impl()),
             proj_space=ray.range.astype("float32"),
         )
 

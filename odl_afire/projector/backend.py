@@ -9,8 +9,9 @@ import odl
 from odl.applications import tomo
 
 from .astra_precision import in_any_precision
-from .beam import Beam, Grid, UnsupportedGeometryError
-from .projection import MODELS, Projection
+from .beam import Beam, Grid, UnsupportedGeometryError, read_beam
+from .pickling import RayTransform
+from .projection import MODELS
 
 
 def ray_transform(
@@ -27,13 +28,13 @@ def ray_transform(
     space
         The image grid, in cm. Its dtype sets the precision.
     geometry
-        A parallel, flat fan or curved fan geometry, in cm.
+        A parallel, fan, cone or helical geometry, in cm, with a flat or curved detector.
     impl
         One of ODL's back ends, such as ``"astra_cuda"``. The default is the compiled projector.
     model
         For the compiled projector: ``"intersection"`` (the default, and the paper's) weighs each
         pixel by the ray's length in it. ``"joseph"`` interpolates between pixels, and fits
-        measured data better.
+        measured data better. It is the only model in 3D, and the default there.
 
     Examples
     --------
@@ -46,13 +47,17 @@ def ray_transform(
     if impl is not None:
         if model is not None:
             raise ValueError(f"model={model!r} is for the compiled projector; drop impl or model")
-        ray = tomo.RayTransform(space, geometry, impl=impl)
+        ray = RayTransform(space, geometry, impl=impl)
         check_back_end(ray)
         return in_any_precision(ray)
     if model is not None and model not in MODELS:
         raise ValueError(f"expected a model among {MODELS}, got {model!r}")
     grid = Grid.of(space)
-    return _wrap(space, geometry, _Lines(Beam.of(geometry, grid), grid), model or MODELS[0])
+    lines = _Lines(read_beam(geometry, grid), grid)
+    if space.ndim == 3:
+        # What the 3D projector refuses, it refuses now and not at the first call.
+        lines.projection(model := model or "joseph")
+    return _wrap(space, geometry, lines, model or MODELS[0])
 
 
 def check_back_end(ray: odl.Operator) -> None:
@@ -89,12 +94,15 @@ class _Lines:
 
     def __init__(self, beam: Beam, grid: Grid) -> None:
         self.beam, self.grid = beam, grid
-        self.projection = functools.cache(functools.partial(Projection, beam, grid))
+        self.projection = functools.cache(functools.partial(beam.projection, grid))
+
+    def __reduce__(self) -> tuple:
+        return _Lines, (self.beam, self.grid)
 
 
 def _wrap(space: Any, geometry: tomo.Geometry, lines: _Lines, model: str) -> tomo.RayTransform:
     sinograms = tomo.RayTransform(space, geometry, impl=CompiledBackend).range
-    return tomo.RayTransform(space, geometry, impl=CompiledBackend(space, sinograms, lines, model))
+    return RayTransform(space, geometry, impl=CompiledBackend(space, sinograms, lines, model))
 
 
 class CompiledBackend:
@@ -146,4 +154,4 @@ def cell_fractions(space: Any) -> np.ndarray | None:
     for factor, (first, last) in zip(factors, space.partition.boundary_cell_fractions):
         factor[0] *= first
         factor[-1] *= last
-    return np.outer(*factors)
+    return functools.reduce(np.multiply.outer, factors)

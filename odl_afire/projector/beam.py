@@ -1,11 +1,15 @@
 """The lines of a scan and the pixels of a grid, read from ODL's objects."""
 
+import itertools
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import odl
 from odl.applications import tomo
+
+if TYPE_CHECKING:
+    from .projection import Projection
 
 
 class UnsupportedGeometryError(ValueError):
@@ -14,18 +18,19 @@ class UnsupportedGeometryError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A rectangle of equal pixels."""
+    """A rectangle of equal pixels, or a box of equal voxels."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     pixel: np.ndarray
     centre: np.ndarray
 
     @classmethod
     def of(cls, space: odl.DiscretizedSpace) -> "Grid":
         """Describe an ODL space."""
-        if not isinstance(space, odl.DiscretizedSpace) or space.ndim != 2 or not space.is_uniform:
+        is_grid = isinstance(space, odl.DiscretizedSpace) and space.is_uniform
+        if not is_grid or space.ndim not in (2, 3):
             raise UnsupportedGeometryError(
-                f"expected a 2D grid of equal pixels from odl.uniform_discr, got {space!r}"
+                f"expected a 2D or 3D grid of equal pixels from odl.uniform_discr, got {space!r}"
             )
         if space.dtype not in (np.float32, np.float64) or space.impl != "numpy":
             raise UnsupportedGeometryError(
@@ -34,9 +39,20 @@ class Grid:
         return cls(space.shape, space.cell_sides, np.asarray(space.grid.mid_pt, float))
 
     @property
+    def plane(self) -> "Grid":
+        """One slice of the grid."""
+        return Grid(self.shape[:2], self.pixel[:2], self.centre[:2])
+
+    def slab(self, slices: slice) -> "Grid":
+        """Some neighbouring slices of a 3D grid."""
+        heights = self.coordinates(2)[slices]
+        centre = np.append(self.centre[:2], (heights[0] + heights[-1]) / 2)
+        return Grid((*self.shape[:2], len(heights)), self.pixel, centre)
+
+    @property
     def corners(self) -> np.ndarray:
-        """The four corners, shape (4, 2)."""
-        signs = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+        """The corners, shape (4, 2) or (8, 3)."""
+        signs = np.array(list(itertools.product((-1, 1), repeat=len(self.shape))))
         return self.centre + signs * self.pixel * self.shape / 2
 
     def coordinates(self, axis: int) -> np.ndarray:
@@ -65,8 +81,7 @@ class Beam:
         """Describe an ODL geometry, or refuse it."""
         if not isinstance(geometry, tomo.Parallel2dGeometry | tomo.FanBeamGeometry):
             raise UnsupportedGeometryError(
-                "the compiled projector takes Parallel2dGeometry and FanBeamGeometry, not "
-                f"{type(geometry).__name__}; choose another back end, such as impl='astra_cuda'"
+                f"expected Parallel2dGeometry or FanBeamGeometry, got {type(geometry).__name__}"
             )
         turns, axis = np.asarray(geometry.angles, float), np.asarray(geometry.translation, float)
         columns = geometry.det_partition.coord_vectors[0]
@@ -80,7 +95,7 @@ class Beam:
         else:
             sources = np.reshape(geometry.src_position(turns), (-1, 2))
             _check_rigid(sources - axis, turns)
-            _check_source_outside(sources, axis, grid)
+            check_source_outside(sources, axis, grid)
             source = _complex(sources[0] - axis)
             normal, radius = 1j * source, float(abs(source))
             fan_angles = np.angle(source / (source - cells))
@@ -88,7 +103,7 @@ class Beam:
         return cls(turns - turns[0] + np.angle(normal), fan_angles, distances, axis, radius)
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> tuple[int, ...]:
         """Views and columns."""
         return len(self.angles), len(self.distances)
 
@@ -97,6 +112,18 @@ class Beam:
         """Whether the rays of a view are parallel."""
         return bool(np.isinf(self.source_radius))
 
+    @property
+    def field_radius(self) -> float:
+        """The radius of the circle that the detector sweeps."""
+        # The 2% keep the corners of a grid whose diagonal about equals the detector.
+        return 1.02 * float(np.abs(self.distances).max())
+
+    def projection(self, grid: Grid, model: str = "joseph") -> "Projection":
+        """The matrix of this scan on a grid."""
+        from .projection import Projection
+
+        return Projection(self, grid, model)
+
     def take(self, views: np.ndarray | slice) -> "Beam":
         """The beam of some of the views."""
         return replace(self, angles=self.angles[views])
@@ -104,16 +131,23 @@ class Beam:
     def field_of_view(self, grid: Grid) -> np.ndarray:
         """The pixels that rays cross in (nearly) all directions, as the beam turns."""
         x, y = (grid.coordinates(k) - self.axis[k] for k in (0, 1))
-        # The 2% keep the corners of a grid whose diagonal about equals the detector.
-        return np.hypot(x[:, None], y) <= 1.02 * np.abs(self.distances).max()
+        return np.hypot(x[:, None], y) <= self.field_radius
+
+
+def read_beam(geometry: tomo.Geometry, grid: Grid) -> Beam:
+    """Describe a 2D geometry as a `Beam` and a 3D one as a `ConeBeam`, or refuse it."""
+    from .cone_beam import ConeBeam
+
+    is_flat = len(grid.shape) == 2 and getattr(geometry, "ndim", 2) == 2
+    return (Beam if is_flat else ConeBeam).of(geometry, grid)
 
 
 def beam_of(ray: odl.Operator) -> Beam | None:
-    """The lines of a 2D ray transform, or None for any other operator."""
+    """The lines of a 2D or 3D ray transform, or None for any other operator."""
     if not isinstance(ray, tomo.RayTransform):
         return None
     try:
-        return Beam.of(ray.geometry, Grid.of(ray.domain))
+        return read_beam(ray.geometry, Grid.of(ray.domain))
     except UnsupportedGeometryError:
         return None
 
@@ -136,7 +170,8 @@ def _check_rigid(path: np.ndarray, turns: np.ndarray) -> None:
         )
 
 
-def _check_source_outside(sources: np.ndarray, axis: np.ndarray, grid: Grid) -> None:
+def check_source_outside(sources: np.ndarray, axis: np.ndarray, grid: Grid) -> None:
+    """Refuse a 2D grid that does not lie wholly in front of the source."""
     depths = np.einsum("vcx,vx->vc", grid.corners - sources[:, None], axis - sources)
     if depths.min() <= 0:
         raise UnsupportedGeometryError(

@@ -1,5 +1,6 @@
 """Ramp filters, and their application to the rows of sinograms."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -38,23 +39,26 @@ def ramp(columns: int, margin: int = 0, fan_step: float = 0.0) -> tuple[np.ndarr
 def filter_rows(
     sinogram: np.ndarray, factors: Sequence[np.ndarray], response: np.ndarray, out: np.ndarray
 ) -> None:
-    """Weigh a sinogram and filter its rows into ``out``, which may have a margin on both sides."""
+    """Weigh a sinogram and filter along its axis 1 into ``out``, which may have margins there."""
     columns, size = sinogram.shape[1], 2 * (len(response) - 1)
     margin = (out.shape[1] - columns) // 2
     response = response.astype(np.result_type(out.dtype, np.complex64))
+    cells = sinogram.shape[2:]
+    response = response.reshape(-1, *[1] * len(cells))
+    views = max(1, _ROWS_PER_FFT // math.prod(cells))
 
     def filter_block(start: int, stop: int) -> None:
-        padded = scratch("padded_rows", (_ROWS_PER_FFT, size), out.dtype)
+        padded = scratch("padded_rows", (views, size, *cells), out.dtype)
         padded[:] = 0
-        for first in range(start, stop, _ROWS_PER_FFT):
-            rows = slice(first, min(first + _ROWS_PER_FFT, stop))
+        for first in range(start, stop, views):
+            rows = slice(first, min(first + views, stop))
             block = padded[: rows.stop - first]
             detector = block[:, margin : margin + columns]
             np.multiply(sinogram[rows], factors[0][rows], out=detector)
             for factor in factors[1:]:
                 detector *= factor[rows]
-            spectrum = scipy.fft.rfft(block)
+            spectrum = scipy.fft.rfft(block, axis=1)
             spectrum *= response
-            out[rows] = scipy.fft.irfft(spectrum, size, overwrite_x=True)[:, : out.shape[1]]
+            out[rows] = scipy.fft.irfft(spectrum, size, 1, overwrite_x=True)[:, : out.shape[1]]
 
-    in_parallel(filter_block, len(sinogram), grain=_ROWS_PER_FFT)
+    in_parallel(filter_block, len(sinogram), grain=views)

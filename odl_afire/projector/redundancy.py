@@ -1,7 +1,5 @@
 """How much each ray counts in FBP, so that every line counts once."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .beam import Beam
@@ -18,14 +16,47 @@ def ray_weights(beam: Beam, views: np.ndarray | None = None) -> np.ndarray:
 
     This covers uneven angles, short scans (as Parker's weights do), holes, more than one turn,
     and a detector shifted far to one side. Only the ``views`` marked True count, if given. The
-    result broadcasts to (views, columns).
+    result broadcasts to the data. A helix counts as its shadow in the plane, so its turns
+    share one weight.
     """
-    if views is not None:
-        kept = ray_weights(replace(beam, angles=beam.angles[views]))
+    if views is None:
+        weights = _plane_weights(beam)
+    else:
+        kept = _plane_weights(beam.take(views))
         weights = np.zeros((len(views), kept.shape[1]))
         weights[views] = kept
-        return weights
+    return weights[..., None] if len(beam.shape) == 3 else weights
 
+
+class Path:
+    """The angles that a scan passes through, turn after turn, and the holes between them."""
+
+    def __init__(self, angles: np.ndarray) -> None:
+        self._order = np.argsort(angles, kind="stable")
+        self._angles = angles[self._order]
+        gaps = np.diff(self._angles)
+        distinct = gaps[gaps > 1e-9]
+        #: The usual angle between views.
+        self.spacing = float(np.median(distinct)) if distinct.size else 0.0
+        holes = np.flatnonzero(gaps > max(_HOLE_IN_SPACINGS * self.spacing, _HOLE_ANGLE))
+        starts, ends = self._angles[np.r_[0, holes + 1]], self._angles[np.r_[holes, -1]]
+        self._arcs = np.column_stack([starts, ends]) + np.array([-0.501, 0.501]) * self.spacing
+
+    def covers(self, angles: np.ndarray) -> np.ndarray:
+        """Whether each angle lies in a scanned arc."""
+        return np.searchsorted(self._arcs.ravel(), angles) % 2 == 1
+
+    def interpolate(self, angles: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Interpolate a number that is known in each view."""
+        return np.interp(angles, self._angles, values[self._order])
+
+    def half_turns(self, direction: float, margin: float) -> np.ndarray:
+        """All the angles ``direction + k π`` within ``margin`` of the scan."""
+        first = np.ceil((self._arcs[0, 0] - margin - direction) / np.pi)
+        return np.arange(direction + first * np.pi, self._arcs[-1, 1] + margin, np.pi)
+
+
+def _plane_weights(beam: Beam) -> np.ndarray:
     reach = sorted([-beam.distances.min(), beam.distances.max()])
     lopsided = 0 < reach[0] < 0.9 * reach[1]
     if beam.is_parallel and not lopsided:

@@ -8,6 +8,8 @@ Inside a kernel, ``load`` makes a vector, ``+ - * /`` combine it with vectors an
 length of a tuple: see `lanes`. Indices are flat, and are not checked.
 """
 
+import functools
+import logging
 import math
 import operator
 from collections.abc import Callable
@@ -21,12 +23,27 @@ from numba.extending import intrinsic, models, overload, register_model
 
 Lanes = tuple[int, ...]
 
-#: Compiles a function that runs in worker threads, and keeps it on disk.
-kernel: Callable[[Callable], Any] = numba.njit(
-    nogil=True, cache=True, error_model="numpy", fastmath={"contract"}
-)
 #: Compiles a function into each kernel that calls it.
 inlined: Callable[[Callable], Any] = numba.njit(inline="always")
+
+
+def kernel(function: Callable) -> Any:
+    """Compile a function that runs in worker threads, and keep it on disk if that is possible."""
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # Numba found no folder that it can write to.
+        _say_uncached()
+    return compiled
+
+
+@functools.cache
+def _say_uncached() -> None:
+    # Not a warning, which a strict filter would turn into a failed import.
+    logging.getLogger("odl_afire").warning(
+        "odl-afire cannot write to its own folder or to the home folder, so it compiles its "
+        "kernels anew in each run. Set NUMBA_CACHE_DIR to a writable folder to keep them."
+    )
 
 
 def lanes(count: int) -> Lanes:
@@ -49,7 +66,8 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.count))
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, n: int) -> Any:
+def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, n: int) -> Any:
+    """Emit the pointer to ``n`` numbers of an array, from a flat index on."""
     data = context.make_array(array_type)(context, builder, array).data
     target = ir.VectorType(context.get_value_type(array_type.dtype), n)
     return builder.bitcast(builder.gep(data, [index]), target.as_pointer())
@@ -76,8 +94,8 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     """Read ``len(width)`` numbers of a contiguous array, from a flat index on."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1], width.count)
-        return builder.load(address, align=array.dtype.bitwidth // 8)
+        pointer = address(context, builder, array, args[0], args[1], width.count)
+        return builder.load(pointer, align=array.dtype.bitwidth // 8)
 
     return Vector(array.dtype, width.count)(array, types.intp, width), generate
 
@@ -87,7 +105,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector to a contiguous array from a flat index on, in the array's type."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, args[0], args[1], vector.count)
+        pointer = address(context, builder, array, args[0], args[1], vector.count)
         value, target = args[2], ir.VectorType(context.get_value_type(array.dtype), vector.count)
         if isinstance(array.dtype, types.Integer):
             value = builder.fptosi(value, target)
@@ -95,7 +113,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
             value = builder.fptrunc(value, target)
         elif array.dtype.bitwidth > vector.dtype.bitwidth:
             value = builder.fpext(value, target)
-        builder.store(value, address, align=array.dtype.bitwidth // 8)
+        builder.store(value, pointer, align=array.dtype.bitwidth // 8)
 
     return types.void(array, types.intp, vector), generate
 

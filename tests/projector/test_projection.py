@@ -175,7 +175,7 @@ def test_refuses_what_it_cannot_do():
     for grid, geometry, cause in [
         (space, wobbling, "shifts from view to view"),
         (space, tomo.FanBeamGeometry(views, columns, 3.5, 9), "passes through the grid"),
-        (volume, tomo.parallel_beam_geometry(volume), "2D grid"),
+        (space, tomo.parallel_beam_geometry(volume), "2D grid"),
         (space.astype(complex), SMALL["offset"], "float32 or float64"),
     ]:
         with pytest.raises(af.UnsupportedGeometryError, match=cause):

@@ -1,0 +1,67 @@
+"""Which part of space a 3D scan crosses, and which part it determines."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .beam import Grid
+from .poses import Poses
+from .redundancy import Path
+
+if TYPE_CHECKING:
+    from .cone_beam import ConeBeam
+
+_COLUMNS = 65
+_DIRECTIONS = 36
+#: Coverage changes slowly across a slice, so it is found on at most this many points each way.
+_POINTS = 96
+
+
+def crossed_heights(poses: Poses, axis: np.ndarray, radius: float) -> np.ndarray:
+    """The lowest and highest z of each view's rays within an upright cylinder: (views, 2)."""
+    columns = np.unique(np.linspace(0, len(poses.columns) - 1, _COLUMNS).round().astype(int))
+    heights = []
+    for row in (0, poses.rows - 1):
+        points, directions = poses.rays(row, columns)
+        directions = directions / np.linalg.norm(directions[..., :2], axis=-1, keepdims=True)
+        to_axis = axis - points[..., :2]
+        nearest = np.sum(to_axis * directions[..., :2], axis=-1)
+        squared = radius**2 - np.sum(to_axis**2, axis=-1) + nearest**2
+        for side in (-1, 1):
+            along = nearest + side * np.sqrt(np.maximum(squared, 0))
+            heights.append(points[..., 2] + along * directions[..., 2])
+    return np.column_stack([np.min(heights, axis=(0, 2)), np.max(heights, axis=(0, 2))])
+
+
+def determined(beam: "ConeBeam", grid: Grid) -> np.ndarray:
+    """Whether, for each direction of half a turn, some view sees a voxel along or against it."""
+    shape = np.minimum(grid.shape, (_POINTS, _POINTS, grid.shape[2]))
+    coarse = replace(grid, shape=tuple(shape), pixel=grid.pixel * grid.shape / shape)
+    x, y, z = beam.about_axis(coarse)
+    lowest, highest = z.min(axis=(0, 1)), z.max(axis=(0, 1))
+    path, order = Path(beam.angles), np.argsort(beam.distances)
+    distances, radius = beam.distances[order], beam.source_radius
+    edges = np.sort(beam.row_heights, axis=0)[:, order] + [[-0.5], [0.5]] * np.array(beam.row_pitch)
+    slack = beam.field_radius - np.abs(distances).max()
+
+    always = np.ones(coarse.shape, bool)
+    for direction in (np.arange(_DIRECTIONS) + 0.5) * np.pi / _DIRECTIONS:
+        seen = np.zeros(coarse.shape, bool)
+        for angle in path.half_turns(direction, np.abs(beam.fan_angles).max()):
+            across = x * np.cos(angle) + y * np.sin(angle)
+            # The rim's points stand for voxels that are just inside the field.
+            across = np.clip(across, -beam.field_radius + slack, beam.field_radius - slack)
+            fan_angle = np.arcsin(across / radius)
+            scale = np.cos(fan_angle) + (y * np.cos(angle) - x * np.sin(angle)) / radius
+            source = path.interpolate(angle + fan_angle, beam.heights)
+            low, high = (source + scale * np.interp(across, distances, edge) for edge in edges)
+            exists = path.covers(angle + fan_angle)
+            exists &= (distances[0] - slack <= across) & (across <= distances[-1] + slack)
+            near = np.flatnonzero((highest >= low.min()) & (lowest <= high.max()))
+            if near.size:
+                part = np.s_[..., near[0] : near[-1] + 1]
+                seen[part] |= exists & (low <= z[part]) & (z[part] <= high)
+        always &= seen
+    nearest = [((np.arange(n) + 0.5) * m / n).astype(int) for n, m in zip(grid.shape[:2], shape)]
+    return always[nearest[0]][:, nearest[1]]

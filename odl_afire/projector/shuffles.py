@@ -1,0 +1,142 @@
+"""Table look-ups that stay within a vector register, for the 3D kernels.
+
+Gathering lanes from memory is slow. But when the lanes look up neighbouring entries, one load
+fetches them all, and one shuffle puts each in its lane. A *wide* vector has one such register for
+each material, side by side.
+"""
+
+import functools
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+from numpy.typing import DTypeLike
+
+from .vectors import Vector, address
+
+_INT = ir.IntType(32)
+
+
+@functools.cache
+def _shuffle_bytes() -> int:
+    """The size of the registers that the target can shuffle by variable indices, or 0."""
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    features = (get_host_cpu_features() if features is None else features).split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx2" in features else 0
+
+
+def register_lanes(dtype: DTypeLike) -> int:
+    """How many numbers the 3D kernels handle at once."""
+    return _shuffle_bytes() // np.dtype(dtype).itemsize or 8
+
+
+def _select(builder: Any, left: Any, right: Any, order: Any) -> Any:
+    order = list(order)
+    return builder.shuffle_vector(left, right, ir.VectorType(_INT, len(order))(order))
+
+
+def _join(builder: Any, parts: list) -> Any:
+    count = len(parts) * parts[0].type.count
+    while len(parts) > 1:
+        pairs = zip(parts[::2], [*parts[1::2], parts[-1]])
+        parts = [_select(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+    return _select(builder, parts[0], parts[0], range(count))
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _shuffle(builder: Any, window: Any, indices: Any) -> Any:
+    """``window[indices % len(window)]``."""
+    count, is_single = window.type.count, isinstance(window.type.element, ir.FloatType)
+    size = count * (4 if is_single else 8)
+    if size != _shuffle_bytes():
+        indices, result = builder.and_(indices, indices.type([count - 1] * count)), window
+        for lane in map(_INT, range(count)):
+            value = builder.extract_element(window, builder.extract_element(indices, lane))
+            result = builder.insert_element(result, value, lane)
+        return result
+    name = "llvm.x86.avx512.permvar.sf.512" if size == 64 else "llvm.x86.avx2.permps"
+    if is_single:
+        return _call(builder, name, window, indices)
+    # A double moves as two singles.
+    doubled = builder.add(indices, indices)
+    halves = _select(builder, doubled, doubled, [lane // 2 for lane in range(2 * count)])
+    halves = builder.or_(halves, halves.type([0, 1] * count))
+    singles = builder.bitcast(window, ir.VectorType(ir.FloatType(), 2 * count))
+    return builder.bitcast(_call(builder, name, singles, halves), window.type)
+
+
+def _part_addresses(
+    context: Any, builder: Any, kind: Any, array: Any, start: Any, stride: Any, lanes: int, n: int
+) -> list:
+    starts = [builder.add(start, builder.mul(stride, stride.type(k))) for k in range(n)]
+    return [address(context, builder, kind, array, index, lanes) for index in starts]
+
+
+@intrinsic
+def neighbours(_: Any, array: Any, start: Any, stride: Any, position: Any, parts: Any) -> Any:
+    """The entries on the left and on the right of each position, as two wide vectors.
+
+    Part ``k`` looks in the table at ``start + k * stride``. The positions must not be negative.
+    A lane is right if its position is from the first lane's to ``len(position) - 2`` above it,
+    and has some entry of the same register otherwise.
+    """
+    wide, lanes = Vector(array.dtype, position.count * parts.count), position.count
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[3], ir.VectorType(_INT, lanes))
+        first = builder.zext(builder.extract_element(whole, _INT(0)), args[1].type)
+        left = builder.sub(whole, _select(builder, whole, whole, [0] * lanes))
+        right = builder.add(left, left.type([1] * lanes))
+        place = args[0], builder.add(args[1], first), args[2], lanes, parts.count
+        windows = [
+            builder.load(pointer, align=array.dtype.bitwidth // 8)
+            for pointer in _part_addresses(context, builder, array, *place)
+        ]
+        sides = [_join(builder, [_shuffle(builder, w, i) for w in windows]) for i in (left, right)]
+        return context.make_tuple(builder, signature.return_type, sides)
+
+    return types.UniTuple(wide, 2)(array, types.intp, types.intp, position, parts), generate
+
+
+@intrinsic
+def repeat(_: Any, vector: Any, parts: Any) -> Any:
+    """The wide vector whose ``len(parts)`` parts all equal ``vector``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _join(builder, [args[0]] * parts.count)
+
+    return Vector(vector.dtype, vector.count * parts.count)(vector, parts), generate
+
+
+@intrinsic
+def load_parts(_: Any, array: Any, start: Any, stride: Any, width: Any, parts: Any) -> Any:
+    """Read a wide vector whose part ``k`` is at ``start + k * stride``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers = _part_addresses(context, builder, array, *args[:3], width.count, parts.count)
+        return _join(builder, [builder.load(p, align=array.dtype.bitwidth // 8) for p in pointers])
+
+    wide = Vector(array.dtype, width.count * parts.count)
+    return wide(array, types.intp, types.intp, width, parts), generate
+
+
+@intrinsic
+def store_parts(_: Any, array: Any, start: Any, stride: Any, wide: Any, parts: Any) -> Any:
+    """Write part ``k`` of a wide vector at ``start + k * stride``."""
+    lanes = wide.count // parts.count
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointers = _part_addresses(context, builder, array, *args[:3], lanes, parts.count)
+        for k, pointer in enumerate(pointers):
+            part = _select(builder, args[3], args[3], range(k * lanes, (k + 1) * lanes))
+            builder.store(part, pointer, align=array.dtype.bitwidth // 8)
+
+    return types.void(array, types.intp, types.intp, wide, parts), generate
