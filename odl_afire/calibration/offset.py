@@ -9,7 +9,7 @@ import numpy as np
 from odl.applications import tomo
 
 from ..projector.beam import Beam, Grid
-from .sampling import SmoothSinogram, view_step
+from .sampling import SmoothArc, SmoothSinogram, covered_arc, view_step
 
 #: The search covers this share of the detector to either side of its middle.
 _REACH = 0.4
@@ -17,10 +17,12 @@ _REACH = 0.4
 _WORST_MISMATCH = 0.2
 #: A round object fits both directions of rotation, to within this much.
 _ALIASING = 1e-3
+#: Below this arc, too few lines are measured twice to look for them all around.
+_SHORT_SCAN = np.radians(260)
 
 
 def estimate_offset(sinogram: Any, geometry: tomo.Geometry) -> float:
-    """Estimate the detector's offset from a scan over a full turn.
+    """Estimate the detector's offset from a scan over half a turn or more.
 
     Parameters
     ----------
@@ -37,10 +39,9 @@ def estimate_offset(sinogram: Any, geometry: tomo.Geometry) -> float:
     Notes
     -----
     A full turn measures each line twice. The estimate is the offset at which the two agree best.
-    It needs no spectrum, and the object may overfill the detector.
+    Half a turn does so only where its ends meet, and is less precise. It needs no spectrum, and the
+    object may overfill the detector.
     """
-    from scipy.optimize import minimize_scalar
-
     beam = Beam.of(geometry, Grid((1, 1), np.zeros(2), np.asarray(geometry.translation, float)))
     values = np.asarray(sinogram.asarray() if hasattr(sinogram, "asarray") else sinogram, float)
     if values.shape != beam.shape:
@@ -48,13 +49,24 @@ def estimate_offset(sinogram: Any, geometry: tomo.Geometry) -> float:
             f"expected a sinogram of shape {beam.shape} (views, columns), got {values.shape}"
             + ("; transpose it" if values.shape == beam.shape[::-1] else "")
         )
-    smooth = SmoothSinogram(values, beam, (view_step(beam.angles), 1.5))
-    fan_angle = _fan_angle(beam, isinstance(geometry.detector, tomo.CircularDetector))
+    return offset_of(values, beam, isinstance(geometry.detector, tomo.CircularDetector))
+
+
+def offset_of(values: np.ndarray, beam: Beam, is_curved: bool) -> float:
+    """`estimate_offset`, for an array (views, columns) and its rays."""
+    from scipy.optimize import minimize_scalar
+
+    smooth: SmoothArc | SmoothSinogram
+    if np.ptp(covered_arc(beam.angles)) < _SHORT_SCAN:
+        smooth = SmoothArc(values, beam)
+    else:
+        smooth = SmoothSinogram(values, beam, (view_step(beam.angles), 1.5))
+    fan_angle = _fan_angle(beam, is_curved)
     columns = beam.shape[1]
     offsets, step = np.linspace(-_REACH * columns, _REACH * columns, 101, retstep=True)
 
     def fit(direction: int) -> tuple[float, float]:
-        mismatch = partial(_mismatch, smooth, lambda u: direction * fan_angle(u))
+        mismatch = partial(_mismatch, smooth, columns, lambda u: direction * fan_angle(u))
         rough = offsets[np.argmin([mismatch(offset, 32, 64) for offset in offsets])]
         for width in (2 * step + 1, 1):
             # One set of rays for the whole bracket keeps the mismatch smooth.
@@ -73,12 +85,13 @@ def estimate_offset(sinogram: Any, geometry: tomo.Geometry) -> float:
         warnings.warn(
             "the data fit the opposite direction of rotation far better: negate the angles, or "
             "else reverse the columns and negate this offset",
-            stacklevel=2,
+            stacklevel=3,
         )
     if mismatch > _WORST_MISMATCH:
         raise ValueError(
-            "at no offset do opposite rays agree: the offset needs a scan of an object over a "
-            f"full turn, with angles in radians (these span {np.degrees(np.ptp(beam.angles)):.0f}°)"
+            "at no offset do opposite rays agree: the offset needs a scan of an object over half "
+            "a turn or a full turn, with angles in radians "
+            f"(these span {np.degrees(np.ptp(beam.angles)):.0f}°)"
         )
     return offset
 
@@ -91,7 +104,8 @@ def _fan_angle(beam: Beam, is_curved: bool) -> Callable[[np.ndarray], np.ndarray
 
 
 def _mismatch(
-    smooth: SmoothSinogram,
+    smooth: SmoothArc | SmoothSinogram,
+    columns: int,
     fan_angle: Callable[[np.ndarray], np.ndarray],
     offset: float,
     views: int,
@@ -99,11 +113,19 @@ def _mismatch(
     extent: float | None = None,
 ) -> float:
     """The mean squared difference of opposite rays, relative to their variance."""
-    middle = (smooth.beam.shape[1] - 1) / 2
+    middle = (columns - 1) / 2
     u = np.linspace(0, middle - abs(offset) if extent is None else extent, count)
-    normals = np.linspace(0, 2 * np.pi, views, endpoint=False)[:, None]
+    if isinstance(smooth, SmoothArc):
+        # The lines that the last views measure, and the first views measured backwards.
+        u = np.concatenate([-u[:0:-1], u])
+        low, high = smooth.first + np.pi + fan_angle(u), smooth.last - fan_angle(u)
+        shares = np.linspace(-0.5, 0.5, views // 4)[:, None]
+        normals = (low + high) / 2 + shares * np.maximum(high - low, 0)
+        back = smooth(normals - np.pi - fan_angle(u), middle - offset - u)
+    else:
+        normals = np.linspace(0, 2 * np.pi, views, endpoint=False)[:, None]
+        back = smooth(normals + np.pi - fan_angle(u), middle - offset - u)
     there = smooth(normals + fan_angle(u), middle - offset + u)
-    back = smooth(normals + np.pi - fan_angle(u), middle - offset - u)
     both = np.isfinite(there) & np.isfinite(back)
     if both.mean() < 0.25:
         return 2.0

@@ -5,7 +5,7 @@ import numpy as np
 from ..projector.beam import Beam
 
 _TURN = 2 * np.pi
-_MOST_VIEWS = 2048
+_MOST_VIEWS, _LARGEST_STEP = 2048, 0.2
 #: Interpolation bridges a gap of this many usual steps between views.
 _WIDEST_GAP = 3.5
 #: A smoothed value counts only if this much of its kernel covers measured rays.
@@ -18,7 +18,17 @@ def view_step(angles: np.ndarray) -> float:
     gaps = gaps[gaps > 1e-6]
     if gaps.size < 7:
         raise ValueError(f"calibration needs at least 8 different views, got {gaps.size + 1}")
-    return max(float(np.quantile(gaps, 0.75)), _TURN / _MOST_VIEWS)
+    # Several turns on nearly the same angles leave mostly tiny gaps, which span next to nothing.
+    small = np.sort(gaps[gaps < _LARGEST_STEP])
+    spanning = small[np.cumsum(small) >= 0.25 * min(gaps.sum(), np.pi)][:1]
+    return float(max(np.quantile(gaps, 0.75), *spanning, _TURN / _MOST_VIEWS))
+
+
+def covered_arc(angles: np.ndarray) -> np.ndarray:
+    """The angles, moved by whole turns so that the largest gap between views is outside them."""
+    ordered = np.sort(angles % _TURN)
+    start = ordered[np.diff(ordered, prepend=ordered[-1] - _TURN).argmax()]
+    return start + (angles % _TURN - start) % _TURN
 
 
 class SmoothSinogram:
@@ -74,6 +84,49 @@ class SmoothSinogram:
             found.append(np.array([self(normal + fan_angles, columns), columns]))
         values, columns = np.where(np.isfinite(found[0][0]), *found)
         return values, columns
+
+
+class SmoothArc:
+    """A scan of less than a turn, which can also be read a little beyond its first and last view.
+
+    Attributes
+    ----------
+    first, last
+        The angles of those views.
+    """
+
+    def __init__(self, values: np.ndarray, beam: Beam) -> None:
+        from scipy import ndimage
+
+        measured = np.isfinite(values).mean(axis=1) > 0.5
+        if measured.sum() < 8:
+            raise ValueError("expected at least 8 views in which most rays are finite")
+        angles, self.step = covered_arc(beam.angles[measured]), view_step(beam.angles[measured])
+        self.first, self.last = angles.min(), angles.max()
+        self._angles = np.linspace(self.first, self.last, round(np.ptp(angles) / self.step) + 1)
+        order, columns = np.argsort(angles), np.arange(values.shape[1])
+        rows = values[measured][order]
+        bridged = [
+            np.interp(columns, columns[k], row[k]) for row, k in zip(rows, np.isfinite(rows))
+        ]
+        even = [np.interp(self._angles, angles[order], column) for column in np.transpose(bridged)]
+        # Wider than a detail moves from view to view, so that the rays change almost linearly.
+        blur = max(1.5, 0.6 * self.step * len(columns) / 2)
+        self._values = ndimage.gaussian_filter1d(np.transpose(even), blur, mode="nearest")
+
+    def __call__(self, angles: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The values at some angles and columns: NaN more than two steps from any view."""
+        from scipy.ndimage import map_coordinates
+
+        views = (angles - self.first) / (self._angles[1] - self.first)
+        before = np.clip(np.floor(views), 0, len(self._angles) - 2)
+        low, high = (
+            map_coordinates(self._values, np.broadcast_arrays(view, columns), order=1, cval=np.nan)
+            for view in (before, before + 1)
+        )
+        return np.where(
+            abs(views - before - 0.5) < 2.5, low + (views - before) * (high - low), np.nan
+        )
 
 
 def _on_even_views(values: np.ndarray, angles: np.ndarray, step: float) -> np.ndarray:

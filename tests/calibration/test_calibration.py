@@ -62,6 +62,37 @@ def test_offset_is_found_whatever_the_geometry_claims(kind, offset):
     assert found == pytest.approx(offset, abs=0.03)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("kind", "angles", "offset"),
+    [
+        ("parallel", turn(160, 11) / 2, 2.3),
+        ("parallel", np.linspace(0, np.pi, 121), -9.6),
+        ("flat", turn(240, -1)[:152], 1.4),
+        ("curved", turn(240, 3)[:120], -0.7),
+        ("flat", np.arange(200) * np.radians(137.508), 0.6),
+        ("flat", np.arange(900) * 2.0001 * np.pi / 150, 0.6),
+    ],
+    ids=["half a turn", "with both ends", "short fan", "half a turn of a fan", "golden", "6 turns"],
+)
+def test_offset_is_found_from_any_arc_of_half_a_turn(kind, angles, offset):
+    sinogram = chords(GEOMETRIES[kind](angles, offset)) @ [0.2, 0.5]
+    sinogram += np.random.default_rng(0).normal(0, 0.005, sinogram.shape)
+    sinogram[:, 70] = np.nan
+    assert estimate_offset(sinogram, GEOMETRIES[kind](angles, 0)) == pytest.approx(offset, abs=0.08)
+
+
+def test_axis_of_a_measured_tooth_is_found_from_half_a_turn(shared):
+    import h5py
+
+    with h5py.File(shared / "vendors/dxchange/tooth.h5") as file:
+        names = "data", "data_white", "data_dark", "theta"
+        counts, flat, dark, degrees = (file["exchange"][name][()] for name in names)
+    sinogram = -np.log((counts - dark.mean(0)) / (flat - dark).mean(0))[:, 0]
+    offset = estimate_offset(sinogram, parallel_geometry(np.radians(degrees), 640, 0.01))
+    assert 319.5 - offset == pytest.approx(295.5, abs=1)
+
+
 def test_offset_survives_noise_bad_rays_and_uneven_views():
     random = np.random.default_rng(0)
     angles = np.sort(random.permutation(turn(240, -1) + random.normal(0, 0.004, 240))[:215])
@@ -89,9 +120,10 @@ def test_offset_of_a_round_object_raises_no_doubt_about_the_direction():
 
 
 def test_offset_refuses_what_it_cannot_tell():
-    half, full = (GEOMETRIES["parallel"](turn(180) * share, 0) for share in (0.5, 1))
+    short, half, full = (GEOMETRIES["parallel"](turn(180) * share, 0) for share in (0.45, 0.5, 1))
     noise = np.random.default_rng(0).normal(size=(180, 128))
-    for sinogram, geometry in (chords(half)[..., 0], half), (0 * noise, full), (noise, full):
+    cases = (chords(short)[..., 0], short), (0 * noise, full), (noise, full), (noise, half)
+    for sinogram, geometry in cases:
         with pytest.raises(ValueError, match="full turn"):
             estimate_offset(sinogram, geometry)
     with pytest.raises(ValueError, match="transpose"):
