@@ -1,6 +1,5 @@
-"""Calibration from a scan itself: the detector's offset and the spectra's filtration."""
+"""From scans to a scanner's spectra, scatter and geometry."""
 
-from .filtration import Filtration, fit_filtration
-from .offset import estimate_offset
+import lazy_loader
 
-__all__ = ["Filtration", "estimate_offset", "fit_filtration"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

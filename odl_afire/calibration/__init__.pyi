@@ -1,0 +1,5 @@
+from .filtration import Filtration as Filtration
+from .filtration import fit_filtration as fit_filtration
+from .offset import estimate_offset as estimate_offset
+from .phantom.steps import calibrate as calibrate
+from .scanner import Calibration as Calibration

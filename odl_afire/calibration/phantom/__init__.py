@@ -1,0 +1,1 @@
+"""Calibration from one scan of a phantom, whose contents are known and whose layout is not."""

@@ -1,0 +1,153 @@
+"""Bounded least squares in all channels' unknowns, with no more freedom than the data call for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .exposure import Exposure
+from .unknowns import AT, BOWTIE_STEPS, UNKNOWNS
+
+#: An option is taken if it lowers χ² by this much. Scatter is expected, and needs less.
+_EVIDENCE, _EVIDENCE_OF_SCATTER = 30, 9
+#: A part's density is taken as given unless it appears off by this share.
+_DENSITY_ERROR = 0.02
+#: The channels' factors on the scatter agree to about this share.
+_SCATTER_BETWEEN = 0.15
+#: From one step of the bowtie's profile to the next, in mm.
+_BOWTIE_BEND = 1.5
+
+
+class Estimate:
+    """The unknowns of all channels, followed by a factor on the density of each of the contents.
+
+    Attributes
+    ----------
+    taken
+        The options that the data called for. ``"density 2"`` frees that of content 2.
+    surprise
+        The χ² of the values against what was expected of them.
+    """
+
+    def __init__(self, exposures: Sequence[Exposure], bulk: int) -> None:
+        self.exposures, contents = exposures, len(exposures[0].attenuation)
+        unknowns = list(UNKNOWNS.values()) * len(exposures)
+        self._usual = np.array([each.usual for each in unknowns] + [1.0] * contents)
+        self._spreads = np.array([each.spread for each in unknowns] + [0.5] * contents)
+        self._options = np.array(
+            [each.option for each in unknowns] + [f"density {k}" for k in range(contents)]
+        )
+        self._low = np.concatenate([*(e.model.low for e in exposures), [0.2] * contents])
+        self._high = np.concatenate([*(e.model.high for e in exposures), [5.0] * contents])
+        # The bulk's density is the standard that everything else is measured by.
+        self._open = set(self._options.tolist()) - {"", f"density {bulk}"}
+        self.x = self._usual.clip(self._low, self._high)
+        self.taken: set[str] = set()
+        self.surprise, self._covariance = 0.0, np.zeros((self.x.size,) * 2)
+
+    @property
+    def values(self) -> np.ndarray:
+        """(channels, unknowns)."""
+        return self._split(self.x)[0]
+
+    @property
+    def densities(self) -> np.ndarray:
+        """The factors on the contents' densities."""
+        return self._split(self.x)[1]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors of `values`."""
+        return self._split(np.sqrt(np.diag(self._covariance)))[0]
+
+    def improve(self) -> None:
+        """Fit with every option, drop those that are not needed, and fit again."""
+        # At its bounds the detector has no effect, and so no slope.
+        self.values[:, AT["thinness"]] = self.values[:, AT["thinness"]].clip(1)
+        self.taken = set(self._open)
+        self._descend()
+        system = self._descend()
+
+        densities = {f"density {k}": abs(d - 1) for k, d in enumerate(self.densities)}
+        self.taken -= {name for name, off in densities.items() if off < _DENSITY_ERROR}
+        while self.taken:
+            cost = self._step(system, self.taken)[1]
+            worth = {
+                name: (self._step(system, self.taken - {name})[1] - cost)
+                / (_EVIDENCE_OF_SCATTER if name == "scatter" else _EVIDENCE)
+                for name in sorted(self.taken)
+            }
+            if min(worth.values()) > 1:
+                break
+            self.taken.remove(min(worth, key=worth.__getitem__))
+        self.x = np.where(self._free(self.taken), self.x, self._usual)
+        system, free = self._descend(), self._free(self.taken)
+        slopes = system[:, 1:][:, free]
+        self._covariance[:] = 0
+        self._covariance[np.ix_(free, free)] = np.linalg.inv(slopes.T @ slopes)
+        self.surprise = float(np.sum((self._priors() @ (self.x - self._usual)) ** 2))
+
+    def _descend(self) -> np.ndarray:
+        """Levenberg and Marquardt's method. Returns the last linear system."""
+        parts = self._residuals(self.x)
+        if not self._covariance.any() or self.taken == self._open:
+            self._scales = [e.excess(p[..., 0]) ** -0.5 for e, p in zip(self.exposures, parts)]
+        priors, damping = self._priors(), 0.0
+        system = self._system(self.x, parts, priors)
+        for _ in range(15):
+            cost = np.sum(system[:, 0] ** 2)
+            step, hoped = self._step(system, self.taken, damping)
+            if cost - hoped < 0.3 + 1e-3 * cost:
+                break
+            trial = self._system(self.x + step, self._residuals(self.x + step), priors)
+            if np.sum(trial[:, 0] ** 2) < cost:
+                self.x, system, damping = self.x + step, trial, damping / 4
+            else:
+                damping = max(6 * damping, 4.0)
+        return system
+
+    def _step(
+        self, system: np.ndarray, options: set[str], damping: float = 0.0
+    ) -> tuple[np.ndarray, float]:
+        """The best step within the bounds, with other options undone, and the χ² that it leaves."""
+        from scipy.optimize import lsq_linear
+
+        free = self._free(options)
+        step, spreads = np.where(free, 0, self._usual - self.x), self._spreads[free]
+        errors, slopes = system[:, 0] + system[:, 1:] @ step, system[:, 1:][:, free] * spreads
+        rows = np.vstack([slopes, np.sqrt(damping) * np.eye(len(spreads))])
+        reduced = np.linalg.qr(np.column_stack([rows, np.pad(-errors, (0, len(spreads)))]), "r")
+        bounds = [(each - self.x)[free] / spreads for each in (self._low, self._high)]
+        step[free] = spreads * lsq_linear(reduced[:, :-1], reduced[:, -1], bounds, "bvls").x
+        step = np.clip(self.x + step, self._low, self._high) - self.x
+        return step, float(np.sum((system[:, 0] + system[:, 1:] @ step) ** 2))
+
+    def _residuals(self, x: np.ndarray) -> list[np.ndarray]:
+        values, densities = self._split(x)
+        return [each.residuals(row, densities) for each, row in zip(self.exposures, values)]
+
+    def _system(self, x: np.ndarray, parts: list[np.ndarray], priors: np.ndarray) -> np.ndarray:
+        """Rows of an error and its slopes, few enough to solve quickly."""
+        blocks, (own, shared) = [], self._split(1 + np.arange(x.size))
+        for part, scale, columns in zip(parts, self._scales, own):
+            reduced = np.linalg.qr(scale * part.reshape(-1, part.shape[-1]), "r")
+            blocks.append(np.zeros((len(reduced), 1 + x.size)))
+            blocks[-1][:, np.r_[0, columns, shared]] = reduced
+        return np.vstack([*blocks, np.column_stack([priors @ (x - self._usual), priors])])
+
+    def _priors(self) -> np.ndarray:
+        """The matrix that takes departures from the usual values to errors of unit variance."""
+        each = np.eye(self.x.size)
+        channels = self._split(each)[0]
+        between = np.array([unknown.between for unknown in UNKNOWNS.values()])
+        between[AT["scatter"]] = _SCATTER_BETWEEN * self.values[:, AT["scatter"]].mean() + 0.01
+        differences = (channels - channels.mean(axis=0)) * np.sqrt(2) / between[:, None]
+        bends = np.diff(channels[:, BOWTIE_STEPS], axis=1) / _BOWTIE_BEND
+        rows = each / self._spreads, differences, bends
+        return np.vstack([part.reshape(-1, self.x.size) for part in rows])
+
+    def _free(self, options: set[str]) -> np.ndarray:
+        return np.isin(self._options, ["", *options])
+
+    def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        end = len(self.exposures) * len(UNKNOWNS)
+        return x[:end].reshape(len(self.exposures), len(UNKNOWNS), *x.shape[1:]), x[end:]

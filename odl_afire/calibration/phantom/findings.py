@@ -1,0 +1,146 @@
+"""From a finished fit to a `Calibration`, with what it could not determine and why to doubt it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...operators import MultispectralTransform
+from ...physics import Material
+from ..channel import Channel, energies_of
+from ..rig import Rig
+from ..scanner import Calibration
+from .exposure import Exposure
+from .fit import PhantomFit
+from .layout import AIR
+from .unknowns import AT, GLARE, scatter_shares
+
+#: The share of the data that a good fit leaves, at most.
+_POOR_MISFIT = 0.005
+#: The share of the phantom that must be uniform parts, and that may be of nothing on the list.
+_LEAST_KNOWN, _MOST_STRAY = 0.3, 0.003
+#: A part tells more than the bulk does if its attenuation falls with energy faster by this share.
+_DISTINCT = 0.1
+
+
+def findings(
+    fit: PhantomFit, op: MultispectralTransform, contents: Sequence[Material]
+) -> Calibration:
+    """Collect a fit's results."""
+    channels = tuple(
+        _channel(exposure, values, Rig.of(ray), energies_of(guess), before)
+        for exposure, values, ray, guess, before in zip(
+            fit.exposures, fit.estimate.values, op.rays, op.spectra, fit.misfits_of(op.spectra)
+        )
+    )
+    labels = np.atleast_3d(fit.layout.labels)
+    (left, bottom, *_), (right, top, *_) = fit.space.min_pt.tolist(), fit.space.max_pt.tolist()
+    return Calibration(
+        channels,
+        tuple(each.name for each in contents),
+        labels[..., labels.shape[2] // 2],
+        (left, right, bottom, top),
+        fit.relative(fit.misfits_of(op.spectra)),
+        fit.misfit,
+        tuple(_notes(fit, contents)),
+        tuple(_warnings(fit, contents)),
+    )
+
+
+def _channel(
+    exposure: Exposure, values: np.ndarray, rig: Rig, guess: tuple[float, float], before: np.ndarray
+) -> Channel:
+    model, spectrum = exposure.model, exposure.model.spectrum(values)
+    in_shadow = np.interp(
+        rig.distances, *(each[:: int(np.sign(rig.pitch))] for each in _shadow(exposure))
+    )
+    readable = {
+        "mean energy, guessed (keV)": guess[1],
+        "mean energy at the axis": model.weights(values)[model.centre] @ model.energies,
+        "added aluminium (mm)": values[AT["aluminium"]],
+        "added copper (mm)": values[AT["copper"]],
+        "bowtie at the rim (mm Al)": model.bowtie(values)[in_shadow > 0.5].max(initial=0),
+        "scintillator (g/cm²)": min(1 / values[AT["thinness"]], 5),
+        "scatter per simulated": values[AT["scatter"]],
+        "glare (%)": 100 * values[GLARE].sum(),
+    }
+    weights = exposure.weights + 1e-30
+    profiles = [
+        np.average(each, axis=(0, 2), weights=weights)
+        for each in (before, exposure.misfit, exposure.scatter_ratio)
+    ]
+    return Channel(
+        rig,
+        guess,
+        spectrum,
+        model.flat(values),
+        scatter_shares(values)[0],
+        values[GLARE].copy(),
+        {name: float(value) for name, value in readable.items()},
+        np.array([exposure.scan.rig.distances, *profiles]),
+    )
+
+
+def _shadow(exposure: Exposure) -> tuple[np.ndarray, np.ndarray]:
+    """The binned columns' distances from the axis, and which of them the phantom covers."""
+    profile = exposure.prediction.mean(axis=(0, 2))
+    return exposure.scan.rig.distances, profile > 0.2 * profile.max()
+
+
+def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
+    found, estimate, first = fit.layout.found, fit.estimate, fit.exposures[0]
+    energies = np.quantile(first.model.energies, [0.4, 0.9])
+    falls = np.array([np.divide(*each(energies)) for each in contents])
+    if not (abs(falls[found] / falls[fit.bulk] - 1) > _DISTINCT).any():
+        yield (
+            f"the phantom shows nothing that hardens the beam unlike {contents[fit.bulk].name}, so "
+            "it cannot determine how bone and contrast agents attenuate, and it barely tells "
+            "scatter from filtration. Add two rods of a bone-like material"
+        )
+    distances, covered = _shadow(first)
+    reach = abs(distances[covered]).max()
+    if not first.model.shows_bowtie:
+        outcome = "fitted" if "bowtie" in estimate.taken else "looked for, and none was added,"
+        yield (
+            f"no flat field shows a bowtie, so one was {outcome} from the phantom alone, which "
+            f"reaches {reach:.3g} cm from the axis. Pass photons for each column if there is one"
+        )
+    elif reach < 0.6 * first.scan.rig.radius:
+        yield f"beyond {reach:.3g} cm from the axis, the spectra rest on the flat field alone"
+    if "scatter" in estimate.taken:
+        share = np.max(estimate.errors / estimate.values.clip(1e-9), axis=0)[AT["scatter"]]
+        if share > 0.1:
+            yield f"the scatter is known only to {min(share, 1):.0%}. A wider phantom shows more"
+    if "shape" in estimate.taken:
+        yield "filters alone do not explain the spectra, which were also tilted. Check the voltages"
+
+
+def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
+    layout, values = fit.layout, fit.estimate.values
+    if fit.misfit > _POOR_MISFIT:
+        yield (
+            f"the fit is poor: it leaves {fit.misfit:.1%} of the phantom's data unexplained. Check "
+            "the contents, the voltages, the geometry and the dark field, and that the phantom "
+            "did not move"
+        )
+    if missing := [each.name for each, found in zip(contents, layout.found) if not found]:
+        yield (
+            f"no uniform part of {' or '.join(missing)} was found in the phantom: it is absent, "
+            "too thin to use, or of another density. Check the contents"
+        )
+    for material, factor in zip(contents, fit.estimate.densities):
+        if factor != 1 and material.density:
+            yield (
+                f"the phantom's {material.name} appears to have {factor * material.density:.3g} "
+                f"g/cm³ and not {material.density:.3g}, and was fitted so. Check the contents"
+            )
+    solid = max(np.count_nonzero(layout.labels != AIR), 1)
+    if np.count_nonzero(layout.strays) > _MOST_STRAY * solid:
+        yield "the phantom has a part that is like none of the contents. Add it to the list"
+    if (share := np.count_nonzero(layout.known & (layout.labels != AIR)) / solid) < _LEAST_KNOWN:
+        yield f"only {share:.0%} of the phantom is uniform, which is too little to fit to"
+    for name in "aluminium", "copper":
+        if (values[:, AT[name]] >= fit.exposures[0].model.high[AT[name]]).any():
+            yield (
+                f"the spectra need more {name} than a tube could plausibly have. Check the "
+                "voltages, the filters of the guess, the lengths and the bulk's density"
+            )

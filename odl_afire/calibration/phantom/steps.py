@@ -1,0 +1,155 @@
+"""`calibrate`: a scanner's spectra and scatter, from one scan of a phantom."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...operators import MultispectralTransform
+from ...physics import Material
+from ...physics.material import as_material
+from ...projector.threads import quiet_blas
+from ...reconstruction.clues.sampling import central_rows, spread
+from ...reconstruction.corrections import BEFORE_CALIBRATION, correct
+from ...reconstruction.measurements import Measurements
+from ...reconstruction.pilot import Pilot
+from ...solvers.newton import ReconstructionWarning
+from ..rig import Rig
+from ..scanner import Calibration
+from .findings import findings
+from .fit import PhantomFit, bulk_level
+from .spectra import SpectrumModel
+
+#: The image's width in pixels, in 2D and 3D, to choose the bulk and then to fit.
+_TRIAL_PIXELS, _PIXELS = {2: 96, 3: 72}, {2: 192, 3: 120}
+#: The photons in each view of the scatter's simulation, for each pass. With 0 it is kept.
+_TRIAL_PASSES, _PASSES = (96, 96, 0), (96, 128, 256, 1536, 0)
+#: Wrong spectra and scatter change the bulk's attenuation by up to this factor.
+_MISJUDGED = 1.5
+#: Contents lighter than this, in g/cm³, are the same as the air around the phantom.
+_GAS = 0.01
+
+
+def calibrate(
+    op: MultispectralTransform,
+    rhs: Any,
+    contents: Sequence[Material | str],
+    *,
+    photons: Any = None,
+) -> Calibration:
+    """Find a scanner's spectra and scatter from one scan of a phantom.
+
+    Parameters
+    ----------
+    op
+        The scan's model, with your best guess at the spectra. Bare tubes at the right voltages
+        will do. Its grid and its basis materials make no difference.
+    rhs
+        The phantom's data, as for `reconstruct`. The whole width of the phantom must be in view.
+    contents
+        What the phantom is made of, in any order: materials with their densities, or names. They
+        need not be basis materials. Where each lies is found from the scan.
+    photons
+        For each scan, the photons per ray in air, as for `reconstruct`. Their profile along the
+        columns shows the bowtie, which is otherwise fitted from the phantom alone.
+
+    Returns
+    -------
+    Calibration
+        Print it and plot it to judge the fit. A poor fit also gives a `ReconstructionWarning`.
+
+    Notes
+    -----
+    Each column's spectrum is the guess behind aluminium, copper and a bowtie, as a scintillator
+    sees it. The scatter is simulated in a coarse image of whatever is scanned, so that only its
+    scale is fitted, and that holds for objects of any size.
+    """
+    materials, rigs = _distinct(contents), [Rig.of(ray) for ray in op.rays]
+    measured = Measurements.of(op, rhs, photons=photons)
+    with quiet_blas():
+        measured = correct(measured, list(BEFORE_CALIBRATION))[0]
+        flats = [_flat(measured, q) for q in range(len(rigs))]
+        radius = max(rig.radius for rig in rigs)
+        models = [SpectrumModel(*each, radius) for each in zip(op.spectra, rigs, flats)]
+        ndim = op.domain[0].ndim
+        bulk = _bulk(_pilot(measured, _TRIAL_PIXELS[ndim]), models, materials)
+        fit = PhantomFit(_pilot(measured, _PIXELS[ndim]), models, materials, bulk)
+        for count in _PASSES:
+            fit.improve(count)
+        calibration = findings(fit, op, materials)
+    for message in calibration.warnings:
+        warnings.warn(message, ReconstructionWarning, stacklevel=2)
+    return calibration
+
+
+def _distinct(contents: Sequence[Material | str]) -> list[Material]:
+    """The contents without air and without repeats."""
+    if isinstance(contents, str | Material):
+        contents = [contents]
+    materials: list[Material] = []
+    for material in map(as_material, contents):
+        if material.density is None:
+            raise ValueError(
+                f"the phantom's {material.name} needs its density: pass density= (g/cm³) when "
+                "making the material"
+            )
+        if material.density > _GAS and not any(_same(material, each) for each in materials):
+            materials.append(material)
+    if not materials:
+        raise ValueError("expected contents to list what the phantom is made of, such as ['water']")
+    return materials
+
+
+def _same(one: Material, other: Material) -> bool:
+    ends = [each.energies[[0, -1]] for each in (one, other)]
+    energies = np.clip([30, 50, 80], *np.clip(ends[0], *ends[1]))
+    return np.allclose(one(energies) * one.density, other(energies) * other.density, rtol=1e-4)
+
+
+def _flat(measured: Measurements, channel: int) -> np.ndarray | None:
+    """The flat field along the columns."""
+    if measured.photons is None:
+        return None
+    photons = measured.photons[channel]
+    return np.median(central_rows(photons[spread(np.arange(len(photons)), 15)]), axis=0)
+
+
+def _pilot(measured: Measurements, pixels: int) -> Pilot:
+    """The binned scan, if it shows a whole phantom."""
+    pilot = Pilot.of(measured, pixels)
+    if pilot is None:
+        raise ValueError("a calibration needs scans of at least 16 views and 16 columns")
+    profiles = [central_rows(each).mean(axis=0) for each in pilot.measured.data]
+    for q, profile in enumerate(profiles):
+        if not 0.05 < profile.max() < 20:
+            raise ValueError(
+                f"scan {q} shows no phantom: its data average {profile.max():.3g}. Expected "
+                "-ln(I/I₀), which is 0 in air and about 5 behind 25 cm of water"
+            )
+    rims = [abs(Rig.of(ray).distances).argmax() for ray in pilot.measured.op.rays]
+    if all(profile[rim] > 0.3 * profile.max() for profile, rim in zip(profiles, rims)):
+        raise ValueError(
+            "the phantom is wider than the detector, or the data are not 0 in air: use a phantom "
+            "that leaves air in view beside it, and check the flat field"
+        )
+    return pilot
+
+
+def _bulk(pilot: Pilot, models: list[SpectrumModel], materials: list[Material]) -> int:
+    """Which of the contents most of the phantom is. Where several could be, each is tried."""
+    water, level = Material.named("water"), np.mean([bulk_level(each) for each in pilot.images])
+    energies = [np.mean(each.mean_energy) for each in pilot.measured.op.spectra]
+    expected = [np.mean(each(energies) / water(energies)) * each.density for each in materials]
+    off = abs(np.log(level / np.array(expected)))
+    candidates = [
+        int(k) for k in np.argsort(off)[:4] if off[k] < max(np.log(_MISJUDGED), off.min() + 0.1)
+    ]
+
+    def doubt(bulk: int) -> float:
+        fit = PhantomFit(pilot, models, materials, bulk)
+        for count in _TRIAL_PASSES:
+            fit.improve(count)
+        return fit.doubt
+
+    return min(candidates, key=doubt) if len(candidates) > 1 else candidates[0]

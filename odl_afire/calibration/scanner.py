@@ -1,0 +1,151 @@
+"""`Calibration`: a scanner's spectra and scatter, which correct its scans."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..operators import MultispectralTransform
+from ..physics import Spectrum
+from ..physics.tables.text import FilePath
+from ..reconstruction.measurements import Measurements
+from . import storage
+from .channel import Channel
+from .figure import draw
+from .rig import Rig
+from .scatter.removal import without_scatter
+from .scatter.simulation import averaging
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: With more scatter per primary than this, its few per cent of error show in the image.
+_TOO_MUCH_SCATTER = 3.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """What `calibrate` found on a scanner. Pass it to `reconstruct` as ``calibration``.
+
+    Attributes
+    ----------
+    channels
+        Each channel's geometry, spectrum and scatter.
+    contents
+        The names of the phantom's materials.
+    layout, extent
+        Where they were found, in the middle slice: an image (x, y) of indices into `contents`,
+        with -1 for air, and its ``(xmin, xmax, ymin, ymax)`` in cm.
+    misfit_before, misfit
+        What the guess and the fit leave of the phantom's smoothed data, relative to them (root
+        mean square).
+    notes
+        What the phantom could not determine.
+    warnings
+        Why the fit is in doubt. They are repeated with every reconstruction that uses it.
+    """
+
+    channels: tuple[Channel, ...]
+    contents: tuple[str, ...]
+    layout: np.ndarray
+    extent: tuple[float, float, float, float]
+    misfit_before: float
+    misfit: float
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def spectra(self) -> tuple[Spectrum, ...]:
+        """Each channel's fitted spectrum, with one set of weights for each column."""
+        return tuple(channel.spectrum for channel in self.channels)
+
+    def check(self, op: MultispectralTransform) -> None:
+        """Raise a ValueError that names the cause, unless ``op`` is of the calibrated scanner.
+
+        Its grid, views and basis materials may be any.
+        """
+        remedy = "Describe this scan as the phantom's was, or calibrate with these settings"
+        if len(op.spectra) != len(self.channels):
+            raise ValueError(
+                f"the calibration is for {len(self.channels)} channels, and this scan has "
+                f"{len(op.spectra)}. {remedy}"
+            )
+        for q, (channel, ray, spectrum) in enumerate(zip(self.channels, op.rays, op.spectra)):
+            if cause := channel.rig.difference(Rig.of(ray)) or channel.difference(spectrum):
+                if all(any(not c.difference(s) for s in op.spectra) for c in self.channels):
+                    cause += " (is the channels' order the same?)" * bool(
+                        channel.difference(spectrum)
+                    )
+                raise ValueError(f"channel {q} of the calibration is for {cause}. {remedy}")
+
+    def __call__(self, measured: Measurements) -> tuple[Measurements, str]:
+        """Replace the spectra and remove the scatter, as one of `reconstruct`'s corrections."""
+        self.check(measured.op)
+        op = MultispectralTransform(measured.op.rays, self.spectra, measured.op.materials)
+        measured, ratios = replace(measured, op=op), [0.0] * len(self.channels)
+        for q, each in enumerate(self.channels):
+            if each.scatter.any() or each.glare.any():
+                measured, ratios[q] = without_scatter(
+                    measured, q, each.flat, each.scatter, each.glare
+                )
+        doubts = [f"the calibration is in doubt: {warning}" for warning in self.warnings]
+        if max(ratios) > _TOO_MUCH_SCATTER:
+            doubts.append(
+                f"the scatter is {max(ratios):.0f} times the primary in the darkest rays, too much "
+                "to remove precisely. Narrow the beam, or use a grid or a wider air gap"
+            )
+        sentence = "used the calibrated spectra"
+        if any(ratios):
+            amounts = " and ".join(f"{ratio:.1%}" for ratio in ratios)
+            sentence += f", and removed scatter of {amounts} of the primary in the darkest rays"
+        return replace(measured, doubts=(*measured.doubts, *doubts)), sentence
+
+    def binned(self, columns: int, rows: int = 1) -> Calibration:
+        """The same for a detector whose cells are binned, without what is left over at the end."""
+
+        def means(values: np.ndarray, factor: int) -> np.ndarray:
+            count = len(values) // factor
+            return np.tensordot(averaging(count * factor, count), values[: count * factor], 1)
+
+        channels = []
+        for each in self.channels:
+            rig, weights = each.rig, means(each.spectrum.weights, columns)
+            if weights.ndim == 3:
+                weights = means(weights.swapaxes(0, 1), rows).swapaxes(0, 1)
+            heights = means(rig.rows, rows) if len(rig.rows) else rig.rows
+            rig = replace(rig, distances=means(rig.distances, columns), rows=heights)
+            weighted = each.spectrum.energy_weighted
+            spectrum = Spectrum(each.spectrum.energies, weights, energy_weighted=weighted)
+            channels.append(
+                replace(each, rig=rig, spectrum=spectrum, flat=means(each.flat, columns))
+            )
+        return replace(self, channels=tuple(channels))
+
+    def save(self, path: FilePath, overwrite: bool = False) -> None:
+        """Write a versioned file of plain arrays, in NumPy's ``.npz`` format under any name."""
+        storage.write(path, vars(self), overwrite)
+
+    @classmethod
+    def load(cls, path: FilePath) -> Calibration:
+        """Read a file that `save` wrote."""
+        return storage.read(path, cls)
+
+    def plot(self) -> Figure:
+        """Draw where the parts were found, the spectra, the scatter and the misfit."""
+        return draw(self.channels, self.contents, self.layout, self.extent)
+
+    def __str__(self) -> str:
+        lines = [
+            f"Calibration on {', '.join(self.contents)}",
+            f"misfit {self.misfit:.2%}, from {self.misfit_before:.2%} with the guess",
+            f"{'channel':28}" + "".join(f"{q:10}" for q in range(len(self.channels))),
+        ]
+        for name in self.channels[0].values:
+            lines.append(f"{name:28}" + "".join(f"{c.values[name]:10.2f}" for c in self.channels))
+        lines += [f"Note: {note}." for note in self.notes]
+        return "\n".join(lines + [f"Warning: {warning}." for warning in self.warnings])
+
+    def __repr__(self) -> str:
+        return f"<Calibration of {len(self.channels)} channels, misfit {self.misfit:.2%}>"

@@ -1,0 +1,1 @@
+"""The scatter of a scan, computed from the scan itself."""

@@ -1,0 +1,34 @@
+"""Signal that spreads sideways in the detector or comes from off the focal spot."""
+
+import numpy as np
+
+from ..rig import Rig
+from .simulation import averaging
+
+#: The standard deviations of the spread, in radii of the field of view.
+WIDTHS = 0.06, 0.25, 1.0
+_BINS = 96
+
+
+class Glare:
+    """Gaussian blurs of the measured signal, as shares of the open beam's."""
+
+    def __init__(self, rig: Rig, flat: np.ndarray) -> None:
+        rows = rig.rows if len(rig.rows) else np.zeros(1)
+        self._columns, self._rows = (averaging(len(each), _BINS) for each in (flat, rows))
+        self._blurs = []
+        for width in WIDTHS:
+            across, up = (
+                np.exp(-0.5 * ((at[:, None] - bins @ at) / (width * rig.radius)) ** 2)
+                for at, bins in ((rig.distances, self._columns), (rows, self._rows))
+            )
+            across, up = across / across.sum(axis=1).max(), up / up.sum(axis=1).max()
+            self._blurs.append((across / flat[:, None], up))
+        self._columns = self._columns * flat
+        #: The same in the flat field: (1, columns, rows, widths).
+        self.in_air = self(np.ones((1, len(flat), len(rows))))
+
+    def __call__(self, transmission: np.ndarray) -> np.ndarray:
+        """From I/I₀ of (views, columns, rows) to (views, columns, rows, widths)."""
+        binned = self._columns @ (transmission @ self._rows.T)
+        return np.stack([across @ binned @ up.T for across, up in self._blurs], axis=-1)

@@ -1,0 +1,94 @@
+"""Take the scatter out of one channel's measurements."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...physics import Spectrum
+from ...reconstruction.measurements import Measurements
+from .glare import Glare
+from .simulation import CoarseScan, Field
+
+#: Photons in each view while the image settles, and then for each unit of scatter per primary.
+_FEW_PHOTONS, _PHOTONS_PER_RATIO, _MOST_PHOTONS = 96, 6000, 3072
+#: The image has settled when a pass changes -ln(I/I₀) by less than this.
+_SETTLED, _MOST_PASSES = 0.12, 6
+#: Scatter grows about as this power of the primary, when a whole object gets thinner.
+_POWER = 0.6
+#: No ray loses more than this share of its signal.
+_MOST_REMOVED = 0.95
+
+
+def primary(
+    scan: CoarseScan, spectrum: Spectrum, flat: np.ndarray, shares: np.ndarray, glare: np.ndarray
+) -> np.ndarray:
+    """A coarse scan's -ln(I/I₀) without the scatter that the object in it would cause."""
+    measured = np.exp(-scan.data)
+    if glare.any():
+        rig = scan.rig
+        rows = scan.rows @ rig.rows if len(rig.rows) else rig.rows
+        coarse = replace(rig, distances=scan.columns @ rig.distances, rows=rows)
+        measured = _floored(
+            _deglared(measured, Glare(coarse, scan.columns @ flat), glare), measured
+        )
+    data = -np.log(measured)
+    for _ in range(_MOST_PASSES * bool(shares.any())):
+        field = scan.scatter(data, spectrum, flat, _FEW_PHOTONS)
+        scatter = np.maximum(field.at(scan.views, scan.columns, scan.rows) @ shares, 0)
+        change = np.zeros_like(data)
+        for _ in range(4):  # Newton's method, on the logarithm of each bin's signal
+            direct, stray = np.exp(-data - change), scatter * np.exp(-_POWER * change)
+            total = direct + stray
+            change += np.log(total / measured) * total / (direct + _POWER * stray)
+        data = data + change
+        if np.quantile(abs(change), 0.9) < _SETTLED:
+            break
+    return data
+
+
+def without_scatter(
+    measured: Measurements, channel: int, flat: np.ndarray, shares: np.ndarray, glare: np.ndarray
+) -> tuple[Measurements, float]:
+    """Subtract the scatter and the glare, and say how large they were beside the primary.
+
+    The ratio is that of the darkest tenth of the rays.
+    """
+    scan, spectrum = CoarseScan(measured, channel), measured.op.spectra[channel]
+    data = primary(scan, spectrum, flat, shares, glare)
+    dark = data >= np.quantile(data, 0.9)
+    ratio = float(np.expm1(data - scan.data)[dark].mean())
+    field, gain = None, 1.0
+    if shares.any():
+        photons = int(np.clip(_PHOTONS_PER_RATIO * ratio, _FEW_PHOTONS, _MOST_PHOTONS))
+        parts = scan.scatter(data, spectrum, flat, photons)
+        field = Field(parts.values @ shares, parts.spreads)
+        if (air := scan.is_air).any():
+            # Scatter brightens the air, and whatever levelled the scan took that for gain.
+            lifted = 1 + field.at(scan.views, scan.columns, scan.rows)[air].mean()
+            gain = np.clip(lifted / np.exp(-scan.data[air]).mean(), 1, max(lifted, 1))
+    blur = Glare(scan.rig, flat) if glare.any() else None
+    trust = np.ones(measured.data[channel].shape, np.float32)
+
+    def change(transmission: np.ndarray, views: slice) -> np.ndarray:
+        signal = gain * np.atleast_3d(transmission)
+        rest = signal if blur is None else _deglared(signal, blur, glare)
+        if field is not None:
+            rest = rest - np.maximum(field.at(views, slice(None), slice(None)), 0)
+        rest = _floored(rest, signal)
+        # What was subtracted leaves its noise behind.
+        kept = np.divide(rest, signal, out=np.ones_like(rest), where=signal > 0)
+        trust[views] = np.minimum(kept, 1).reshape(transmission.shape)
+        return rest.reshape(transmission.shape)
+
+    cleaned = measured.remapped(channel, change)
+    if measured.trust is not None:
+        trust *= measured.trust[channel]
+    return cleaned.with_scan(channel, trust=trust), ratio
+
+
+def _deglared(signal: np.ndarray, blur: Glare, shares: np.ndarray) -> np.ndarray:
+    return signal * (1 + blur.in_air @ shares) - blur(signal) @ shares
+
+
+def _floored(rest: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    return np.maximum(rest, (1 - _MOST_REMOVED) * signal)

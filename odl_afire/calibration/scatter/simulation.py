@@ -1,0 +1,208 @@
+"""The photons that an object scatters, by Monte Carlo in a coarse image made from its own scan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...physics import Spectrum
+from ...physics.scattering import water_scattering
+from ...projector.beam import beam_of
+from ...projector.threads import in_parallel
+from ...reconstruction.measurements import Measurements
+from ..rig import Rig
+from .kernels import relax, transport
+
+#: Photons scattered once and coherently form a peak about each ray. Its width depends on the beam's
+#: thickness and on the molecules, so it is offered twice, to be mixed.
+PARTS = "peak", "wide peak", "diffuse"
+
+_VOXELS, _SWEEPS = 40, (1.0, 0.5, 0.25, 0.1)
+#: The coarse scan has this many views in a turn, and columns.
+_VIEWS, _COLUMNS = 36, 56
+#: Scatter is computed at this many views in a turn, columns and, at most, rows.
+_NODES = 12, 16, 5
+#: An object that overfills the detector may reach this far, in radii of the field of view.
+_BEYOND = 1.6
+#: Rays with less than this share of the object's largest -ln(I/I₀) are in air.
+_AIR = 0.04
+_DEPTHS = np.append(0, np.geomspace(0.01, 120, 40))
+_TURN = 2 * np.pi
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A smooth function on a scan's rays, known at nodes: (views, columns, rows, ...)."""
+
+    values: np.ndarray
+    #: For each of the first three axes, the matrix from the nodes to all of the scan's indices.
+    spreads: Sequence[np.ndarray]
+
+    def at(self, *indices: Any) -> np.ndarray:
+        """The values at some views, columns and rows. Each is an index, a slice or a matrix."""
+        values = self.values
+        for axis, (spread, index) in enumerate(zip(self.spreads, indices)):
+            matrix = index @ spread if np.ndim(index) == 2 else spread[index]
+            values = np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+        return values
+
+
+class CoarseScan:
+    """A few views of one channel, in wide bins.
+
+    Attributes
+    ----------
+    views, columns, rows
+        The views' numbers, and the matrices that average over each bin.
+    data
+        -ln(I/I₀), (views, columns, rows). A 2D scan has one row.
+    """
+
+    def __init__(self, measured: Measurements, scan: int) -> None:
+        ray = measured.op.rays[scan]
+        self.rig, beam = Rig.of(ray), beam_of(ray)
+        data = np.atleast_3d(measured.data[scan])
+        self.angles, self.heights = beam.angles, np.zeros(len(data))  # type: ignore[union-attr]
+        self.is_helical = np.ptp(self.heights) > self.rig.row_pitch
+        self.turns = np.ptp(self.angles) / _TURN if self.is_helical else 1.0
+
+        self.path = self.angles if self.is_helical else self.angles % _TURN
+        kept = np.flatnonzero(measured.gaps[scan].views)
+        wanted = np.linspace(self.path.min(), self.path.max(), round(_VIEWS * self.turns) + 1)
+        self.views = np.unique([kept[abs(self.path[kept] - at).argmin()] for at in wanted])
+        slices = np.ptp(self.rig.rows) / self.rig.radius * _VOXELS / 2 if len(self.rig.rows) else 0
+        self.columns = averaging(data.shape[1], _COLUMNS)
+        self.rows = averaging(data.shape[2], int(1.5 * slices) + 1)
+        self.data = self.columns @ (data[self.views] @ self.rows.T)
+
+    @property
+    def is_air(self) -> np.ndarray:
+        """The bins that miss the object, and are not next to one that crosses it."""
+        solid = self.data > _AIR * self.data.max()
+        padded = np.pad(solid, ((0, 0), (1, 1), (0, 0)))
+        return ~(solid | padded[:, 2:] | padded[:, :-2])
+
+    def scatter(
+        self, data: np.ndarray, spectrum: Spectrum, flat: np.ndarray, photons: int
+    ) -> Field:
+        """Each of the `PARTS` as a share of the open beam's, from the primary ``data``.
+
+        ``flat`` is the open beam's signal in each column, and ``photons`` are sent in each view.
+        """
+        tables = water_scattering(float(np.ceil(spectrum.energies[-1] / 50) * 50))
+        weights = spectrum.weights.mean(axis=1) if spectrum.weights.ndim == 3 else spectrum.weights
+        weights = self.columns @ np.broadcast_to(weights, (len(flat), weights.shape[-1]))
+        mu = np.interp(spectrum.energies / tables.step, np.arange(len(tables[1])), tables[1])
+        curves = -np.log(weights @ np.exp(-np.outer(mu, _DEPTHS)) + 1e-300)
+        masses = np.stack([np.interp(data[:, j], c, _DEPTHS) for j, c in enumerate(curves)], 1)
+        volume, corner, side = self._image(masses)
+
+        angles, heights, spread = self._node_views()
+        places = [np.linspace(0, len(flat) - 1, _NODES[1]), self._node_rows()]
+        _, cells, normals, area = self.rig.cells(angles, heights, *places)
+        points = np.concatenate(np.broadcast_arrays((cells - corner) / side, normals), axis=-1)
+
+        # More photons go where more of what they scatter gets out.
+        along = self.path[self.views] - angles[:, None]
+        nearest = abs(along if self.is_helical else np.sin(along / 2)).argmin(axis=1)
+        depth = np.clip(data[nearest].mean(axis=2), 0, 20)
+        promise = (depth + 0.02 * depth.max() + 1e-9) * np.exp(-0.6 * depth)
+        signal = (self.columns @ flat)[:, None] * weights
+        chances = promise[..., None] * signal * np.exp(-0.5 * masses.mean() * (mu - mu.min()))
+        column, energy, odds = _drawn(chances, photons)
+        dice = np.arange(column.size).reshape(column.shape)[..., None] * np.sqrt([283, 293]) % 1
+        counts = np.array([len(flat) / len(self.columns), self.rows.shape[1]])
+        starts = np.empty((*column.shape, 8))
+        for view, at in enumerate(zip(angles[:, None], heights[:, None])):
+            across = (column[view] + dice[view, :, 0]) * counts[0] - 0.5
+            source, ends, *_ = self.rig.cells(*at, across, np.array([0, 1.0]))
+            row = dice[view, :, 1:] * counts[1] - 0.5
+            ends = ends[0, :, 0] + row * (ends[0, :, 1] - ends[0, :, 0])
+            starts[view, :, :6] = _rays(source[0, 0], ends, corner, side)
+        starts[..., 6] = spectrum.energies[energy]
+        starts[..., 7] = signal[column, energy] * counts.prod() / odds
+
+        out = np.zeros((*points.shape[:3], 2))
+        points, sums = (each.reshape(len(angles), -1, each.shape[-1]) for each in (points, out))
+        args = volume, starts, points, tuple(tables), bool(spectrum.energy_weighted), sums
+        in_parallel(transport, len(angles), *args)
+        across, up = (_splines(at, np.arange(round(at[-1]) + 1)) for at in places)
+        padded = np.pad(out[..., 0], ((0, 0), (1, 1), (0, 0)), "edge")
+        wide = (padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]) / 3
+        parts = np.stack([out[..., 0], wide, out[..., 1]], axis=-1)
+        return Field(parts * area / side**2, [spread, across / flat[:, None], up])
+
+    def _image(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The grams per cm² across each voxel, the volume's corner, and a voxel's side in cm."""
+        rig, distances = self.rig, self.columns @ self.rig.distances
+        solid = ~self.is_air.all(axis=(0, 2))
+        radius = abs(distances[solid]).max(initial=0) + abs(distances[1] - distances[0])
+        outermost = abs(distances).argmax()
+        if self.data[:, outermost].max() > 4 * _AIR * self.data.max():
+            radius = min(_BEYOND * rig.radius, 0.9 * rig.air_gap)
+        radius = min(radius, 0.95 * (rig.source_to_axis or np.inf))
+        side = 2 * radius / _VOXELS
+        rows = rig.rows if len(rig.rows) else np.zeros(1)
+        low, high = self.heights.min() + rows.min(), self.heights.max() + rows.max()
+        slices = max(int((high - low) / side), 1)
+        corner = np.array([-radius, -radius, (low + high - slices * side) / 2])
+
+        middles = (each @ np.arange(each.shape[1]) for each in (self.columns, self.rows))
+        sources, cells, *_ = rig.cells(self.angles[self.views], self.heights[self.views], *middles)
+        # Views far apart in turn converge fastest.
+        order = np.argsort(np.arange(len(masses)) * (np.sqrt(5) - 1) / 2 % 1)
+        rays = _rays(sources, cells, corner, side)[order].reshape(-1, 6)
+        volume = np.zeros((_VOXELS, _VOXELS, slices))
+        for share in _SWEEPS:
+            relax(volume, rays, masses[order].ravel(), share)
+        return volume, corner, side
+
+    def _node_views(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The angles and heights at which scatter is computed, and the matrix to all views."""
+        if self.is_helical:
+            count = int(_NODES[0] * self.turns) + 2
+            angles = np.linspace(self.path.min(), self.path.max(), count)
+            order = np.argsort(self.path)
+            heights = np.interp(angles, self.path[order], self.heights[order])
+            return angles, heights, _splines(angles, self.path)
+        angles = np.arange(_NODES[0]) * _TURN / _NODES[0]
+        harmonics = np.arange(1, _NODES[0] // 2)
+        waves = np.cos((self.path[:, None] - angles)[..., None] * harmonics).sum(axis=-1)
+        return angles, np.full(len(angles), self.heights.mean()), (1 + 2 * waves) / len(angles)
+
+    def _node_rows(self) -> np.ndarray:
+        rows = self.rows.shape[1]
+        count = np.clip(round(5 * rows * self.rig.row_pitch / self.rig.radius), 1, _NODES[2])
+        return np.linspace(0, rows - 1, max(count, 2) if rows > 1 else 1)
+
+
+def averaging(count: int, bins: int) -> np.ndarray:
+    """The matrix that averages ``count`` cells over at most ``bins`` bins of equal width."""
+    edges = np.linspace(0, count, min(bins, count) + 1)[:, None]
+    shares = np.diff(np.clip(edges - np.arange(count), 0, 1), axis=0)
+    return (shares / shares.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+def _splines(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import CubicSpline
+
+    if len(nodes) == 1:
+        return np.ones((len(places), 1))
+    return CubicSpline(nodes, np.eye(len(nodes)), bc_type="natural")(places)
+
+
+def _rays(sources: np.ndarray, cells: np.ndarray, corner: np.ndarray, side: float) -> np.ndarray:
+    """Starts in voxels, and unit directions: (..., 6)."""
+    along = cells - sources
+    along /= np.linalg.norm(along, axis=-1, keepdims=True)
+    return np.concatenate(np.broadcast_arrays((sources - corner) / side, along), axis=-1)
+
+
+def _drawn(chances: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """For each view, even draws of a column and an energy, and how often each is expected."""
+    views = len(chances)
+    shares = chances.reshape(views, -1) / chances.sum(axis=(1, 2))[:, None]
+    levels = (np.arange(count) + (np.arange(views)[:, None] * np.sqrt(2) + 0.5) % 1) / count
+    drawn = np.array([np.cumsum(p)[:-1].searchsorted(at) for p, at in zip(shares, levels)])
+    return *np.divmod(drawn, chances.shape[2]), count * np.take_along_axis(shares, drawn, axis=1)

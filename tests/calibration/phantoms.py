@@ -1,0 +1,69 @@
+"""A small fan-beam scanner with a bowtie, and rods in closed form."""
+
+import numpy as np
+import odl
+
+import odl_afire as af
+
+COLUMNS, VIEWS = 112, 120
+WATER, BONE, TEFLON, PMMA = map(af.Material.named, ("water", "bone", "teflon", "pmma"))
+BOWTIE = {"Al": 2 + 14 * np.linspace(-1, 1, COLUMNS) ** 2}
+#: Each rod is its material, x, y and radius. The first holds the others.
+PHANTOM = [(WATER, 0.5, -0.3, 8), (BONE, 4, 1, 1.5), (BONE, -3, 3, 1.5), (TEFLON, -1, -4, 1.6)]
+
+
+def geometry(views=VIEWS, columns=COLUMNS, pitch=0.36, source=40, detector=72, **more):
+    angles = np.arange(views) * 2 * np.pi / views
+    return af.fan_geometry(angles, columns, pitch, source, detector, **more)
+
+
+def guesses():
+    return [af.Spectrum.tube(80), af.Spectrum.tube(140)]
+
+
+def real_spectra():
+    return [af.Spectrum.tube(kvp, BOWTIE, absorber={"GOS": 0.8}) for kvp in (80, 140)]
+
+
+def flats():
+    tubes = [af.Spectrum.tube(v, detector="counting", absorber={"GOS": 0.8}) for v in (80, 140)]
+    return [3e6 * tube.transmission(BOWTIE) for tube in tubes]
+
+
+def operator(spectra=None, pixels=32, **scan):
+    spectra = spectra or guesses()
+    space = odl.uniform_discr([-11, -11], [11, 11], (pixels, pixels))
+    rays = [af.ray_transform(space, geometry(**scan), model="joseph")] * len(spectra)
+    return af.MultispectralTransform(rays, spectra, [WATER, BONE])
+
+
+def transmission(rods, spectrum):
+    """I/I₀ of rods, (views, columns). A material of None is a hole."""
+    scan, energies = geometry(), spectrum.energies
+    angles, columns = scan.angles[:, None], scan.det_partition.coord_vectors[0][None]
+    cells, along = scan.det_point_position(angles, columns), scan.det_to_src(angles, columns)
+    depth, around = 0, 0
+    for number, (material, x, y, radius) in enumerate(rods):
+        miss = (cells[..., 0] - x) * along[..., 1] - (cells[..., 1] - y) * along[..., 0]
+        mu = 0 if material is None else material(energies) * material.density
+        depth = depth + 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))[..., None] * (mu - around)
+        around = around if number else mu
+    return np.sum(spectrum.weights * np.exp(-depth), axis=-1)
+
+
+def scan(rods=PHANTOM, stray=lambda signal, flat: signal):
+    """Noisy -ln(I/I₀) on the real scanner."""
+    random = np.random.default_rng(0)
+    return [
+        -np.log(random.poisson(flat * stray(transmission(rods, spectrum), flat)) / flat)
+        for spectrum, flat in zip(real_spectra(), flats())
+    ]
+
+
+def worst_error(spectra, columns=slice(25, -25)):
+    """The largest relative error of -ln(I/I₀) behind some water and bone."""
+    return max(
+        abs(np.log(found.transmission(slab)) / np.log(real.transmission(slab)) - 1)[columns].max()
+        for found, real in zip(spectra, real_spectra())
+        for slab in ({"water": 80}, {"water": 100, "bone": 20})
+    )
