@@ -84,7 +84,7 @@ class Rig:
 
     def difference(self, other: "Rig") -> str | None:
         """The first way in which another differs from this one, as the end of a sentence."""
-        counts = {
+        counts: dict[str, list] = {
             "{} scan": ["a 3D" if len(rig.rows) else "a 2D" for rig in (self, other)],
             "a {} geometry": [self.detector, other.detector],
             "{} columns": [len(self.distances), len(other.distances)],
@@ -110,7 +110,7 @@ class Rig:
 
     def cells(
         self, angles: np.ndarray, heights: np.ndarray, columns: np.ndarray, rows: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """Where fractional columns and rows are, about the axis, with the source at some places.
 
         Returns the sources, the cells and their normals, which broadcast to (views, columns, rows,

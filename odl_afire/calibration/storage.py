@@ -24,7 +24,8 @@ Built = TypeVar("Built")
 
 def write(path: FilePath, fields: Mapping[str, Any], overwrite: bool) -> None:
     """Store a calibration's fields, so that the file appears whole or not at all."""
-    path, arrays = Path(path), {}
+    path = Path(path)
+    arrays: dict[str, np.ndarray] = {}
 
     def encode(value: Any) -> dict[str, Any]:
         if isinstance(value, np.ndarray):

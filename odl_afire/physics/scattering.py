@@ -57,7 +57,7 @@ def water_scattering(highest: float) -> WaterScattering:
     incoherent *= kept**2 * (kept + 1 / kept - 1 + cosines**2)
 
     def cross_section(kind: str) -> Floats:
-        return sum(part * xraydb.mu_elam(z, 1e3 * energies, kind) for z, _, part in _WATER)
+        return np.sum([w * xraydb.mu_elam(z, 1e3 * energies, kind) for z, _, w in _WATER], axis=0)
 
     shapes = np.stack([coherent, incoherent], axis=1)
     per_sine = 8 * np.pi * sines * shapes

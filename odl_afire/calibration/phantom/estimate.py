@@ -1,6 +1,7 @@
 """Bounded least squares in all channels' unknowns, with no more freedom than the data call for."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -115,7 +116,9 @@ class Estimate:
         step, spreads = np.where(free, 0, self._usual - self.x), self._spreads[free]
         errors, slopes = system[:, 0] + system[:, 1:] @ step, system[:, 1:][:, free] * spreads
         rows = np.vstack([slopes, np.sqrt(damping) * np.eye(len(spreads))])
-        reduced = np.linalg.qr(np.column_stack([rows, np.pad(-errors, (0, len(spreads)))]), "r")
+        reduced: Any = np.linalg.qr(
+            np.column_stack([rows, np.pad(-errors, (0, len(spreads)))]), "r"
+        )
         bounds = [(each - self.x)[free] / spreads for each in (self._low, self._high)]
         step[free] = spreads * lsq_linear(reduced[:, :-1], reduced[:, -1], bounds, "bvls").x
         step = np.clip(self.x + step, self._low, self._high) - self.x

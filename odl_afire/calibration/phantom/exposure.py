@@ -7,6 +7,7 @@ import numpy as np
 
 from ...operators.spectral_sum import SpectralSum
 from ...physics import Material, Spectrum
+from ...physics.material import attenuation_per_mm
 from ...projector import fbp
 from ...projector.backend import compiled_backend
 from ...reconstruction.clues.sampling import bin_means, robust_deviation
@@ -45,7 +46,7 @@ class Exposure:
             measured.op.rays[channel],
             CoarseScan(measured, channel),
         )
-        self.attenuation = np.array([each(model.energies) * each.density for each in contents])
+        self.attenuation = per_cm(contents, model.energies)
         self.data = np.atleast_3d(measured.data[channel])
         self.usable = ~np.atleast_3d(measured.gaps[channel].missing)
         self._fbp, self._bin = fbp(self.ray, "cosine"), pilot.bins[channel][:1]
@@ -76,10 +77,9 @@ class Exposure:
         data = primary(self.scan, spectrum, flat, scatter_shares(values)[0], values[GLARE])
         parts = self.scan.scatter(data, spectrum, flat, photons).at(*[slice(None)] * 3)
         glare = Glare(self.scan.rig, flat)
-        parts = [np.maximum(parts, 0), glare(np.exp(-self.data))]
-        parts.append(np.broadcast_to(glare.in_air, parts[1].shape))
+        strays = np.maximum(parts, 0), glare(np.exp(-self.data)), glare.in_air
         #: (3, views, columns, rows, 3): the scatter's parts, the glare's, and the glare in air.
-        self._stray = np.array(parts, np.float32)
+        self._stray = np.array(np.broadcast_arrays(*strays), np.float32)
 
     def compare(self, values: np.ndarray, densities: np.ndarray, paths: np.ndarray) -> None:
         """Predict every ray from the contents' line integrals."""
@@ -87,7 +87,7 @@ class Exposure:
             self.weights_by_column(values), self.attenuation.T * densities, self.data.shape[2]
         )
         direct, self._slopes = np.empty_like(self.data), np.empty_like(paths)
-        sums.evaluate(paths, direct, self._slopes)
+        sums.evaluate([*paths], direct, self._slopes)
         passed = np.exp(-np.minimum(direct, 60))
         self.prediction, signal = _with_stray(values, passed, self._stray)
         self.misfit, self.paths = self.data - self.prediction, paths
@@ -99,7 +99,7 @@ class Exposure:
         weights = weights.mean(axis=1) if weights.ndim == 3 else np.atleast_2d(weights)
         weights = bin_means(weights, self._bin) if len(weights) > 1 else weights
         direct = np.empty_like(self.data)
-        SpectralSum(weights, self.attenuation.T, self.data.shape[2]).evaluate(self.paths, direct)
+        SpectralSum(weights, self.attenuation.T, self.data.shape[2]).evaluate([*self.paths], direct)
         return self.data - direct
 
     def correction(self, bulk: int) -> np.ndarray:
@@ -180,6 +180,11 @@ class Exposure:
             share * means[..., len(shapes) :] * self._paths,
         ]
         return prediction, np.dstack(slopes)
+
+
+def per_cm(contents: Sequence[Material], energies: Any) -> np.ndarray:
+    """The linear attenuation of materials that have densities: (contents, energies)."""
+    return np.array([10 * attenuation_per_mm(each, energies) for each in contents])
 
 
 def _with_stray(values: np.ndarray, passed: np.ndarray, stray: np.ndarray) -> tuple[Any, Any]:

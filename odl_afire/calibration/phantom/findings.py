@@ -50,15 +50,14 @@ def _channel(
     exposure: Exposure, values: np.ndarray, rig: Rig, guess: tuple[float, float], before: np.ndarray
 ) -> Channel:
     model, spectrum = exposure.model, exposure.model.spectrum(values)
-    in_shadow = np.interp(
-        rig.distances, *(each[:: int(np.sign(rig.pitch))] for each in _shadow(exposure))
-    )
     readable = {
         "mean energy, guessed (keV)": guess[1],
         "mean energy at the axis": model.weights(values)[model.centre] @ model.energies,
         "added aluminium (mm)": values[AT["aluminium"]],
         "added copper (mm)": values[AT["copper"]],
-        "bowtie at the rim (mm Al)": model.bowtie(values)[in_shadow > 0.5].max(initial=0),
+        "bowtie at the rim (mm Al)": model.bowtie(values)[
+            abs(rig.distances) <= _reach(exposure)
+        ].max(initial=0),
         "scintillator (g/cm²)": min(1 / values[AT["thinness"]], 5),
         "scatter per simulated": values[AT["scatter"]],
         "glare (%)": 100 * values[GLARE].sum(),
@@ -80,10 +79,10 @@ def _channel(
     )
 
 
-def _shadow(exposure: Exposure) -> tuple[np.ndarray, np.ndarray]:
-    """The binned columns' distances from the axis, and which of them the phantom covers."""
+def _reach(exposure: Exposure) -> float:
+    """How far from the axis the phantom's shadow is well measured."""
     profile = exposure.prediction.mean(axis=(0, 2))
-    return exposure.scan.rig.distances, profile > 0.2 * profile.max()
+    return float(abs(exposure.scan.rig.distances[profile > 0.2 * profile.max()]).max())
 
 
 def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
@@ -96,8 +95,7 @@ def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
             "it cannot determine how bone and contrast agents attenuate, and it barely tells "
             "scatter from filtration. Add two rods of a bone-like material"
         )
-    distances, covered = _shadow(first)
-    reach = abs(distances[covered]).max()
+    reach = _reach(first)
     if not first.model.shows_bowtie:
         outcome = "fitted" if "bowtie" in estimate.taken else "looked for, and none was added,"
         yield (
@@ -133,7 +131,7 @@ def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
                 f"the phantom's {material.name} appears to have {factor * material.density:.3g} "
                 f"g/cm³ and not {material.density:.3g}, and was fitted so. Check the contents"
             )
-    solid = max(np.count_nonzero(layout.labels != AIR), 1)
+    solid = int(np.count_nonzero(layout.labels != AIR)) or 1
     if np.count_nonzero(layout.strays) > _MOST_STRAY * solid:
         yield "the phantom has a part that is like none of the contents. Add it to the list"
     if (share := np.count_nonzero(layout.known & (layout.labels != AIR)) / solid) < _LEAST_KNOWN:

@@ -17,6 +17,7 @@ from ...reconstruction.pilot import Pilot
 from ...solvers.newton import ReconstructionWarning
 from ..rig import Rig
 from ..scanner import Calibration
+from .exposure import per_cm
 from .findings import findings
 from .fit import PhantomFit, bulk_level
 from .spectra import SpectrumModel
@@ -104,7 +105,7 @@ def _distinct(contents: Sequence[Material | str]) -> list[Material]:
 def _same(one: Material, other: Material) -> bool:
     ends = [each.energies[[0, -1]] for each in (one, other)]
     energies = np.clip([30, 50, 80], *np.clip(ends[0], *ends[1]))
-    return np.allclose(one(energies) * one.density, other(energies) * other.density, rtol=1e-4)
+    return np.allclose(per_cm([one], energies), per_cm([other], energies), rtol=1e-4)
 
 
 def _flat(measured: Measurements, channel: int) -> np.ndarray | None:
@@ -140,8 +141,8 @@ def _bulk(pilot: Pilot, models: list[SpectrumModel], materials: list[Material]) 
     """Which of the contents most of the phantom is. Where several could be, each is tried."""
     water, level = Material.named("water"), np.mean([bulk_level(each) for each in pilot.images])
     energies = [np.mean(each.mean_energy) for each in pilot.measured.op.spectra]
-    expected = [np.mean(each(energies) / water(energies)) * each.density for each in materials]
-    off = abs(np.log(level / np.array(expected)))
+    expected = np.mean(per_cm(materials, energies) / water(energies), axis=1)
+    off = abs(np.log(level / expected))
     candidates = [
         int(k) for k in np.argsort(off)[:4] if off[k] < max(np.log(_MISJUDGED), off.min() + 0.1)
     ]

@@ -58,5 +58,5 @@ def scatter_shares(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factors on the simulated scatter's parts, and their slopes in its three unknowns."""
     scale, peak, wide = values[AT["scatter"] : AT["wide"] + 1]
     mix = np.array([peak * (1 - wide), peak * wide, 1])
-    slopes = [mix, [scale * (1 - wide), scale * wide, 0], [-scale * peak, scale * peak, 0]]
+    slopes = [[*mix], [scale * (1 - wide), scale * wide, 0], [-scale * peak, scale * peak, 0]]
     return scale * mix, np.transpose(slopes)
