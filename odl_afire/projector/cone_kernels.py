@@ -14,13 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from .shuffles import load_parts, neighbours, repeat, store_parts
+from .shuffles import SLACK, load_parts, neighbours, repeat, store_parts
 from .vectors import Lanes, clip, floor, inlined, kernel, load, maximum, minimum
 
 BAND = 16
 _STRIP = 16
-#: What a look-up keeps clear of the register's end, against rounding.
-_SLACK = 2.01
 
 
 @kernel
@@ -173,7 +171,7 @@ def _project_band(
         store_parts(profiles, to + (high - low) * size, stride, zero, parts)
 
     # As many rows go in a vector as can share one register of the profile.
-    group = min(int((size - _SLACK) / sheet.coarsest) + 1, size)
+    group = min(int((size - SLACK) / sheet.coarsest) + 1, size)
     used = repeat(clip(group - lane, 0, 1), parts)
     shift = sheet.shift + enter * sheet.shift_step - (low - 1) * size
     scale, end = sheet.scale + enter * sheet.scale_step, (high - low + 1) * size

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numba
 import numpy as np
@@ -13,12 +12,10 @@ from .cone_kernels import BAND
 from .coverage import crossed_heights
 from .poses import Poses
 from .sheets import sheets
-from .shuffles import register_lanes
+from .shuffles import material_batches, register_lanes
 from .threads import in_parallel, scratch
 from .vectors import lanes
 
-#: More materials than this no longer fit the processor's registers.
-_MAX_MATERIALS = 3
 #: The views that are walked together have about this many rays, for each thread.
 _RAYS_PER_THREAD = 1 << 19
 
@@ -32,11 +29,7 @@ class ConeProjection:
     def __init__(self, poses: Poses, grid: Grid, model: str = "joseph") -> None:
         if model != "joseph":
             raise UnsupportedGeometryError(f"3D scans have only model='joseph', got {model!r}")
-        self._rows = slice(None)
-        if poses.row_steps[0, 2] < 0:
-            top = poses.columns + (poses.rows - 1) * poses.row_step
-            poses = replace(poses, columns=top, row_step=-poses.row_step)
-            self._rows = slice(None, None, -1)
+        poses, self._rows = poses.upward()
         sheets(poses, grid, [0, len(poses.columns) // 2, -1])  # Refuses steep rays now.
 
         reach = np.hypot(*(grid.pixel * np.add(grid.shape, 2))[:2]) / 2
@@ -53,7 +46,7 @@ class ConeProjection:
     def forward(self, images: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
         """Write the line integrals of each volume to ``out``."""
         rows = self._poses.rows
-        for batch in _batches(len(images)):
+        for batch in material_batches(len(images)):
             volumes = [image[..., self._slices] for image in images[batch]]
             table, tokens = self._table(len(volumes), volumes[0].dtype)
             in_parallel(_fill, len(table), table, volumes)
@@ -76,7 +69,7 @@ class ConeProjection:
     ) -> None:
         """Write ``scale`` times the transposed matrix, applied to each sinogram, to ``out``."""
         rows = self._poses.rows
-        for batch in _batches(len(sinograms)):
+        for batch in material_batches(len(sinograms)):
             table, tokens = self._table(len(out[batch]), sinograms[0].dtype)
             in_parallel(lambda start, stop, array: array[start:stop].fill(0), len(table), table)
             for views, walked in self._groups():
@@ -108,11 +101,6 @@ class ConeProjection:
         for start in range(0, views, size):
             group = slice(start, start + size)
             yield group, sheets(self._poses.take(group), self._grid)
-
-
-def _batches(count: int) -> Iterator[slice]:
-    size = math.ceil(count / math.ceil(count / _MAX_MATERIALS))
-    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def _flat(arrays: list[np.ndarray], dtype: np.dtype) -> tuple[np.ndarray, ...]:

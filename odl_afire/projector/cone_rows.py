@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .shuffles import SLACK
 from .vectors import kernel
 
 
@@ -14,7 +15,7 @@ def phase_counts(sheets: np.ndarray, rows: int, lanes: int) -> np.ndarray:
     register holds those that a vector of voxels needs.
     """
     spacing = np.where(sheets["enter"] < sheets["leave"], sheets["finest"], np.inf)
-    return np.clip(np.ceil((lanes - 1) / (lanes - 2.01) / spacing), 1, rows).astype(np.int64)
+    return np.clip(np.ceil((lanes - 1) / (lanes - SLACK) / spacing), 1, rows).astype(np.int64)
 
 
 @kernel

@@ -1,6 +1,5 @@
-"""Filtered back-projection for parallel, flat fan and curved fan beams."""
+"""Filtered back-projection as an ODL operator, in 2D and 3D."""
 
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +8,11 @@ import odl
 from odl.applications import tomo
 
 from .backend import cell_fractions
-from .beam import Beam, Grid, UnsupportedGeometryError
-from .filters import WINDOWS, filter_rows, ramp
-from .pixel_sums import Detector, PixelSums
-from .redundancy import line_spacing, ray_weights
-from .threads import scratch
+from .beam import Grid, UnsupportedGeometryError
+from .cone_beam import ConeBeam
+from .cone_fbp import ConeFBP
+from .filters import WINDOWS, ramp
+from .plane_fbp import PlaneFBP
 
 
 def fbp(
@@ -25,10 +24,13 @@ def fbp(
     the field of view, the circle that the detector sweeps, are zero: the data do not determine
     them, and an iteration that updates them stalls or diverges.
 
+    In 3D it is FDK for a circle, and a weighted FBP for a helix. Both are exact only for objects
+    that do not change along the axis.
+
     Parameters
     ----------
     ray
-        A parallel, flat fan or curved fan ray transform.
+        A parallel, fan, cone or helical ray transform.
     window
         ``"ram-lak"``, ``"shepp-logan"``, ``"cosine"``, ``"hamming"`` or ``"hann"``.
     cutoff
@@ -46,25 +48,6 @@ def fbp(
     1.0
     """
     return FilteredBackProjection(ray, window, cutoff, capped)
-
-
-class _Layout:
-    """The part of FBP that depends on the geometry alone."""
-
-    def __init__(self, beam: Beam, grid: Grid) -> None:
-        self.beam, self.detector = beam, Detector.of(beam)
-        self.sums = PixelSums(beam, grid, self.detector)
-
-
-_layouts: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-
-
-def _layout(ray: tomo.RayTransform) -> _Layout:
-    by_grid = _layouts.setdefault(ray.geometry, {})
-    if ray.domain.partition not in by_grid:
-        grid = Grid.of(ray.domain)
-        by_grid[ray.domain.partition] = _Layout(Beam.of(ray.geometry, grid), grid)
-    return by_grid[ray.domain.partition]
 
 
 class FilteredBackProjection(odl.Operator):
@@ -87,33 +70,26 @@ class FilteredBackProjection(odl.Operator):
         if not 0 < cutoff <= 1:
             raise ValueError(f"expected a cutoff above 0 and at most 1, got {cutoff}")
         super().__init__(ray.range, ray.domain, linear=True)
-        self._layout = _layout(ray)
-        beam, detector = self._layout.beam, self._layout.detector
-        weights = ray_weights(beam, views) * self._layout.sums.view_factors[:, None]
-        if not beam.is_parallel:
-            weights = weights * np.cos(beam.fan_angles)
-        self._weights = weights.astype(ray.range.dtype)
+        grid = Grid.of(ray.domain)
+        self._method: PlaneFBP | ConeFBP
+        if ray.domain.ndim == 2:
+            self._method = PlaneFBP(ray, views)
+        else:
+            self._method = ConeFBP(ConeBeam.of(ray.geometry, grid), grid, views)
 
-        pitch = abs(detector.pitch)
-        fan_step = pitch / beam.source_radius if detector.curved else 0.0
-        frequencies, response = ramp(beam.shape[1], detector.margin, fan_step)
+        rows = self._method.sampling
+        frequencies, response = ramp(rows.columns, rows.margin, rows.fan_step)
         if capped:
-            view_gap = line_spacing(beam, views) * max(ray.domain.partition.extent)
-            response = np.minimum(response, pitch / view_gap)
+            view_gap = rows.line_spacing * max(ray.domain.partition.extent[:2])
+            response = np.minimum(response, rows.pitch / view_gap)
         relative = frequencies / (cutoff / 2)
-        self._response = response * WINDOWS[window.lower()](relative) * (relative <= 1) / pitch
+        self._response = response * WINDOWS[window.lower()](relative) * (relative <= 1) / rows.pitch
 
     def apply_to_arrays(
         self, sinograms: Sequence[np.ndarray], out: Sequence[np.ndarray], gains: Any = None
     ) -> None:
         """Reconstruct several sinograms in one pass, each times its array of ``gains``, if any."""
-        views, columns = self.domain.shape
-        shape = len(sinograms), views, columns + 2 * self._layout.detector.margin
-        filtered = list(scratch("filtered", shape, self.domain.dtype))
-        for k, sinogram in enumerate(sinograms):
-            factors = [self._weights] if gains is None else [self._weights, gains[k]]
-            filter_rows(sinogram, factors, self._response, filtered[k])
-        self._layout.sums(filtered, out)
+        self._method(sinograms, gains, self._response, out)
 
     def _call(self, x: Any, out: Any) -> None:
         self.apply_to_arrays([x.data], [out.data])
@@ -121,6 +97,8 @@ class FilteredBackProjection(odl.Operator):
     @property
     def adjoint(self) -> odl.Operator:
         """The exact adjoint, which ODL's solvers need of a preconditioner."""
+        if not isinstance(self._method, PlaneFBP):
+            raise odl.OpNotImplementedError("FBP has an adjoint only in 2D; use ray.adjoint in 3D")
         return _FilteredProjection(self)
 
 
@@ -130,15 +108,10 @@ class _FilteredProjection(odl.Operator):
         self._forward = forward
 
     def _call(self, x: Any, out: Any) -> None:
-        forward, (views, columns) = self._forward, self.range.shape
-        margin = forward._layout.detector.margin
-        spread, filtered = scratch("filtered", (2, views, columns + 2 * margin), out.dtype)
         pixel_fractions, ray_fractions = cell_fractions(self.domain), cell_fractions(self.range)
         image = x.data if pixel_fractions is None else x.data * pixel_fractions
-        forward._layout.sums.transpose(image, spread)
         scale = self.domain.weighting.const / self.range.weighting.const
-        filter_rows(spread, [np.full((views, 1), scale, out.dtype)], forward._response, filtered)
-        np.multiply(filtered[:, margin : margin + columns], forward._weights, out=out.data)
+        self._forward._method.transpose(image, self._forward._response * scale, out.data)
         if ray_fractions is not None:
             np.divide(out.data, ray_fractions, out=out.data)
 

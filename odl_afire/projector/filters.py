@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -18,6 +19,16 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 _ROWS_PER_FFT = 32
+
+
+class Sampling(NamedTuple):
+    """What the filter must know of the rows: see `ramp`. The pitch is in cm at the axis."""
+
+    columns: int
+    margin: int
+    pitch: float
+    fan_step: float
+    line_spacing: float
 
 
 def ramp(columns: int, margin: int = 0, fan_step: float = 0.0) -> tuple[np.ndarray, np.ndarray]:

@@ -8,13 +8,14 @@ import numpy as np
 
 from . import pixel_kernel
 from .beam import Beam, Grid, UnsupportedGeometryError
+from .filters import Sampling
 from .interleaving import batches, collect, interleave, slots_of
 from .pixel_kernel import BAND, TILE
 from .symmetry import Symmetries
 from .threads import in_parallel, scratch
 from .vectors import lanes
 
-_MAX_FAN_ANGLE = np.radians(55)
+MAX_FAN_ANGLE = np.radians(55)
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Detector:
             shapes = [beam.distances]
         else:
             shapes = [beam.source_radius * np.tan(beam.fan_angles)]
-            if np.abs(beam.fan_angles).max() <= _MAX_FAN_ANGLE:
+            if np.abs(beam.fan_angles).max() <= MAX_FAN_ANGLE:
                 shapes.append(beam.source_radius * beam.fan_angles)
         for curved, positions in enumerate(shapes):
             even, pitch = np.linspace(positions[0], positions[-1], len(positions), retstep=True)
@@ -48,6 +49,11 @@ class Detector:
             "FBP needs at least two evenly spaced columns, on a line that faces the source or on "
             "an arc about it of at most 110°; use inner='cg' for other detectors"
         )
+
+    def sampling(self, beam: Beam, line_spacing: float) -> Sampling:
+        """What the filter must know of these columns."""
+        fan_step = abs(self.pitch) / beam.source_radius if self.curved else 0.0
+        return Sampling(beam.shape[1], self.margin, abs(self.pitch), fan_step, line_spacing)
 
 
 class PixelSums:
@@ -74,7 +80,7 @@ class PixelSums:
         self._normals = np.array([np.cos(angles), np.sin(angles)])
         centre = 1 + detector.margin - detector.first / detector.pitch
         self._detector = columns + 3, centre, detector.pitch, beam.source_radius
-        self._arc = _arctan_polynomial(beam) if detector.curved else np.empty(0)
+        self._arc = arctan_polynomial(beam) if detector.curved else np.empty(0)
 
         pixels = symmetries.moved_pixels(grid.shape)
         if (False, 2) in symmetries.moves and np.array_equal(
@@ -144,7 +150,7 @@ def _first_half(pixels: np.ndarray, symmetries: Symmetries) -> np.ndarray:
     return half
 
 
-def _arctan_polynomial(beam: Beam) -> np.ndarray:
+def arctan_polynomial(beam: Beam) -> np.ndarray:
     """Coefficients in t² of arctan(t) / t, good to about 1e-7 over the field of view."""
     widest = np.tan(1.1 * np.abs(beam.fan_angles).max()) ** 2
     series = np.polynomial.Chebyshev.interpolate(

@@ -61,6 +61,13 @@ class Poses:
         sources, origins, turns = self.sources[views], self.origins[views], self.turns[views]
         return replace(self, sources=sources, origins=origins, turns=turns)
 
+    def upward(self) -> tuple["Poses", slice]:
+        """The poses with rows that count upwards, and the slice that puts data in that order."""
+        if self.row_steps[0, 2] > 0:
+            return self, slice(None)
+        top = self.columns + (self.rows - 1) * self.row_step
+        return replace(self, columns=top, row_step=-self.row_step), slice(None, None, -1)
+
     def moved(self, matrix: np.ndarray, shift: Any = 0.0) -> "Poses":
         """The poses after ``x -> matrix @ (x + shift)``, with one matrix or one per view."""
         sources = self.sources if self.is_parallel else self.sources + shift

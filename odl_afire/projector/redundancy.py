@@ -56,20 +56,25 @@ class Path:
         return np.arange(direction + first * np.pi, self._arcs[-1, 1] + margin, np.pi)
 
 
+def side_shares(beam: Beam, distances: np.ndarray) -> np.ndarray | None:
+    """For a detector shifted far to one side, the share of a line that each ray has."""
+    short, long = sorted([-beam.distances.min(), beam.distances.max()])
+    if not 0 < short < 0.9 * long:
+        return None
+    return _fade((short + distances * np.sign(beam.distances.sum())) / (2 * short))
+
+
 def _plane_weights(beam: Beam) -> np.ndarray:
-    reach = sorted([-beam.distances.min(), beam.distances.max()])
-    lopsided = 0 < reach[0] < 0.9 * reach[1]
-    if beam.is_parallel and not lopsided:
+    share = side_shares(beam, beam.distances)
+    if beam.is_parallel and share is None:
         return _cells(beam.angles, np.pi)[0][:, None]
 
     widths, holes = _cells(beam.angles, _TURN)
-    if not holes.size and not lopsided:
+    if not holes.size and share is None:
         return widths[:, None] / 2
     own = _coverage(beam.angles[:, None], holes)
     opposite = _coverage(beam.angles[:, None] + np.pi - 2 * beam.fan_angles, holes)
-    if lopsided:
-        from_short_edge = reach[0] + beam.distances * np.sign(beam.distances.sum())
-        share = _fade(from_short_edge / (2 * reach[0]))
+    if share is not None:
         own, opposite = own * np.maximum(share, 1e-9), opposite * (1 - share)
     return widths[:, None] * own / (own + opposite)
 

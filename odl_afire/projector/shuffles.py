@@ -6,6 +6,7 @@ each material, side by side.
 """
 
 import functools
+import math
 from typing import Any
 
 import numba
@@ -18,6 +19,10 @@ from numpy.typing import DTypeLike
 
 from .vectors import Vector, address
 
+#: The positions of one look-up span at most its number of lanes less this, rounding included.
+SLACK = 2.01
+#: More materials than this no longer fit the processor's registers.
+_MAX_MATERIALS = 3
 _INT = ir.IntType(32)
 
 
@@ -32,6 +37,12 @@ def _shuffle_bytes() -> int:
 def register_lanes(dtype: DTypeLike) -> int:
     """How many numbers the 3D kernels handle at once."""
     return _shuffle_bytes() // np.dtype(dtype).itemsize or 8
+
+
+def material_batches(count: int) -> list[slice]:
+    """Split ``count`` arrays into even batches that each fit a wide vector."""
+    size = math.ceil(count / math.ceil(count / _MAX_MATERIALS))
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def _select(builder: Any, left: Any, right: Any, order: Any) -> Any:
