@@ -94,3 +94,45 @@ def mean_near(image, x, y):
     """The mean of an (x, y) image on the default grid within 0.7 cm of a point."""
     axis = (np.arange(32) - 15.5) * 11 / 32
     return image[np.hypot(axis[:, None] - x, axis - y) < 0.7].mean()
+
+
+ROWS = 20
+CONE = GEOMETRY | {"type": "cone", "rows": ROWS}
+#: (x, y, z), radius, and the water and bone that each ball adds. Every flip moves the bone.
+BALLS = [((0, 0, 0), 4.5, (1, 0)), ((BONE_X, BONE_Y, 0.9), 1.3, (-1, 1.5))]
+
+
+def cone_rays(
+    angles=ANGLES, offset=0.0, row_offset=0.0, flips=(1, 1), tilt=0.0, heights=0.0, beam="flat"
+):
+    """A point on each ray and the cell it ends in, as (views, columns, rows, 3)."""
+    u = (np.arange(COLUMNS)[:, None] - (COLUMNS - 1) / 2 + offset) * PITCH * flips[0]
+    v = (np.arange(ROWS) - (ROWS - 1) / 2 + row_offset) * PITCH * flips[1]
+    u, y = (30 * np.sin(u / 30), 30 * np.cos(u / 30) - 20) if beam == "curved" else (u, 10)
+    x, z = u * np.cos(tilt) - v * np.sin(tilt), u * np.sin(tilt) + v * np.cos(tilt)
+    start = (x - 20j, z) if beam == "parallel" else (0 * x - 20j, 0 * z)
+
+    def placed(across, up):
+        across = across * np.exp(1j * np.asarray(angles))[:, None, None]
+        up = np.broadcast_to(up + np.reshape(heights, (-1, 1, 1)), across.shape)
+        return np.stack([across.real, across.imag, up], axis=-1)
+
+    return placed(*start), placed(x + 1j * y, z)
+
+
+def through_balls(weights, starts, ends):
+    """-ln(I/I0) along rays."""
+    along = (ends - starts) / np.linalg.norm(ends - starts, axis=-1, keepdims=True)
+    lengths = 0
+    for centre, radius, densities in BALLS:
+        miss = np.linalg.norm(np.cross(centre - starts, along), axis=-1, keepdims=True)
+        lengths = lengths + 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0)) * densities
+    return -np.log(np.exp(-lengths @ attenuation()) @ weights)
+
+
+def write_cone(folder, geometry=None, simulation=None, **tables):
+    """Write a cone-beam scan of `BALLS`, stored as (views, rows, columns)."""
+    for name, weights in zip(("low", "high"), WEIGHTS):
+        views = through_balls(weights, *cone_rays(**simulation or {}))
+        np.save(folder / name, views.swapaxes(1, 2).astype("f4"))
+    return write_scan(folder, geometry=CONE | (geometry or {}), **tables)

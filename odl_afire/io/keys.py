@@ -3,6 +3,7 @@
 _ARRAY = "file dataset frames dtype byte_order shape header_bytes decimal encoding"
 _TABLE = "unit column"
 _FAN = "detector source_to_axis source_to_detector axis_to_detector"
+_FROM_FILE = f"{_ARRAY} {_TABLE} energy_column per energies index"
 _ROWS = "row_pitch row_offset reverse_rows tilt feed height"
 #: What per-view vectors say by themselves.
 BUILT_FROM = (
@@ -11,7 +12,7 @@ BUILT_FROM = (
 )
 _EXPOSURE = (
     "kvp tube_current exposure_time revolution_time focal_spot table_height collimation "
-    "filter_type filter_material"
+    "filter_type filter_material detector_type started"
 )
 
 KEYS = {
@@ -25,10 +26,11 @@ KEYS = {
         "data": f"{_ARRAY} axes flat dark air scale interleaved index photons bad_columns crop "
         "binning view_step",
         "field": f"{_ARRAY} axes",
+        "vectors": f"{_ARRAY} unit",
         "air": "columns rows",
         "crop": "columns rows views",
-        "spectrum": f"{_ARRAY} {_TABLE} energy_column per energies index kvp anode anode_angle "
-        "inherent filters detector absorber window fwhm response",
+        "spectrum": f"{_FROM_FILE} kvp energy anode anode_angle inherent "
+        "filters detector absorber window fwhm response",
         "values": f"{_ARRAY} values unit",
         "array": _ARRAY,
         "material": f"name file {_TABLE} decimal encoding energy_column attenuation_unit formula "
@@ -53,8 +55,9 @@ DISPLACED = {
     "flat": "scale",
     "air": "scale",
     "scale": "flat dark air",
-    "file": "kvp anode anode_angle inherent",
-    "kvp": f"{_ARRAY} {_TABLE} energy_column per energies index",
+    "file": "kvp energy anode anode_angle inherent",
+    "kvp": f"energy {_FROM_FILE}",
+    "energy": f"kvp anode anode_angle inherent {_FROM_FILE}",
     "fwhm": "response",
     "response": "fwhm",
 }

@@ -201,6 +201,17 @@ class Section:
             raise self.error(key, f"expected the first and then the last, got {[first, last]}")
         return range(first, last + 1)
 
+    def spans(self, key: str, size: int) -> list[int]:
+        """Read the indices of one `span`, or of a list of them."""
+        given = self.values.get(key)
+        several = isinstance(given, list) and given and isinstance(given[0], list)
+        parts = self.each(key) if several else [self]
+        return sorted(set().union(*{part.span(key, size) for part in parts}))
+
+    def is_own(self, key: str) -> bool:
+        """Whether a channel gives `key` itself, and does not share it."""
+        return key not in self._inherited
+
     def is_auto(self, key: str) -> bool:
         return str(self.values.get(key)).strip().lower() == "auto"
 

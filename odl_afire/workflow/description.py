@@ -1,83 +1,203 @@
 """What `odl-afire check` says of a scan."""
 
-import contextlib
+from dataclasses import astuple, replace
 
 import numpy as np
 
-from ..io.scan_file.model import Channel, Model
-from ..io.scan_file.scan import Scan, memory_needed
+from ..io import limits
+from ..io.readers.selection import covered
+from ..io.scan_file.alignment import estimate_alignment, sample
+from ..io.scan_file.cone import ConeGeometry
+from ..io.scan_file.geometry import Geometry
+from ..io.scan_file.model import Model
+from ..io.scan_file.scan import Scan
+from ..io.scan_file.vectors import VectorGeometry
 from .record import energy_range
+
+#: Coverage is found at this many points across the grid.
+_PROBES = 16
 
 
 def describe(scan: Scan) -> str:
-    """Say what was understood of a scan, and how well its materials separate.
+    """Say what was understood of a scan, what it will take, and how well its materials separate.
 
-    One slice is read and the operator is built, so that their errors show too.
+    One slice is read, or a sample of a volume's views, so that their errors show too.
     """
-    model, grid = scan.model, scan.model.grid
-    sinograms = scan.read(scan.slices // 2)
-    scan.operator  # noqa: B018
-    lines = [f"{scan.path}: {len(model.channels)} channels, slices: {scan.slices}"]
-    for channel, projections, sinogram in zip(model.channels, scan.projections, sinograms):
-        lines += ["", channel.name, f"  data      {projections.values}"]
-        if projections.flat is not None:
-            lines += [f"  flat      {projections.flat}", f"  dark      {projections.dark}"]
-        lines += [
-            f"  -ln(I/I0) {np.nanmin(sinogram):.3f} to {np.nanmax(sinogram):.3f}"
-            f"{' in the middle slice' * (scan.slices > 1)}, "
-            f"{np.isnan(sinogram).sum()} rays left out",
-            *_describe_channel(channel, projections.interleaved),
-        ]
-        with contextlib.suppress(ValueError):  # it needs a full turn
-            estimate = channel.geometry.estimate_offset(sinogram)
-            lines.append(f"  offset    {estimate:.2f} columns, estimated from the data")
-    options = ", ".join(f"{key} = {value}" for key, value in model.solver.items())
-    lines += [
-        "",
-        "grid        {} x {} pixels of {:.4g} x {:.4g} mm, centred at ({:g}, {:g}) cm".format(
-            *grid.shape, *np.multiply(grid.pixel_size, 10), *grid.centre
-        ),
-        f"solver      {options or 'defaults'}; {model.precision}",
-        f"memory      about {memory_needed(model) / 1e9:.1f} GB",
-        "",
-        *_describe_separation(model),
+    model = scan.model
+    count = f"{len(model.channels)} channel{'s' * (len(model.channels) > 1)}"
+    lines = [
+        f"{scan.path}: {count}, {'one volume' if scan.is_volume else f'slices: {scan.slices}'}"
     ]
+    for number, channel in enumerate(model.channels):
+        means = np.ravel(channel.spectrum.mean_energy)
+        mean = f"{means.min():.1f}" + f" to {means.max():.1f} (by column)" * (means.size > 1)
+        low, high = energy_range(channel)
+        lines += [
+            "",
+            channel.name,
+            *_describe_data(scan, number),
+            *_describe_rays(channel.geometry, scan.projections[number].interleaved),
+            f"  spectrum  {low:g} to {high:g} keV, mean {mean}; detector: {channel.detector}",
+            *_describe_alignment(scan, number),
+        ]
+    lines += ["", *_describe_grid(model), *_describe_run(scan), "", *_describe_separation(model)]
     return "\n".join(lines)
 
 
-def _describe_channel(channel: Channel, interleaved: bool) -> list[str]:
-    geometry, spectrum = channel.geometry, channel.spectrum
+def _describe_data(scan: Scan, number: int) -> list[str]:
+    projections = scan.projections[number]
+    lines = [f"  data      {projections.values}"]
+    _, columns, rows = astuple(projections.selection)
+    stored = [projections.values.size(axis) for axis in ("column", "row")]
+    if [len(columns), len(rows)] != stored:
+        parts = [
+            f"{name} {covered(bins).start} to {covered(bins).stop - 1}"
+            + f" in bins of {bins.step}" * (bins.step > 1)
+            for name, bins in (("columns", columns), ("rows", rows))
+        ]
+        lines.append(f"  cells     {', '.join(parts[: 1 + scan.is_volume])}")
+    if projections.flat is not None:
+        lines.append(f"  flat      {projections.flat}")
+    if projections.air is not None:
+        lines.append(
+            "  air       {} columns of {} rows, in each view".format(*map(len, projections.air))
+        )
+    if projections.are_counts:
+        lines.append(f"  dark      {projections.dark}")
+    values = sample(scan, number).read(scan.slices // 2)[0]
+    where = " in a sample" if scan.is_volume else " in the middle slice" * (scan.slices > 1)
+    return [
+        *lines,
+        f"  -ln(I/I0) {np.nanmin(values):.3f} to {np.nanmax(values):.3f}{where}, "
+        f"{np.isnan(values).sum()} rays left out",
+    ]
+
+
+def _describe_rays(geometry: Geometry, interleaved: bool) -> list[str]:
     beam = "parallel"
     if geometry.source_to_axis and geometry.source_to_detector:
         beam = (
-            f"fan, source {10 * geometry.source_to_axis:g} mm from the axis and "
+            f"{'cone' if isinstance(geometry, ConeGeometry) else 'fan'}, source "
+            f"{10 * geometry.source_to_axis:g} mm from the axis and "
             f"{10 * geometry.source_to_detector:g} mm from a "
             f"{'curved' if geometry.curved else 'flat'} detector"
-        )
+        ) + " (typical values of the vectors)" * isinstance(geometry, VectorGeometry)
     first, last = np.degrees(geometry.angles[[0, -1]])
-    means = np.atleast_1d(spectrum.mean_energy)
-    mean = f"{means.min():.1f}" + f" to {means.max():.1f} (by column)" * (means.size > 1)
-    low, high = energy_range(channel)
-    return [
+    lines = [
         f"  beam      {beam}",
         f"  views     {len(geometry.angles)}{', interleaved,' * interleaved} "
         f"from {first:.6g} to {last:.6g} deg",
         f"  columns   {geometry.columns}{', reversed,' * geometry.reverse_columns} of "
         f"{10 * geometry.pitch:g} mm, offset {geometry.offset:.3g}; "
         f"field of view {geometry.field_of_view:.4g} cm",
-        f"  spectrum  {low:g} to {high:g} keV, mean {mean}; detector: {channel.detector}",
     ]
+    if isinstance(geometry, ConeGeometry):
+        lines.append(
+            f"  rows      {geometry.rows}{', reversed,' * geometry.reverse_rows} of "
+            f"{10 * geometry.row_pitch:g} mm, offset {geometry.row_offset:.3g}; "
+            f"tilt {np.degrees(geometry.tilt):.2f} deg"
+        )
+        if geometry.feed:
+            start, end = 10 * geometry.source_heights()[[0, -1]]
+            width = geometry.rows * geometry.row_pitch / geometry.magnification
+            lines.append(
+                f"  helix     source from z = {start:.5g} to {end:.5g} mm, "
+                f"{10 * abs(geometry.feed):.5g} mm per turn: pitch {abs(geometry.feed) / width:.2f}"
+            )
+    return lines
+
+
+def _describe_alignment(scan: Scan, number: int) -> list[str]:
+    if isinstance(scan.model.channels[number].geometry, VectorGeometry):
+        return []
+    try:
+        found = estimate_alignment(scan, number)
+    except ValueError:  # not every scan shows it
+        return []
+    tilt = f" and tilt {np.degrees(found['tilt']):.2f} deg" if "tilt" in found else ""
+    return [f"  offset    {found['offset']:.2f} columns{tilt}, estimated from the data"]
+
+
+def _describe_grid(model: Model) -> list[str]:
+    from ..projector import beam
+
+    grid = model.grid
+    lines = [
+        "grid        {} x {} pixels of {:.4g} x {:.4g} mm, centred at ({:g}, {:g}) cm".format(
+            *grid.shape, *np.multiply(grid.pixel_size, 10), *grid.centre
+        )
+    ]
+    if grid.depth is None:
+        for channel in model.channels:  # the projector may refuse a geometry
+            beam.Beam.of(channel.geometry.to_odl(), beam.Grid.of(grid.space()))
+        return lines
+    bottom, top = np.multiply(grid.ends(), 10)
+    spacing = (top - bottom) / grid.depth
+    lines.append(
+        f"slices      {grid.depth} of {spacing:.4g} mm, from z = {bottom:.5g} to {top:.5g} mm"
+    )
+    shares = determined_shares(model)
+    whole, partly = _runs(shares > 0.98), _runs((shares > 0) & (shares <= 0.98))
+    lines.append(
+        f"determined  across the field of view: {whole or 'none'}; in part: {partly or 'none'}"
+        + f"; not at all: {_runs(shares == 0)}" * int((shares == 0).any())
+    )
+    return lines
+
+
+def _runs(chosen: np.ndarray) -> str:
+    """Name the runs of True, as in "0 to 4, 9"."""
+    edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
+    runs = [f"{a}" if b - a == 1 else f"{a} to {b - 1}" for a, b in edges]
+    return ", ".join(runs[:6]) + ", ..." * (len(runs) > 6)
+
+
+def determined_shares(model: Model) -> np.ndarray:
+    """The share of each plane's field of view that all channels see over half a turn."""
+    from ..projector.beam import Grid
+    from ..projector.cone_beam import ConeBeam
+
+    size = tuple(model.grid.width / _PROBES)
+    probes = Grid.of(replace(model.grid, shape=(_PROBES, _PROBES), pixel_size=size).space())
+    beams = [ConeBeam.of(channel.geometry.to_odl(), probes) for channel in model.channels]
+    inside = np.all([each.field_of_view(probes) for each in beams], axis=0).sum(axis=(0, 1))
+    determined = np.all([each.determined(probes) for each in beams], axis=0)
+    return determined.sum(axis=(0, 1)) / np.maximum(inside, 1)
+
+
+def _describe_run(scan: Scan) -> list[str]:
+    model = scan.model
+    options = ", ".join(f"{key} = {value}" for key, value in model.solver.items())
+    lines = [f"solver      {options or 'defaults'}; {model.precision}"]
+    if model.calibration is not None:
+        try:
+            model.calibration.check(scan.operator)
+        except ValueError as error:
+            raise ValueError(f"{scan.path}: calibration: {error}") from error
+        lines.append(f"calibration {scan.settings['calibration']} matches this scanner")
+    if scan.contents:
+        parts = (f"{material.name} ({material.density:g} g/cm3)" for material in scan.contents)
+        lines.append(f"contents    {', '.join(parts)}")
+    memory = f"memory      about {model.memory() / 1e9:.1f} GB"
+    if model.memory() > (most := limits.machine_memory()):
+        memory += (
+            f" in one piece; this machine has {most / 1e9:.1f} GB, so it needs slabs or binning"
+        )
+    return [*lines, memory]
 
 
 def _describe_separation(model: Model) -> list[str]:
     rows = []
     for channel in model.channels:
-        weights = np.atleast_2d(channel.spectrum.weights).mean(axis=0)
+        weights = channel.spectrum.by_cell.mean(axis=0)
         energies = channel.spectrum.energies[weights > 0]
         rows.append([weights[weights > 0] @ material(energies) for material in model.materials])
     attenuation = np.array(rows)
     if "volume_conservation" in model.solver:
         return ["The channels alone cannot separate the materials: volume conservation does."]
+    if len(model.materials) == 1:
+        name, values = model.materials[0].name, ", ".join(f"{mu:.4f}" for mu in attenuation[:, 0])
+        return [f"One material, {name}, of {values} cm2/g: its image is free of beam hardening."]
     directions = attenuation / np.linalg.norm(attenuation, axis=0)
     condition = np.linalg.cond(directions)
     noise = np.linalg.norm(np.linalg.pinv(directions), axis=1)

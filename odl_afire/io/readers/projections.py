@@ -1,110 +1,149 @@
-"""From the arrays in a user's files to one channel's sinograms of -ln(I/I0)."""
+"""From the arrays in a user's files to one channel's I/I0 or -ln(I/I0)."""
 
-import itertools
-import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .. import limits
 from ..sections import Section
-from .arrays import StoredArray
-from .sources import open_array
+from .axes import NamedAxes, open_field, open_views
+from .plausibility import check_byte_order, check_line_integrals
+from .selection import Selection, as_slice, bin_sums, bins_within, covered
 
-# No detector resolves a transmission of exp(-50).
-_LARGEST_LINE_INTEGRAL = 50.0
-
-
-@dataclass(frozen=True)
-class NamedAxes:
-    """A stored array with a name for each axis; "" marks an unused axis of length one."""
-
-    array: StoredArray
-    axes: tuple[str, ...]
-
-    def size(self, axis: str) -> int:
-        return self.array.shape[self.axes.index(axis)] if axis in self.axes else 1
-
-    def plane(self, slice_index: int, channel: int) -> np.ndarray:
-        """Read one slice of one channel as (views, columns), averaging any frames."""
-        fixed = {"": 0, "slice": slice_index, "channel": channel}
-        part = self.array[tuple(fixed.get(axis, slice(None)) for axis in self.axes)]
-        left = [axis for axis in self.axes if axis not in fixed]
-        part = part.transpose([left.index(a) for a in ("frame", "view", "column") if a in left])
-        return np.atleast_2d(part.mean(axis=0) if "frame" in left else part)
-
-    def __str__(self) -> str:
-        sizes = " x ".join(f"{self.size(axis)} {axis}s" for axis in self.axes if axis)
-        return f"{self.array.name} ({sizes}, {self.array.dtype.name})"
+Field = NamedAxes | float
+_VALUES_AT_ONCE = 2**22
+_VALUES_CHECKED = 2**18
 
 
 @dataclass(frozen=True)
 class Projections:
-    """One channel's measurements, left in their files until a slice is asked for."""
+    """One channel's measurements, left in their files until they are asked for.
+
+    Attributes
+    ----------
+    index
+        Along the channel axis, or the first view of an interleaved file.
+    air
+        The columns and the rows in which each view shows its own I0.
+    """
 
     values: NamedAxes
-    index: int  # along the channel axis, or the first view of an interleaved file
-    views: slice
-    flat: NamedAxes | float | None
-    dark: NamedAxes | float
+    index: int
+    interleaved: bool
+    selection: Selection
+    flat: Field | None
+    dark: Field
     scale: float
+    air: tuple[np.ndarray, np.ndarray] | None
+    bad_columns: tuple[int, ...]
 
     @property
-    def interleaved(self) -> bool:
-        return self.views.step is not None
+    def are_counts(self) -> bool:
+        return self.flat is not None or self.air is not None
 
-    def read(self, slice_index: int) -> np.ndarray:
-        """Return -ln(I/I0) in the file's order of views and columns, NaN where unmeasured."""
+    def select(self, part: Selection) -> "Projections":
+        return replace(self, selection=self.selection.take(part))
 
-        def plane(field: NamedAxes | float) -> np.ndarray | float:
-            return field.plane(slice_index, self.index) if isinstance(field, NamedAxes) else field
+    def read(
+        self,
+        slice_index: int,
+        views: np.ndarray,
+        dtype: Any,
+        logarithm: bool,
+        flips: tuple[bool, bool],
+    ) -> np.ndarray:
+        """Return -ln(I/I0), or else I/I0, as (views, columns, rows) with NaN where unmeasured.
 
-        sinogram = self.values.plane(slice_index, self.index)
+        `views` may come in any order, and `flips` says whether to reverse the columns and rows.
+        """
+        shape = (len(views), *self.selection.shape[1:])
+        size = np.prod(shape, dtype=float) * np.dtype(dtype).itemsize
+        limits.require_memory(size, f"reading {self.values}", "set binning or crop in [data]")
+        found = np.empty(shape, dtype)
+        as_stored = found[:, :: -1 if flips[0] else 1, :: -1 if flips[1] else 1]
+        # A sinogram is small, and its logarithm then loses nothing to rounding.
+        exact = dtype if "row" in self.values.axes else np.float64
+        fields: dict[str, np.ndarray] = {}
         with np.errstate(all="ignore"):
-            if self.flat is None:
-                sinogram = sinogram * self.scale
-            else:
-                dark = plane(self.dark)
-                sinogram = np.log(plane(self.flat) - dark) - np.log(sinogram - dark)
-        sinogram = np.where(np.isfinite(sinogram), sinogram, np.nan)[self.views]
-        self._check(sinogram)
-        return sinogram
+            for places, run in self._runs(views):
+                block = self._read_run(slice_index, self.selection.views[run], exact, fields)
+                if logarithm == self.are_counts:
+                    block = -np.log(block) if logarithm else np.exp(-block)
+                block[np.isinf(block)] = np.nan
+                as_stored[places] = block[views[places] - run.start]
+            if found.size:
+                sample = as_stored[:: found.size // _VALUES_CHECKED + 1 | 1]
+                sample = np.delete(sample, bins_within(self.selection.columns, self.bad_columns), 1)
+                sample = sample if logarithm else -np.log(sample)
+                check_line_integrals(sample, self.values.array.name, self.are_counts)
+        return found
 
-    def _check(self, sinogram: np.ndarray) -> None:
-        """Catch counts taken for logarithms, and the like, which would give a wrong image."""
-        name, counts = self.values.array.name, self.flat is not None
-        measured = np.isfinite(sinogram)
-        if measured.mean() < 0.5:
-            cause = "not above the dark field, in the data or the flat" if counts else "not finite"
-            raise ValueError(f"{name}: {1 - measured.mean():.0%} of the rays are {cause}")
-        low, high = np.percentile(sinogram[measured], [2, 98])
-        found = f"{name}: -ln(I/I0) runs from {low:.3g} to {high:.3g}"
-        if max(-low, high) > _LARGEST_LINE_INTEGRAL:
-            raise ValueError(f"{found}; for counts give flat, for scaled logarithms give scale")
-        if low < -0.2 and -low > 3 * high:
-            fix = "the flat field is too dim" if counts else "for ln(I/I0) set scale = -1"
-            raise ValueError(f"{found}, but is positive in matter; {fix}")
-        profile = np.ma.masked_invalid(sinogram).mean(axis=0).compressed()
-        if min(profile[0], profile[-1]) > 1.2 * max(profile[len(profile) // 2], 0.1):
-            fix = "leave out flat if these are logarithms" if counts else "for I/I0 set flat = 1"
-            warnings.warn(
-                f"{name}: the detector's edges see more attenuation than its middle; {fix}",
-                stacklevel=2,
-            )
+    def _runs(self, views: np.ndarray) -> Iterator[tuple[np.ndarray, slice]]:
+        """Group views into short runs of the file: their places in `views`, and each run."""
+        cells = self.values.size("column") * self.values.size("row")
+        length = max(_VALUES_AT_ONCE // cells, 1) if "row" in self.values.axes else limits.VIEWS
+        groups = views // length
+        for group in np.unique(groups):
+            places = np.flatnonzero(groups == group)
+            yield places, slice(int(views[places].min()), int(views[places].max()) + 1)
+
+    def _read_run(self, slice_index: int, views: range, dtype: Any, fields: dict) -> np.ndarray:
+        """Read I/I0 of counts, or else -ln(I/I0). `fields` keeps what serves the next run too."""
+        columns, rows = self.selection.columns, self.selection.rows
+        where: dict[str, int | slice] = {"slice": slice_index, "channel": self.index}
+        where["view"] = as_slice(views)
+        if self.air is None:  # which may lie outside the crop
+            where["row"] = covered(rows)
+            rows = range(0, len(rows) * rows.step, rows.step)
+
+        def field(name: str, stored: Any) -> Any:
+            if isinstance(stored, NamedAxes) and (name not in fields or "view" in stored.axes):
+                fields[name] = stored.block(where, dtype)
+            return fields.get(name, stored)
+
+        signal = self.values.block(where, dtype)
+        open_beam = np.ones((1, *signal.shape[1:]), dtype)
+        if self.are_counts:
+            dark = field("dark", self.dark)
+            signal = signal - dark
+            if self.flat is not None:
+                open_beam = open_beam * (field("flat", self.flat) - dark)
+        elif self.scale != 1:
+            signal = signal * self.scale
+        open_beam[:, list(self.bad_columns)] = np.nan
+        open_beam[~((open_beam > 0) & (open_beam < np.inf))] = np.nan
+        if self.air is not None:
+            open_beam = open_beam * _air_level(signal, open_beam, *self.air)
+        unusable = ~np.isfinite(signal) | np.isnan(open_beam)
+        if columns.step * rows.step > 1 and unusable.any():
+            signal, open_beam = (np.where(unusable, 0, each) for each in (signal, open_beam))
+        signal, open_beam = (
+            bin_sums(bin_sums(each, columns, 1), rows, 2) for each in (signal, open_beam)
+        )
+        return signal / open_beam
+
+
+def _air_level(
+    signal: np.ndarray, open_beam: np.ndarray, columns: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Each view's median I/I0 in air, which a stray wire or holder does not change."""
+    region = np.s_[:, columns[:, None], rows]
+    ratios = np.ma.masked_invalid(signal[region] / open_beam[region]).reshape(len(signal), -1)
+    level = np.ma.filled(np.ma.median(ratios, axis=1), np.nan).astype(signal.dtype)
+    return np.where(level > 0, level, np.nan)[:, None, None]
 
 
 def open_projections(
-    data: Section, columns: int, position: int, channels: int, own_flat: bool
+    data: Section, columns: int, rows: int | None, evenly: bool, position: int, channels: int
 ) -> Projections:
     """Interpret the [data] table of the channel at `position` among `channels`."""
-    array = open_array(data)
-    axes = _given_axes(data, array, ("view", "column", "slice", "row", "channel"))
-    values = NamedAxes(array, axes or _sinogram_axes(data, array, columns))
-    if "view" not in values.axes or values.size("column") != columns:
-        raise data.error("axes", f"expected views of {columns} columns, got {values}")
+    values = open_views(data, columns, rows, evenly or data.flag("interleaved"))
     for axis, most in (("view", limits.VIEWS), ("slice", limits.SLICES)):
         if values.size(axis) > most:
             raise data.error("", f"{values} is over the limit of {most} {axis}s")
+    limits.require_memory(40.0 * columns * (rows or 1), f"a view of {values}", "check its shape")
 
     interleaved = data.flag("interleaved")
     if "channel" in values.axes and interleaved:
@@ -113,83 +152,48 @@ def open_projections(
         data.forbid("index", 'only for an interleaved file, or one with "channel" in its axes')
     stored = values.size("channel") if "channel" in values.axes else channels
     index = data.pick(range(stored), position, channels)
+    views = range(values.size("view"))[slice(index, None, channels) if interleaved else slice(None)]
 
+    flat, dark = _fields(data, values)
+    for array, table in (
+        (values, data.values),
+        (flat, data.values.get("flat")),
+        (dark, data.values.get("dark")),
+    ):
+        if isinstance(array, NamedAxes) and isinstance(table, dict) and "dtype" in table:
+            check_byte_order(array)
+    listed = data.each("bad_columns") if "bad_columns" in data else []
+    bad = tuple(sorted({item.integer("bad_columns", 0, columns - 1) for item in listed}))
+    selection = Selection(views, range(columns), range(rows or 1))
+    air = _air(data, columns, rows or 1) if "air" in data else None
+    scale = data.number("scale", 1.0)
+    return Projections(values, index, interleaved, selection, flat, dark, scale, air, bad)
+
+
+def _fields(data: Section, values: NamedAxes) -> tuple[Field | None, Field]:
+    """Open the flat and the dark field."""
     data.one_of("flat", "scale", required=False)
-    if "flat" not in data:
+    data.one_of("air", "scale", required=False)
+    if "flat" not in data and "air" not in data:
         data.forbid("dark", "a dark field needs a flat field too")
-    flat = _field(data, "flat", values) if "flat" in data else None
+        return None, 0.0
+    # One dark field may well serve all channels.
+    dark = open_field(data, "dark", values, True) if "dark" in data else 0.0
+    if "flat" not in data:
+        return None, dark
+    flat = open_field(data, "flat", values, data.is_own("flat"))
     has_frames = isinstance(flat, NamedAxes) and "frame" in flat.axes and "channel" not in flat.axes
-    if interleaved and has_frames and not own_flat:
+    if data.flag("interleaved") and has_frames and not data.is_own("flat"):
         raise data.error(
             "flat",
             f"the frames of {flat} would be averaged over all spectra; give each channel its own "
             'flat, or name a "channel" or "view" axis in axes',
         )
-    views = slice(index, None, channels) if interleaved else slice(None)
-    dark = _field(data, "dark", values) if "dark" in data else 0.0
-    return Projections(values, index, views, flat, dark, data.number("scale", 1.0))
+    return flat, dark
 
 
-def _given_axes(section: Section, array: StoredArray, names: tuple[str, ...]) -> tuple[str, ...]:
-    if "axes" not in section:
-        return ()
-    axes = [item.choice("axes", names) for item in section.each("axes")]
-    if "row" in axes:
-        raise section.error(
-            "axes",
-            "cone-beam data, with detector rows, are not supported; if each row is a plane scan "
-            'of its own, as in a parallel beam, call it "slice"',
-        )
-    if len(set(axes)) < len(axes) or len(axes) not in (len(array.shape), len(_long(array))):
-        raise section.error("axes", f"name each axis of {array.name}, {array.shape}, once")
-    return tuple(axes) if len(axes) == len(array.shape) else _padded(array, tuple(axes))
-
-
-def _long(array: StoredArray) -> list[int]:
-    return [size for size in array.shape if size > 1]
-
-
-def _padded(array: StoredArray, axes: tuple[str, ...]) -> tuple[str, ...]:
-    names = iter(axes)
-    return tuple(next(names) if size > 1 else "" for size in array.shape)
-
-
-def _sinogram_axes(data: Section, array: StoredArray, columns: int) -> tuple[str, ...]:
-    """Tell views from columns by their number, where that leaves no doubt."""
-    sizes, found = _long(array), f"{array.name} has shape {array.shape}"
-    if len(sizes) > 2:
-        raise data.error(
-            "axes",
-            f'missing; {found}, so name its axes in order, from "view", "column", "slice" and '
-            '"channel" (cone-beam and helical data are not supported)',
-        )
-    if len(sizes) < 2 or columns not in sizes:
-        raise data.error("", f"{found}, but the geometry has views of {columns} columns")
-    if sizes[0] == sizes[1]:
-        raise data.error("axes", f'missing; {found}: ["view", "column"] or ["column", "view"]?')
-    return _padded(array, ("view", "column") if sizes[1] == columns else ("column", "view"))
-
-
-def _field(data: Section, key: str, values: NamedAxes) -> NamedAxes | float:
-    """Open a flat or dark field: a number, or an array laid out like the data."""
-    if not isinstance(data.values[key], str | dict):
-        return float(data.number(key))
-    section = data.beside(key, "field")
-    array = open_array(section)
-    if not _long(array):
-        return float(array.table())
-    if given := _given_axes(section, array, ("frame", "view", "column", "slice", "channel")):
-        layouts = [given]
-    else:
-        names = ["frame" if axis == "view" else axis for axis in values.axes if axis]
-        subsets = sorted(
-            itertools.combinations(names, len(_long(array))), key=lambda s: "frame" in s
-        )
-        layouts = [_padded(array, subset[::step]) for subset in subsets for step in (1, -1)]
-    sizes = {axis: values.size(axis) for axis in ("view", "column", "slice", "channel")}
-    if data.flag("interleaved"):
-        del sizes["channel"]
-    for field in (NamedAxes(array, axes) for axes in layouts if "column" in axes):
-        if all(field.size(axis) == size for axis, size in sizes.items() if axis in field.axes):
-            return field
-    raise section.error("", f"{array.name} has shape {array.shape}, which does not fit {values}")
+def _air(data: Section, columns: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    region = data.table("air", "air")
+    if not region.values:
+        raise data.error("air", "give its columns, its rows or both, as in { columns = [0, 19] }")
+    return np.array(region.spans("columns", columns)), np.array(region.spans("rows", rows))

@@ -1,15 +1,18 @@
-"""The spectra and materials that a scan file describes."""
+"""The spectra that a scan file describes."""
 
 import math
+import warnings
 
 import numpy as np
 
-from ...physics import Material, Spectrum
+from ...physics import Spectrum
 from .. import limits
 from ..readers.sources import is_text, open_array, read_values
 from ..sections import ANGLE, ENERGY, LENGTH, Section
 
 _MM_PER_CM = 10
+#: Fewer energies are taken for separate lines, whose spacing means nothing.
+_FEWEST_BINS = 8
 _TEXT_KEYS = "unit column energy_column per decimal encoding"
 
 
@@ -17,8 +20,8 @@ def read_spectrum(
     section: Section, columns: int, position: int, channels: int
 ) -> tuple[Spectrum, str]:
     """Interpret [spectrum], and return the detected spectrum and the kind of detector."""
-    from_tube = section.one_of("kvp", "file") == "kvp"
-    if "detector" not in section and not from_tube:
+    source = section.one_of("kvp", "file", "energy")
+    if "detector" not in section and source == "file":
         raise section.error(
             "detector",
             'missing; say "integrating" or "counting" if the file holds photons, or "included" '
@@ -29,7 +32,14 @@ def read_spectrum(
     if detector == "included":
         section.forbid("kvp absorber response fwhm", 'does not go with detector = "included"')
     with section.blame():
-        spectrum = _tube(section) if from_tube else _from_file(section, columns, position, channels)
+        if source != "kvp":
+            section.forbid("anode anode_angle inherent", "only for a tube, given by kvp")
+        if source == "file":
+            spectrum = _from_file(section, columns, position, channels)
+        else:
+            section.forbid(f"dataset energies index {_TEXT_KEYS}", "only for a file")
+            line = section.quantity("energy", ENERGY, None)
+            spectrum = _tube(section) if line is None else Spectrum([line], [1])
         spectrum = spectrum.filtered(_layers(section, "filters", columns))
         if "window" in section:
             spectrum = _windowed(spectrum, section)
@@ -41,7 +51,6 @@ def read_spectrum(
 
 
 def _tube(section: Section) -> Spectrum:
-    section.forbid(f"dataset energies index {_TEXT_KEYS}", "only for a file")
     return Spectrum.tube(
         section.number("kvp"),
         anode=section.text("anode", "W"),
@@ -52,11 +61,10 @@ def _tube(section: Section) -> Spectrum:
 
 
 def _from_file(section: Section, columns: int, position: int, channels: int) -> Spectrum:
-    section.forbid("anode anode_angle inherent", "only for a tube, given by kvp")
     if is_text(section):
         section.forbid("dataset energies index shape", "only for an array file")
         return Spectrum.from_file(section.path(), **section.text_options())
-    section.forbid(_TEXT_KEYS, "only for a text table")
+    section.forbid("unit column energy_column decimal encoding", "only for a text table")
     section.get("energies", dict, 'their list, as in { dataset = "energies", unit = "keV" }')
     energies = read_values(section.beside("energies", "values"), ENERGY)
 
@@ -65,13 +73,53 @@ def _from_file(section: Section, columns: int, position: int, channels: int) -> 
         weights = weights.T
     per_channel = weights.ndim == 3 or (weights.ndim == 2 and len(weights) != columns)
     if per_channel and len(weights) <= limits.CHANNELS:
-        weights = section.pick(weights, position, channels)
+        weights = _own_weights(section, weights, energies, position, channels)
     if weights.shape not in (energies.shape, (columns, energies.size)):
         raise ValueError(
             f"expected weights for {energies.size} energies, or for each of {columns} columns "
             f"too, got shape {weights.shape}"
         )
-    return Spectrum(energies, weights)
+    return _binned(section, Spectrum(energies, weights))
+
+
+def _own_weights(
+    section: Section, rows: np.ndarray, energies: np.ndarray, position: int, channels: int
+) -> np.ndarray:
+    """Take a channel's row of an array, in which one row may be the energies themselves."""
+
+    def are_energies(row: np.ndarray) -> bool:
+        units = ENERGY.values() if row.shape == energies.shape else ()
+        return any(np.allclose(row * unit, energies, rtol=1e-5) for unit in units)
+
+    if "index" not in section and len(others := [r for r in rows if not are_energies(r)]) < len(
+        rows
+    ):
+        return others[0] if len(others) == 1 else section.pick(others, position, channels)
+    if are_energies(row := section.pick(rows, position, channels)):
+        raise section.error("index", "chooses the energies themselves, not their weights")
+    return row
+
+
+def _binned(section: Section, spectrum: Spectrum) -> Spectrum:
+    """Apply `per` to an array's weights, which matters where the energies are spaced unevenly."""
+    per = section.choice("per", ("bin", "kev"), None)
+    energies, used = spectrum.energies, np.flatnonzero(spectrum.by_cell.any(axis=0))
+    if per == "bin" or len(used) < (2 if per else _FEWEST_BINS):
+        return spectrum
+    widths = np.ones_like(energies)
+    widths[used[0] : used[-1] + 1] = np.gradient(energies[used[0] : used[-1] + 1])
+    density = Spectrum(energies, spectrum.weights * widths)
+    if per:
+        return density
+    as_bins, as_density = np.mean(spectrum.mean_energy), np.mean(density.mean_energy)
+    if abs(as_density / as_bins - 1) > 0.002:
+        warnings.warn(
+            f"{section.name('file')}: the energies are spaced unevenly, and the weights were taken "
+            f"as each bin's total, with a mean of {as_bins:.1f} keV; per keV it would be "
+            f'{as_density:.1f}. Say which they are with per = "bin" or per = "keV"',
+            stacklevel=2,
+        )
+    return spectrum
 
 
 def _layers(section: Section, key: str, columns: int) -> dict[str, np.ndarray | float]:
@@ -93,7 +141,7 @@ def _windowed(spectrum: Spectrum, section: Section) -> Spectrum:
     edges = [edge.quantity("window", ENERGY) for edge in section.each("window", 2)]
     if edges[0] >= edges[1]:
         raise section.error("window", 'expected a lower and an upper edge: ["60 keV", "90 keV"]')
-    weights = np.atleast_2d(spectrum.weights).min(axis=0)
+    weights = spectrum.by_cell.min(axis=0)
     if weights[spectrum.energies >= edges[1]].sum() < 1e-9:
         del edges[1]  # a bin above it would be empty, which `bins` refuses
     response = None
@@ -101,34 +149,3 @@ def _windowed(spectrum: Spectrum, section: Section) -> Spectrum:
         response = open_array(section.table("response", "array", shorthand="file")).table()
     bins, _ = spectrum.bins(edges, response, fwhm=section.quantity("fwhm", ENERGY, 0.0))
     return bins[0]
-
-
-def read_materials(top: Section) -> tuple[Material, ...]:
-    """Interpret `materials`: a list of names and of tables."""
-    top.get("materials", list, 'a list such as materials = ["water", "bone"]')
-    entries = top.each("materials")
-    if not 0 < len(entries) <= limits.MATERIALS:
-        raise top.error("materials", f"expected 1 to {limits.MATERIALS}, got {len(entries)}")
-    return tuple(_material(entry.table("materials", "material", "name")) for entry in entries)
-
-
-def _material(section: Section) -> Material:
-    kind = section.one_of("file", "formula", "mixture", required=False)
-    name, density = section.text("name", None), section.number("density", None, least=0)
-    if kind != "file":
-        section.forbid(_TEXT_KEYS, "only for a material read from a file")
-    with section.blame():
-        if kind == "file":
-            options = section.text_options()
-            return Material.from_file(section.path(), name=name, density=density, **options)
-        if kind == "formula":
-            return Material.from_formula(section.text("formula"), density, name=name)
-        if kind == "mixture":
-            parts = section.table("mixture", None)
-            masses = {part: parts.number(part, least=0) for part in parts.values}
-            return Material.mixture(masses, density, name=name)
-        name = section.text("name")
-        if name.lower() in ("compton", "photoelectric"):
-            return Material.compton() if name.lower() == "compton" else Material.photoelectric()
-        named = Material.named(name)
-        return named if density is None else Material.mixture({named: 1}, density, name=name)

@@ -3,6 +3,7 @@
 import re
 import tomllib
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 from ...physics import read_text
@@ -13,6 +14,7 @@ SCAN_FILE_VERSION = 1
 
 _TYPOGRAPHY = str.maketrans("“”„‘’\N{NO-BREAK SPACE}\N{MINUS SIGN}", '"""\'\' -')
 _DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*)([-+]?\d+,\d+)(?=\s*(#|$))", re.MULTILINE)
+_BLANK = re.compile(r"\s*FILL IN\b:?")
 _WINDOWS_PATH = re.compile(r'"[^"\n]*\\[^"\n]*"')
 
 
@@ -30,7 +32,11 @@ def read_document(path: Path) -> Section:
             "wrong, save it as UTF-8",
             stacklevel=3,
         )
-    values = _parse(text)
+    try:
+        values = _parse(text)
+        blanks = list(_unfilled(values, ""))
+    except RecursionError:
+        raise ValueError("not valid TOML: brackets or keys are nested too deeply") from None
     # The version comes first: a later format's keys are not misspellings.
     version = Section(values, None, "", path.parent).number("version", SCAN_FILE_VERSION)
     if version != SCAN_FILE_VERSION:
@@ -38,9 +44,24 @@ def read_document(path: Path) -> Section:
             f"version: this odl-afire reads version {SCAN_FILE_VERSION} of the scan file, "
             f"not {version}; upgrade odl-afire"
         )
+    if blanks:
+        raise ValueError(f"fill in {'; '.join(blanks)}")
     top = Section(values, "top", "", path.parent)
     top.get("version", (int, float), f"version = {SCAN_FILE_VERSION} on the first line")
     return top
+
+
+def _unfilled(value: object, where: str) -> Iterator[str]:
+    """The keys whose values `odl-afire init` left to the user, each with its hint."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _unfilled(item, f"{where}.{key}" if where else key)
+    elif isinstance(value, list):
+        for number, item in enumerate(value, 1):
+            yield from _unfilled(item, f"{where}[{number}]" if where == "channel" else where)
+    elif isinstance(value, str) and (blank := _BLANK.match(value)):
+        hint = " ".join(value[blank.end() :].split())
+        yield f"{where} ({hint})" if hint else where
 
 
 def _is_guessed(path: Path, text: str) -> bool:
@@ -57,8 +78,6 @@ def _parse(text: str) -> dict:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             return tomllib.loads(_repair(text))
-    except RecursionError:
-        raise ValueError("not valid TOML: brackets are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""

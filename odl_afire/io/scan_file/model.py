@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,13 @@ import numpy as np
 import odl_afire as af
 
 from ...physics import Material, Spectrum
-from .geometry import Geometry, Grid
+from .. import limits
+from ..readers.selection import Selection, bin_sums, bins_within
+from .cone import ConeGeometry
+from .geometry import ALL, Geometry, Grid
+
+#: One slice for each channel, in the operator's order; None for everything.
+Parts = Sequence[slice] | None
 
 
 @dataclass(frozen=True)
@@ -33,35 +40,64 @@ class Channel:
             return self.spectrum
         return Spectrum(self.spectrum.energies, self.geometry.arrange_columns(weights))
 
-    def prepare(self, sinogram: np.ndarray) -> np.ndarray:
-        """Put a sinogram of the file into ODL's order, with NaN in the bad columns."""
-        return np.where(self.mask(), np.nan, self.geometry.arrange(sinogram))
-
-    def mask(self) -> np.ndarray:
+    def mask(self, views: slice = ALL) -> np.ndarray:
         """Return True for the rays of the bad columns, in ODL's order."""
-        bad = np.zeros((len(self.geometry.angles), self.geometry.columns), bool)
-        bad[:, list(self.bad_columns)] = True
-        return self.geometry.arrange(bad)
+        count, columns, *rows = self.geometry.shape
+        bad = self.geometry.arrange_columns(np.isin(np.arange(columns), self.bad_columns))
+        shape = (len(range(count)[views]), columns, *rows)
+        return np.broadcast_to(bad[:, None], shape) if rows else np.tile(bad, (shape[0], 1))
+
+    def select(self, part: Selection) -> Channel:
+        """The same with fewer views, and with its detector cropped and binned."""
+        if part == Selection.whole(*self.geometry.shape):
+            return self
+        spectrum, photons = self.spectrum, self.photons
+        if spectrum.weights.ndim > 1:
+            weights, weighted = bin_sums(spectrum.weights, part.columns), spectrum.energy_weighted
+            spectrum = Spectrum(spectrum.energies, weights, energy_weighted=weighted)
+        if photons is not None:
+            photons = bin_sums(photons, part.columns) * part.rows.step
+        bad = bins_within(part.columns, self.bad_columns)
+        return Channel(self.name, self.geometry.select(part), spectrum, self.detector, photons, bad)
+
+    def rows(self, rows: slice) -> Selection:
+        """Say which of its cells are these of the operator's rows."""
+        whole = Selection.whole(*self.geometry.shape)
+        if not isinstance(self.geometry, ConeGeometry):
+            return whole
+        return replace(whole, rows=self.geometry.stored_rows(rows))
 
 
 @dataclass(frozen=True)
 class Model:
-    """The settings of a scan as plain values. Unlike ODL's objects, it can be pickled."""
+    """The settings of a scan as plain values. Unlike ODL's objects, it can be pickled.
+
+    A slab of a volume is some of the grid's `planes`, with the `views` and `rows` that cross them.
+    """
 
     channels: tuple[Channel, ...]
     materials: tuple[Material, ...]
     grid: Grid
     precision: str
     solver: dict[str, Any]
+    calibration: Any = None
 
-    def build_operator(self) -> Any:
-        space = self.grid.space(self.precision)
-        geometries = [channel.geometry.to_odl() for channel in self.channels]
+    def parts(self, views: Parts = None, rows: Parts = None) -> list[tuple[Channel, slice]]:
+        """Each channel with only its `rows`, and its slice of `views`."""
+        everything = [ALL] * len(self.channels)
+        chosen = zip(self.channels, views or everything, rows or everything, strict=True)
+        return [(channel.select(channel.rows(band)), some) for channel, some, band in chosen]
+
+    def build_operator(
+        self, views: Parts = None, planes: slice | None = None, rows: Parts = None
+    ) -> Any:
+        space = self.grid.space(self.precision, planes)
+        geometries = [channel.geometry.to_odl(some) for channel, some in self.parts(views, rows)]
         rays = [af.ray_transform(space, geometry, model="joseph") for geometry in geometries]
         spectra = [channel.odl_spectrum() for channel in self.channels]
         return af.MultispectralTransform(rays, spectra, list(self.materials))
 
-    def options(self) -> dict[str, Any]:
+    def options(self, views: Parts = None, rows: Parts = None) -> dict[str, Any]:
         """Return the keyword arguments of `reconstruct` that the scan file sets."""
         options = dict(self.solver)
         photons = [
@@ -70,17 +106,53 @@ class Model:
         if photons:
             options["photons"] = photons
         if any(channel.bad_columns for channel in self.channels):
-            options["mask"] = [channel.mask() for channel in self.channels]
+            options["mask"] = [channel.mask(some) for channel, some in self.parts(views, rows)]
+        if self.calibration is not None:
+            options["calibration"] = self.calibration
         return options
+
+    def views_for(self, planes: slice) -> list[slice]:
+        """Each channel's views whose rays cross some planes of a volume."""
+        return [views for views, _ in self._rays_through(planes)]
+
+    def rows_for(self, planes: slice) -> list[slice]:
+        """Each channel's rows whose rays cross some planes of a volume, in any view."""
+        return [rows for _, rows in self._rays_through(planes)]
+
+    def _rays_through(self, planes: slice) -> list[tuple[slice, slice]]:
+        cones = [c.geometry for c in self.channels if isinstance(c.geometry, ConeGeometry)]
+        return [cone.rays_through(*self.grid.ends(planes), self._field / 2) for cone in cones]
+
+    @property
+    def _field(self) -> float:
+        return max(channel.geometry.field_of_view for channel in self.channels)
+
+    def size(
+        self, views: Parts = None, planes: slice | None = None, rows: Parts = None
+    ) -> tuple[int, int]:
+        """The number of pixels or voxels in one image, and of rays in all channels."""
+        shapes = [(channel.geometry.shape, some) for channel, some in self.parts(views, rows)]
+        rays = sum(len(range(count)[some]) * math.prod(cells) for (count, *cells), some in shapes)
+        return math.prod(self.grid.shape) * len(self.grid.heights[planes or ALL]), rays
+
+    def memory(self, views: Parts = None, planes: slice | None = None, rows: Parts = None) -> float:
+        """Estimate the peak bytes of reconstructing a slice, a volume or a slab."""
+        estimate = limits.slice_memory if self.grid.depth is None else limits.volume_memory
+        itemsize = np.dtype(self.precision).itemsize
+        return estimate(*self.size(views, planes, rows), len(self.materials), itemsize)
 
     def fingerprints(self) -> dict[str, str]:
         """Digest each group of settings, so that a resumed run can say which has changed."""
+        grid = dataclasses.asdict(self.grid)
+        if self.grid.depth is None:  # as stored runs have it
+            del grid["depth"], grid["first_height"]
+        spectra = [channel.spectrum for channel in self.channels]
         groups = {
             "geometry": [channel.geometry for channel in self.channels],
-            "spectra": [channel.spectrum for channel in self.channels],
+            "spectra": spectra if self.calibration is None else (spectra, self.calibration),
             "photons or bad columns": [(c.photons, c.bad_columns) for c in self.channels],
             "materials": self.materials,
-            "grid": self.grid,
+            "grid": grid,
             "solver settings": (self.precision, self.solver),
         }
         return {name: digest(group) for name, group in groups.items()}

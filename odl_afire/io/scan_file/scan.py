@@ -1,84 +1,22 @@
 """Loading a scan file."""
 
-from __future__ import annotations
-
 import os
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-
-import odl_afire as af
 
 from .. import limits
-from ..readers.projections import Projections, open_projections
-from ..readers.sources import open_array
-from ..sections import LENGTH, Section
-from .beams import read_materials, read_spectrum
+from ..sections import Section
+from .acquisition import read_acquisition
+from .alignment import estimate_alignment
+from .channels import ChannelTables, channel_tables, read_channels
+from .cone import ConeGeometry
 from .document import read_document
-from .geometry import read_columns, read_geometry, read_grid, wants_offset_estimate
+from .extent import read_grid, read_stack, read_volume
+from .geometry import Grid
+from .loaded import Scan
+from .materials import read_contents, read_materials
 from .model import Channel, Model
-
-
-@dataclass(frozen=True, repr=False)
-class Scan:
-    """A loaded scan file. The projections stay in their files until they are asked for.
-
-    Attributes
-    ----------
-    path : Path
-        The scan file.
-    settings : dict
-        Its contents, as written.
-    slices : int
-        The number of slices.
-    """
-
-    path: Path
-    settings: dict[str, Any]
-    slices: int
-    model: Model
-    projections: tuple[Projections, ...]
-
-    @cached_property
-    def operator(self) -> Any:
-        """The `MultispectralTransform` of one slice."""
-        return self.model.build_operator()
-
-    @cached_property
-    def data(self) -> Any:
-        """The sinograms of a scan of one slice, in ``operator.range``."""
-        if self.slices > 1:
-            raise ValueError(
-                f"{self.path} is a stack of {self.slices} slices: take one with scan.read(index), "
-                "or use odl_afire.io.reconstruct_volume"
-            )
-        return self.operator.range.element(self.read(0))
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The keyword arguments of `reconstruct` that the scan file sets."""
-        return self.model.options()
-
-    def read(self, index: int = 0) -> list[np.ndarray]:
-        """Read one slice's -ln(I/I0), in the operator's order and with NaN for unusable rays."""
-        if not 0 <= index < self.slices:
-            raise IndexError(f"expected a slice from 0 to {self.slices - 1}, got {index}")
-        index += self.model.grid.first_slice
-        return [
-            channel.prepare(projections.read(index)).astype(self.model.precision)
-            for channel, projections in zip(self.model.channels, self.projections)
-        ]
-
-    def reconstruct(self, index: int = 0, **options: Any) -> Any:
-        """Run `reconstruct` on one slice with the file's settings, which `options` override."""
-        return af.reconstruct(self.operator, self.read(index), **self.options | options)
-
-    def __repr__(self) -> str:
-        names = ", ".join(channel.name for channel in self.model.channels)
-        return f"<Scan {str(self.path)!r} of {names}; slices: {self.slices}>"
+from .solver import read_calibration, read_solver
 
 
 def load_scan(path: str | os.PathLike) -> Scan:
@@ -103,22 +41,10 @@ def load_scan(path: str | os.PathLike) -> Scan:
 
 
 def _interpret(path: Path, top: Section) -> Scan:
-    tables = _channel_tables(top)
-    solver, grid_table = top.table("solver", "solver"), top.table("grid", "grid")
-    volume = top.table("volume", "volume")
-    options = _solver_options(solver)
+    tables, solver = channel_tables(top), top.table("solver", "solver")
+    options = read_solver(solver)
     precision = solver.choice("precision", ("float32", "float64"), "float32")
-
-    projections, geometries = [], []
-    for position, table in enumerate(tables):
-        own_flat = "flat" in table.own.values.get("data", {})
-        columns = read_columns(table.geometry)
-        opened = open_projections(table.data, columns, position, len(tables), own_flat)
-        projections.append(opened)
-        geometries.append(read_geometry(table.geometry, opened.values.size("view"), opened.views))
-    _require_distinct(projections)
-    spacing, slices = _slices(volume, projections)
-
+    channels, projections = read_channels(tables)
     materials = read_materials(top)
     if "volume_conservation" in options:
         if len(materials) != len(tables) + 1 or not all(m.density for m in materials):
@@ -127,129 +53,51 @@ def _interpret(path: Path, top: Section) -> Scan:
             )
     elif len(materials) > len(tables):
         raise top.error("materials", f"{len(materials)} need as many channels, not {len(tables)}")
-    channels = []
-    for position, (table, geometry) in enumerate(zip(tables, geometries)):
-        spectrum, detector = read_spectrum(table.spectrum, geometry.columns, position, len(tables))
-        photons = _photons(table.data, geometry.columns, position, len(tables))
-        bad = _bad_columns(table.data, geometry.columns)
-        channel = Channel(table.name, geometry, spectrum, detector, photons, bad)
-        if wants_offset_estimate(table.geometry):
-            with table.geometry.blame("offset"):
-                channel = _with_estimated_offset(channel, projections[position], slices)
-        channels.append(channel)
-    if len({channel.photons is None for channel in channels}) > 1:
-        raise ValueError("data.photons: give it for every channel or for none")
-    grid = read_grid(grid_table, [channel.geometry for channel in channels])
-    grid = replace(grid, slice_spacing=spacing, first_slice=slices.start)
-    model = Model(tuple(channels), materials, grid, precision, options)
-    limits.require_memory(memory_needed(model), "one slice", "choose fewer pixels in [grid]")
-    return Scan(path, top.values, len(slices), model, tuple(projections))
+
+    contents = read_contents(top)
+    channels = [replace(c, spectrum=c.spectrum.covered_by(materials + contents)) for c in channels]
+    stored_slices = [each.values.size("slice") for each in projections]
+    grid, slices = _extent(top, channels, stored_slices)
+    model = Model(tuple(channels), materials, grid, precision, options, read_calibration(top))
+    _require_memory(model)
+    dicom = top.table("dicom", "dicom")
+    reference = dicom.path("reference") if "reference" in dicom else None
+    if reference and not reference.is_file():
+        raise dicom.error("reference", f"there is no file {reference}")
+    acquisition = tuple(read_acquisition(table.dicom, table.spectrum) for table in tables)
+    scan = Scan(
+        path, top.values, slices, model, tuple(projections), contents, acquisition, reference
+    )
+
+    # Only now that the sizes are known to be sound are any projections read.
+    channels = [_aligned(scan, number, table) for number, table in enumerate(tables)]
+    model = replace(model, channels=tuple(channels), grid=_extent(top, channels, stored_slices)[0])
+    _require_memory(model)
+    return replace(scan, model=model)
 
 
-def _with_estimated_offset(channel: Channel, projections: Projections, slices: range) -> Channel:
-    """Estimate the offset on the middle slice, or on others if that one is bad or empty."""
-    for share in (1 / 2, 1 / 4, 3 / 4):
-        try:
-            sinogram = channel.prepare(projections.read(slices[int(share * len(slices))]))
-            offset = channel.geometry.estimate_offset(sinogram)
-            return replace(channel, geometry=replace(channel.geometry, offset=offset))
-        except ValueError as error:
-            failure = error
-    raise failure
+def _extent(top: Section, channels: list[Channel], stored_slices: list[int]) -> tuple[Grid, int]:
+    """The grid, and the number of slices."""
+    geometries, volume = [channel.geometry for channel in channels], top.table("volume", "volume")
+    grid = read_grid(top.table("grid", "grid"), geometries)
+    if cones := [geometry for geometry in geometries if isinstance(geometry, ConeGeometry)]:
+        return read_volume(volume, grid, cones), 1
+    return read_stack(volume, grid, stored_slices)
 
 
-def memory_needed(model: Model) -> float:
-    """Estimate the peak bytes of reconstructing one slice."""
-    rays = sum(len(c.geometry.angles) * c.geometry.columns for c in model.channels)
-    pixels = model.grid.shape[0] * model.grid.shape[1]
-    itemsize = np.dtype(model.precision).itemsize
-    return limits.slice_memory(pixels, rays, len(model.materials), itemsize)
+def _require_memory(model: Model) -> None:
+    # A volume too large for one piece can still be checked, previewed and split into slabs.
+    views = [slice(0)] * len(model.channels) if model.grid.depth else None
+    fix = "choose fewer pixels in [grid], or set binning in [data]"
+    limits.require_memory(model.memory(views, slice(1)), "one slice", fix)
 
 
-class _ChannelTables:
-    """The tables of one [[channel]], completed with what the top-level ones give to all."""
-
-    def __init__(self, top: Section, values: Any, number: int):
-        if not isinstance(values, dict):
-            raise top.error("channel", "expected one [[channel]] table per spectrum")
-        self.own = Section(values, "channel", f"channel[{number}]", top.folder)
-        self.name = " ".join(self.own.text("name", "").split()) or f"channel {number}"
-
-        def merged(kind: str) -> Section:
-            shorthand = None if kind == "geometry" else "file"
-            shared, own = (table.table(kind, kind, shorthand) for table in (top, self.own))
-            return own.over(shared)
-
-        self.geometry, self.data, self.spectrum = map(merged, ("geometry", "data", "spectrum"))
-
-
-def _channel_tables(top: Section) -> list[_ChannelTables]:
-    entries = top.get("channel", list, "one [[channel]] table per spectrum, in double brackets")
-    if not 0 < len(entries) <= limits.CHANNELS:
-        raise top.error("channel", f"expected 1 to {limits.CHANNELS}, got {len(entries)}")
-    return [_ChannelTables(top, values, number) for number, values in enumerate(entries, 1)]
-
-
-def _require_distinct(projections: list[Projections]) -> None:
-    def origin(p: Projections) -> tuple:
-        is_shared = "channel" in p.values.axes or p.interleaved
-        return p.values.array.name, p.index if is_shared else None
-
-    origins = [origin(p) for p in projections]
-    for name, index in origins:
-        if origins.count((name, index)) > 1:
-            raise ValueError(
-                f"two channels read the same data, {name}; give each its own file, dataset or "
-                'index, name a "channel" axis in axes, or set interleaved = true'
-            )
-
-
-def _slices(volume: Section, projections: list[Projections]) -> tuple[float | None, range]:
-    counts = [p.values.size("slice") for p in projections]
-    if len(set(counts)) > 1:
-        raise ValueError(f"the channels have different numbers of slices: {counts}")
-    if counts[0] > 1 and "spacing" not in volume:
-        raise volume.error(
-            "spacing",
-            f'missing; the data have {counts[0]} slices, so add [volume] spacing = "1 mm"',
-        )
-    spacing = volume.quantity("spacing", LENGTH, None)
-    if spacing == 0:
-        raise volume.error("spacing", "must not be zero")
-    first = volume.integer("first", 0, counts[0] - 1, 0)
-    last = volume.integer("last", first, counts[0] - 1, counts[0] - 1)
-    return spacing, range(first, last + 1)
-
-
-def _solver_options(solver: Section) -> dict[str, Any]:
-    options = {key: solver.flag(key) for key in ("nonnegative", "volume_conservation")}
-    options = {key: value for key, value in options.items() if value}
-    least = {"smoothing": 1e-9, "tol": 0}
-    options |= {key: solver.number(key, least=least[key]) for key in least if key in solver}
-    if "niter" in solver:
-        options["niter"] = solver.integer("niter", 1, 100_000)
-    if isinstance(solver.values.get("regularization", "auto"), str):
-        solver.choice("regularization", ("auto",), "auto")
-    else:
-        solver.forbid("smoothing", 'scales only regularization = "auto"')
-        options["regularization"] = solver.number("regularization", least=0)
-    return options
-
-
-def _photons(data: Section, columns: int, position: int, channels: int) -> np.ndarray | None:
-    if "photons" not in data:
-        return None
-    if not isinstance(data.values["photons"], str | dict):
-        return np.full(columns, float(data.number("photons", least=1)))
-    section = data.beside("photons", "array")
-    photons = open_array(section).table()
-    if photons.ndim == 2:
-        photons = data.pick(photons, position, channels)
-    if photons.shape != (columns,) or not (np.isfinite(photons) & (photons > 0)).all():
-        raise section.error("", f"expected {columns} positive counts, got shape {photons.shape}")
-    return photons
-
-
-def _bad_columns(data: Section, columns: int) -> tuple[int, ...]:
-    listed = data.each("bad_columns") if "bad_columns" in data else []
-    return tuple(sorted({item.integer("bad_columns", 0, columns - 1) for item in listed}))
+def _aligned(scan: Scan, number: int, table: ChannelTables) -> Channel:
+    """One channel, with what its geometry leaves "auto" estimated from its data."""
+    channel = scan.model.channels[number]
+    wanted = [key for key in ("offset", "tilt") if table.geometry.is_auto(key)]
+    if not wanted:
+        return channel
+    with table.geometry.blame(wanted[0]):
+        found = estimate_alignment(scan, number)
+    return replace(channel, geometry=replace(channel.geometry, **{k: found[k] for k in wanted}))

@@ -167,7 +167,8 @@ def test_grids(tmp_path, grid, shape, width):
         ({"geometry": {"pitch": "4 mmm"}}, "did you mean 'mm'"),
         ({"geometry": {"pitch": "1,250 mm"}}, "comma .* is ambiguous"),
         ({"geometry": {"pitch": "-4 mm"}}, "must be positive"),
-        ({"geometry": {"type": "cone"}}, "type: unknown value"),
+        ({"geometry": {"type": "cone"}}, "geometry.rows: missing"),
+        ({"geometry": {"rows": 16}}, 'set type = "cone"'),
         ({"geometry": {"views": 70}}, "the data have 72"),
         ({"geometry": {"rotation": "360 rad"}}, "degrees and radians"),
         ({"geometry": {"rotation": "6.28 deg"}}, "degrees and radians"),
@@ -256,7 +257,7 @@ def test_describe_reports_the_separation(tmp_path):
 
 @pytest.mark.parametrize(("name", "shape"), [("quail", (720, 552)), ("xcat", (720, 640))])
 def test_the_examples_read_their_data(shared, name, shape):
-    scan = load_scan(Path(__file__).parents[2] / "examples" / f"{name}.toml")
+    scan = load_scan(Path(__file__).parents[3] / "examples" / f"{name}.toml")
     low, middle, high = scan.read()
     assert low.shape == shape and low.mean() > middle.mean() > high.mean() > 0
 

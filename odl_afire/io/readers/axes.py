@@ -1,0 +1,152 @@
+"""Which axis of a stored array is which."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..sections import Section
+from .arrays import StoredArray
+from .sources import open_array
+
+_FRAME_VALUES_AT_ONCE = 2**24
+
+
+@dataclass(frozen=True)
+class NamedAxes:
+    """A stored array with a name for each axis; "" marks an unused axis of length one."""
+
+    array: StoredArray
+    axes: tuple[str, ...]
+
+    def size(self, axis: str) -> int:
+        return self.array.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def block(self, where: dict[str, int | slice], dtype: Any) -> np.ndarray:
+        """Read as (views, columns, rows), of length 1 where there is no such axis.
+
+        `where` says what to take of each axis, and frames are averaged.
+        """
+        if "frame" in self.axes and "frame" not in where:
+            frames, cells = self.size("frame"), self.size("column") * self.size("row")
+            step = max(_FRAME_VALUES_AT_ONCE // cells, 1)
+            parts = (where | {"frame": slice(k, k + step)} for k in range(0, frames, step))
+            total = sum(self.block(part, dtype).sum(axis=0, dtype=float) for part in parts)
+            return np.asarray(total / frames, dtype)
+        index = {axis: where.get(axis, slice(None)) if axis else 0 for axis in self.axes}
+        part = self.array.part(tuple(index[axis] for axis in self.axes), dtype)
+        left = [axis for axis in self.axes if isinstance(index[axis], slice)]
+        order = ["frame"] * ("frame" in left) + ["view", "column", "row"]
+        part = part.transpose([left.index(axis) for axis in order if axis in left])
+        return part[tuple(slice(None) if axis in left else None for axis in order)]
+
+    def __str__(self) -> str:
+        sizes = " x ".join(f"{self.size(axis)} {axis}s" for axis in self.axes if axis)
+        return f"{self.array.name} ({sizes}, {self.array.dtype.name})"
+
+
+def open_views(data: Section, columns: int, rows: int | None, evenly: bool) -> NamedAxes:
+    """Open the projections, which must have these columns and rows.
+
+    A series of files may have a gap only if each is a view, and these are not spread `evenly`.
+    """
+    first_axis = (
+        [item.text("axes").lower() for item in data.each("axes")][:1] if "axes" in data else []
+    )
+    array = open_array(data, consecutive=evenly or first_axis not in ([], ["view"]))
+    axes = _given_axes(data, array, ("view", "column", "row", "slice", "channel"))
+    values = NamedAxes(array, axes or _axes_by_size(data, array, columns, rows))
+    if rows is None and "row" in values.axes:
+        raise data.error(
+            "axes",
+            'for cone-beam data give type = "cone" and rows in [geometry]; if each row is a plane '
+            'scan of its own, as in a parallel beam, call it "slice"',
+        )
+    if rows is not None and "slice" in values.axes:
+        raise data.error("axes", 'a detector with rows scans one volume; call that axis "row"')
+    cells = (values.size("column"), values.size("row"))
+    if "view" not in values.axes or cells != (columns, rows or 1):
+        raise data.error("axes", f"expected views of {_cells(columns, rows)}, got {values}")
+    return values
+
+
+def open_field(data: Section, key: str, values: NamedAxes, is_own: bool) -> NamedAxes | float:
+    """Open a flat or dark field: a number, or an array laid out like the data."""
+    if not isinstance(data.values[key], str | dict):
+        return float(data.number(key))
+    section = data.beside(key, "field")
+    array = open_array(section, consecutive=False)
+    if not _long(array):
+        return float(array.table())
+    given = _given_axes(section, array, ("frame", "view", "column", "row", "slice", "channel"))
+    sizes = {axis: values.size(axis) for axis in ("view", "column", "row", "slice", "channel")}
+    if data.flag("interleaved"):
+        del sizes["channel"]
+    for axes in [given] if given else _layouts(array, values, is_own):
+        field = NamedAxes(array, axes)
+        if "column" in axes and all(field.size(a) == n for a, n in sizes.items() if a in axes):
+            return field
+    raise section.error(
+        "",
+        f"{array.name} has shape {array.shape}, which does not fit {values}; crop it as the data "
+        'were, or name its axes, as in axes = ["frame", "column"]',
+    )
+
+
+def _layouts(array: StoredArray, values: NamedAxes, is_own: bool) -> list[tuple[str, ...]]:
+    """What a field's axes may be, the likeliest first."""
+    names = ["frame" if axis == "view" else axis for axis in values.axes if axis]
+    # Frames come in any number, so they would pass for rows or channels of the wrong number.
+    needed = {axis for axis in names if values.size(axis) > 1} - ({"channel"} if is_own else set())
+    subsets = itertools.combinations(names, len(_long(array)))
+    possible = [subset for subset in subsets if "frame" not in subset or needed <= set(subset)]
+    possible.sort(key=lambda subset: "frame" in subset)
+    return [_padded(array, subset[::step]) for subset in possible for step in (1, -1)]
+
+
+def _given_axes(section: Section, array: StoredArray, names: tuple[str, ...]) -> tuple[str, ...]:
+    if "axes" not in section:
+        return ()
+    axes = [item.choice("axes", names) for item in section.each("axes")]
+    if len(set(axes)) < len(axes) or len(axes) not in (len(array.shape), len(_long(array))):
+        raise section.error("axes", f"name each axis of {array.name}, {array.shape}, once")
+    return tuple(axes) if len(axes) == len(array.shape) else _padded(array, tuple(axes))
+
+
+def _axes_by_size(
+    data: Section, array: StoredArray, columns: int, rows: int | None
+) -> tuple[str, ...]:
+    """Tell the axes by their lengths, where that leaves no doubt."""
+    known = {"column": columns} | ({"row": rows} if rows else {})
+    sizes, found = _long(array), f"{array.name} has shape {array.shape}"
+    if len(sizes) > len(known) + 1:
+        raise data.error(
+            "axes",
+            f'missing; {found}, so name its axes in order, from "view", "column", '
+            f'"{"row" if rows else "slice"}" and "channel"',
+        )
+    fitting = [
+        axes
+        for axes in itertools.permutations(["view", *known])
+        if len(axes) == len(sizes) and all(known.get(a, n) == n for a, n in zip(axes, sizes))
+    ]
+    if not fitting:
+        raise data.error("", f"{found}, but the geometry has views of {_cells(columns, rows)}")
+    if len(fitting) > 1:
+        choices = " or ".join(str(list(axes)).replace("'", '"') for axes in fitting[:2])
+        raise data.error("axes", f"missing; {found}: {choices}?")
+    return _padded(array, fitting[0])
+
+
+def _cells(columns: int, rows: int | None) -> str:
+    return f"{columns} columns" + f" and {rows} rows" * bool(rows)
+
+
+def _long(array: StoredArray) -> list[int]:
+    return [size for size in array.shape if size > 1]
+
+
+def _padded(array: StoredArray, axes: tuple[str, ...]) -> tuple[str, ...]:
+    names = iter(axes)
+    return tuple(next(names) if size > 1 else "" for size in array.shape)

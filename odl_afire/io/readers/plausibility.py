@@ -1,0 +1,55 @@
+"""Catching data that are not what the scan file says, and would give a wrong image."""
+
+import warnings
+
+import numpy as np
+
+from .axes import NamedAxes
+
+# No detector resolves a transmission of exp(-50).
+_LARGEST_LINE_INTEGRAL = 50.0
+
+
+def check_line_integrals(sample: np.ndarray, name: str, from_counts: bool) -> None:
+    """Refuse (views, columns, rows) that cannot be -ln(I/I0), such as counts."""
+    measured = np.isfinite(sample)
+    if measured.mean() < 0.5:
+        cause = "not above the dark field, in the data or the flat" if from_counts else "not finite"
+        raise ValueError(f"{name}: {1 - measured.mean():.0%} of the rays are {cause}")
+    low, high = np.percentile(sample[measured], [2, 98])
+    found = f"{name}: -ln(I/I0) runs from {low:.3g} to {high:.3g}"
+    if max(-low, high) > _LARGEST_LINE_INTEGRAL:
+        raise ValueError(f"{found}; for counts give flat, for scaled logarithms give scale")
+    if low < -0.2 and -low > 3 * high:
+        fix = "the flat field is too dim" if from_counts else "for ln(I/I0) set scale = -1"
+        raise ValueError(f"{found}, but is positive in matter; {fix}")
+    profile = np.ma.masked_invalid(sample).mean(axis=(0, 2)).compressed()
+    if min(profile[0], profile[-1]) > 1.2 * max(profile[len(profile) // 2], 0.1):
+        fix = "leave out flat if these are logarithms" if from_counts else "for I/I0 set flat = 1"
+        warnings.warn(
+            f"{name}: the detector's edges see more attenuation than its middle; {fix}",
+            stacklevel=2,
+        )
+
+
+def check_byte_order(stored: NamedAxes) -> None:
+    """Warn of a raw file whose rows would be far smoother with their bytes swapped."""
+    where: dict[str, int | slice] = {axis: stored.size(axis) // 2 for axis in stored.axes}
+    where["column"] = slice(None)
+    for axis in ("view", "row", "slice"):
+        where[axis] = slice(None, None, stored.size(axis) // 4 + 1)
+    values = stored.block(where, stored.array.dtype)
+    as_read, swapped = _roughness(values), _roughness(values.byteswap())
+    if as_read > max(0.3, 2.5 * swapped):
+        warnings.warn(
+            f"{stored.array.name} looks like noise, and would be smooth with its bytes swapped; "
+            'set its byte_order, "big" or "little"',
+            stacklevel=2,
+        )
+
+
+def _roughness(values: np.ndarray) -> float:
+    """The mean step from column to column, as a share of the mean value."""
+    with np.errstate(invalid="ignore"):
+        values = np.clip(np.nan_to_num(values.astype(float)), -1e100, 1e100)
+    return float(abs(np.diff(values, axis=1)).mean() / max(abs(values).mean(), 1e-300))

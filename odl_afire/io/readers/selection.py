@@ -1,0 +1,97 @@
+"""Cropping and binning: which of a file's views and cells are used."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..sections import Section
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Ranges of views, columns and rows.
+
+    The step of `views` skips some. Those of `columns` and `rows` are the widths of bins, and the
+    ranges hold each bin's first cell.
+    """
+
+    views: range
+    columns: range
+    rows: range
+
+    @classmethod
+    def whole(cls, views: int, columns: int, rows: int = 1) -> "Selection":
+        return cls(range(views), range(columns), range(rows))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.views), len(self.columns), len(self.rows)
+
+    def coarser(self, views: int, columns: int, rows: int) -> "Selection":
+        """Skip views and join cells by these factors. Cells that fill no bin are dropped."""
+
+        def bins(cells: range, factor: int) -> range:
+            return cells[: len(cells) // factor * factor : factor]
+
+        return Selection(self.views[::views], bins(self.columns, columns), bins(self.rows, rows))
+
+    def take(self, part: "Selection") -> "Selection":
+        """Narrow this selection to `part`, which counts its views and bins from 0."""
+        return Selection(
+            self.views[as_slice(part.views)],
+            self.columns[as_slice(part.columns)],
+            self.rows[as_slice(part.rows)],
+        )
+
+
+def as_slice(indices: range) -> slice:
+    return slice(indices.start, indices.stop, indices.step)
+
+
+def covered(bins: range) -> slice:
+    """The cells in some bins."""
+    return slice(bins.start, bins.start + len(bins) * bins.step)
+
+
+def shift(bins: range, cells: int) -> float:
+    """How many cells the middle of some bins lies beyond the middle of all `cells`."""
+    return bins.start + (len(bins) * bins.step - cells) / 2
+
+
+def bin_sums(values: np.ndarray, bins: range, axis: int = 0) -> np.ndarray:
+    """Add up the cells of each bin.
+
+    >>> bin_sums(np.arange(8), range(1, 7, 2)).tolist()
+    [3, 7, 11]
+    """
+    cells = np.moveaxis(values, axis, 0)[covered(bins)]
+    total = sum((cells[k :: bins.step] for k in range(1, bins.step)), cells[:: bins.step])
+    return np.moveaxis(total, 0, axis)
+
+
+def bins_within(bins: range, cells: tuple[int, ...]) -> tuple[int, ...]:
+    """Which bins have no other cells than these."""
+    chosen = set(cells)
+    return tuple(k for k, at in enumerate(bins) if chosen.issuperset(range(at, at + bins.step)))
+
+
+def read_selection(data: Section, stored: Selection) -> Selection:
+    """Interpret `crop`, `binning` and `view_step`, for a channel that has `stored` of its file."""
+    crop, (_, columns, rows) = data.table("crop", "crop"), stored.shape
+    if rows == 1:
+        crop.forbid("rows", "only for a detector with rows; choose slices in [volume]")
+    kept = crop.span("views", stored.views.stop)
+    # The crop counts the file's views, of which an interleaved channel has only some.
+    first, stop = (
+        len(range(stored.views.start, end, stored.views.step)) for end in (kept.start, kept.stop)
+    )
+    cropped = Selection(range(first, stop), crop.span("columns", columns), crop.span("rows", rows))
+    factors = [1, 1]
+    if "binning" in data:
+        listed = data.each("binning", 2 if rows > 1 else 1)
+        factors[: len(listed)] = [item.integer("binning", 1, 1024) for item in listed]
+    chosen = cropped.coarser(data.integer("view_step", 1, 1024, 1), *factors)
+    if any(left < min(before, 2) for left, before in zip(chosen.shape, stored.shape)):
+        left = "{} views of {} x {} cells".format(*chosen.shape)
+        raise data.error("", f"crop, binning and view_step leave only {left}")
+    return chosen

@@ -1,0 +1,103 @@
+"""Interpreting the [[channel]] tables."""
+
+import itertools
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..readers.projections import Projections, open_projections
+from ..readers.selection import read_selection
+from ..readers.sources import open_array
+from ..sections import Section
+from .beams import read_spectrum
+from .model import Channel
+from .rays import read_cells, read_geometry
+
+
+class ChannelTables:
+    """The tables of one [[channel]], completed with what the top-level ones give to all."""
+
+    def __init__(self, top: Section, values: Any, number: int):
+        if not isinstance(values, dict):
+            raise top.error("channel", "expected one [[channel]] table per spectrum")
+        own = Section(values, "channel", f"channel[{number}]", top.folder)
+        self.name = " ".join(own.text("name", "").split()) or f"channel {number}"
+
+        def merged(kind: str, shorthand: str | None = None) -> Section:
+            return own.table(kind, kind, shorthand).over(top.table(kind, kind, shorthand))
+
+        own.table("dicom", "dicom").forbid("reference", "it belongs in the [dicom] of all channels")
+        self.geometry, self.dicom = merged("geometry"), merged("dicom")
+        self.data, self.spectrum = merged("data", "file"), merged("spectrum", "file")
+
+
+def channel_tables(top: Section) -> list[ChannelTables]:
+    entries = top.get("channel", list, "one [[channel]] table per spectrum, in double brackets")
+    if not 0 < len(entries) <= limits.CHANNELS:
+        raise top.error("channel", f"expected 1 to {limits.CHANNELS}, got {len(entries)}")
+    return [ChannelTables(top, values, number) for number, values in enumerate(entries, 1)]
+
+
+def read_channels(tables: list[ChannelTables]) -> tuple[list[Channel], list[Projections]]:
+    """Interpret every channel, cropped and binned, and check that they belong together."""
+    if len({read_cells(table.geometry)[1] is None for table in tables}) > 1:
+        raise ValueError("geometry.rows: every channel's detector must have rows, or none")
+    pairs = [_channel(table, position, len(tables)) for position, table in enumerate(tables)]
+    channels, projections = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    _require_distinct(projections)
+    if len({channel.photons is None for channel in channels}) > 1:
+        raise ValueError("data.photons: give it for every channel or for none")
+    return channels, projections
+
+
+def _channel(table: ChannelTables, position: int, channels: int) -> tuple[Channel, Projections]:
+    evenly = "angles" not in table.geometry and "vectors" not in table.geometry
+    cells = read_cells(table.geometry)
+    projections = open_projections(table.data, *cells, evenly, position, channels)
+    geometry = read_geometry(table.geometry, projections.values.size("view"))
+    if (views := len(projections.selection.views)) < 2:
+        raise table.geometry.error("", f"a channel needs at least 2 views, got {views}")
+    projections = projections.select(read_selection(table.data, projections.selection))
+    spectrum, detector = read_spectrum(table.spectrum, geometry.columns, position, channels)
+    photons = _photons(table.data, geometry.columns, position, channels)
+    stored = Channel(table.name, geometry, spectrum, detector, photons, projections.bad_columns)
+    channel = stored.select(projections.selection)
+    beside = abs(channel.geometry.offset) > channel.geometry.columns / 2
+    if beside and "crop" in table.data and not table.geometry.is_auto("offset"):
+        raise table.data.error("crop", "leaves out the columns that see the axis")
+    return channel, projections
+
+
+def _require_distinct(projections: list[Projections]) -> None:
+    def overlap(one: Projections, other: Projections) -> bool:
+        is_shared = "channel" in one.values.axes or one.interleaved
+        if one.values.array.name != other.values.array.name or (
+            is_shared and one.index != other.index
+        ):
+            return False
+        # Two scans in turn, or the halves of a split filter, may be cropped from one file.
+        pairs = zip(astuple(one.selection), astuple(other.selection))
+        return all(a[0] <= b[-1] and b[0] <= a[-1] for a, b in pairs)
+
+    for one, other in itertools.combinations(projections, 2):
+        if overlap(one, other):
+            raise ValueError(
+                f"two channels read the same data, {one.values.array.name}; give each its own "
+                'file, dataset or index, name a "channel" axis in axes, or set interleaved = true'
+            )
+
+
+def _photons(data: Section, columns: int, position: int, channels: int) -> np.ndarray | None:
+    if "photons" not in data:
+        return None
+    if not isinstance(data.values["photons"], str | dict):
+        return np.full(columns, float(data.number("photons", least=1)))
+    section = data.beside("photons", "array")
+    photons = open_array(section).table()
+    if photons.ndim == 2:
+        photons = data.pick(photons, position, channels)
+    if photons.shape != (columns,) or not (np.isfinite(photons) & (photons > 0)).all():
+        raise section.error("", f"expected {columns} positive counts, got shape {photons.shape}")
+    return photons

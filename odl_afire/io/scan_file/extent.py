@@ -1,0 +1,113 @@
+"""Interpreting [grid] and [volume]: where the images lie, and by default what the data cover."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..sections import LENGTH, Section
+from .cone import ConeGeometry
+from .geometry import Geometry, Grid
+
+_DEFAULT_PIXELS_AT_MOST = 2048
+
+
+def read_grid(section: Section, geometries: Sequence[Geometry]) -> Grid:
+    """Interpret [grid]. By default it covers the field of view at the detector's resolution."""
+    most = limits.PIXELS_PER_SIDE
+    field = max(geometry.field_of_view for geometry in geometries)
+    finest = min(geometry.distance_from_axis(1) for geometry in geometries)
+
+    def pair(key: str, read: Any) -> Any:
+        return np.array([read(item) for item in section.each(key, 2)]) if key in section else None
+
+    pixels = pair("pixels", lambda item: item.integer("pixels", 2, most))
+    width = pair("width", lambda item: item.length("width"))
+    size = pair("pixel_size", lambda item: item.length("pixel_size"))
+    centre = pair("centre", lambda item: item.quantity("centre", LENGTH))
+    if pixels is not None and size is not None:
+        section.forbid("width", "give at most two of pixels, width and pixel_size")
+    else:
+        if width is None:
+            width = np.full(2, field)
+        if pixels is None and size is None:
+            size = np.full(2, max(finest, width.max() / _DEFAULT_PIXELS_AT_MOST))
+        if pixels is None:
+            pixels = np.ceil(width / size - 1e-6)
+        else:
+            size = width / pixels
+    if pixels.min() < 2 or pixels.max() > most:
+        raise section.error(
+            "", f"{pixels[0]:.0f} x {pixels[1]:.0f} pixels; each side must have from 2 to {most}"
+        )
+    x, y = (0.0, 0.0) if centre is None else centre.tolist()
+    grid = Grid((int(pixels[0]), int(pixels[1])), (float(size[0]), float(size[1])), (x, y))
+    found = f"the grid is {grid.width.max():.4g} cm wide at ({x:g}, {y:g}) cm"
+    if grid.width.max() >= field * 8 or math.hypot(x, y) > field:
+        raise section.error("", f"{found} and the field of view {field:.4g} cm; check the units")
+    # A small grid is a region of interest, unless its pixels are also far below the resolution.
+    if grid.width.max() <= field / 8 and size.max() < finest / 4:
+        raise section.error(
+            "",
+            f"{found} in a field of view of {field:.4g} cm, with pixels {finest / size.max():.0f} "
+            "times finer than the detector resolves; check the units, or choose fewer pixels",
+        )
+    return grid
+
+
+def read_stack(volume: Section, grid: Grid, counts: list[int]) -> tuple[Grid, int]:
+    """Interpret [volume] for channels of `counts` slices, and say how many are wanted."""
+    volume.forbid("bottom top", "only for a detector with rows; a stack has first and last")
+    if len(set(counts)) > 1:
+        raise ValueError(f"the channels have different numbers of slices: {counts}")
+    if counts[0] > 1 and "spacing" not in volume:
+        raise volume.error(
+            "spacing",
+            f'missing; the data have {counts[0]} slices, so add [volume] spacing = "1 mm"',
+        )
+    spacing = volume.quantity("spacing", LENGTH, None)
+    if spacing == 0:
+        raise volume.error("spacing", "must not be zero")
+    first = volume.integer("first", 0, counts[0] - 1, 0)
+    last = volume.integer("last", first, counts[0] - 1, counts[0] - 1)
+    return replace(grid, slice_spacing=spacing, first_slice=first), last + 1 - first
+
+
+def read_volume(volume: Section, grid: Grid, cones: Sequence[ConeGeometry]) -> Grid:
+    """Interpret [volume] for cone beams. By default it spans the heights that they determine."""
+    volume.forbid("first last", "only for a stack of slices; a volume has bottom and top")
+    finest = min(cone.row_pitch / cone.magnification for cone in cones)
+    spacing = volume.length("spacing", max(finest, min(grid.pixel_size)))
+    lows, highs = zip(*(cone.determined_heights() for cone in cones))
+    low, high = max(lows), min(highs)
+    if low >= high and not ("bottom" in volume and "top" in volume):
+        raise volume.error(
+            "",
+            "no height is seen over half a turn in every channel; check the angles, feed and "
+            "height in [geometry], or give bottom and top",
+        )
+    bottom, top = volume.quantity("bottom", LENGTH, low), volume.quantity("top", LENGTH, high)
+    found = f"from {10 * bottom:.5g} to {10 * top:.5g} mm"
+    # Planes fill what was asked for, and stay within what was not.
+    planes = (top - bottom) / spacing
+    is_given = "bottom" in volume and "top" in volume
+    depth = math.ceil(planes - 1e-6) if is_given else math.floor(planes + 1e-6)
+    if not 1 <= depth <= limits.SLICES:
+        raise volume.error(
+            "",
+            f"{found} in steps of {10 * spacing:g} mm makes {depth} planes; "
+            f"expected 1 to {limits.SLICES}",
+        )
+    if low < high and (top <= low or bottom >= high or top - bottom > 8 * (high - low)):
+        raise volume.error(
+            "",
+            f"it runs {found}, and the data determine {10 * low:.5g} to {10 * high:.5g} mm; "
+            "check the units",
+        )
+    if "bottom" not in volume:
+        spare = top - bottom - depth * spacing
+        bottom += spare if "top" in volume else spare / 2
+    return replace(grid, slice_spacing=spacing, depth=depth, first_height=bottom + spacing / 2)
