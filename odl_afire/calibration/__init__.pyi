@@ -1,3 +1,4 @@
+from .alignment import estimate_alignment as estimate_alignment
 from .filtration import Filtration as Filtration
 from .filtration import fit_filtration as fit_filtration
 from .offset import estimate_offset as estimate_offset

@@ -1,10 +1,11 @@
 """What a calibration knows of one channel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..physics import Spectrum
+from ..reconstruction.clues.sampling import bin_means
 from .rig import Rig
 
 #: Two models are of one tube setting if their highest and mean energies agree to these shares.
@@ -32,6 +33,8 @@ class Channel:
     profiles
         For each column of the phantom's binned scan: its distance from the axis, the mean misfit
         with the guess and with the fit, and the scatter per primary.
+    unread_rows
+        By how many rows the beam goes on before the first and after the last, once cropped.
     """
 
     rig: Rig
@@ -42,6 +45,7 @@ class Channel:
     glare: np.ndarray
     values: dict[str, float]
     profiles: np.ndarray
+    unread_rows: tuple[float, float] = (0, 0)
 
     def difference(self, spectrum: Spectrum) -> str | None:
         """Why a spectrum is neither the guess nor the fit, as the end of a sentence."""
@@ -55,6 +59,43 @@ class Channel:
                 f"{mean:.1f}, so its filters or its detector differ"
             )
         return None
+
+    def binned(self, columns: int, rows: int) -> "Channel":
+        """The same with cells binned, and those left over at the end dropped."""
+        weights = bin_means(
+            self.spectrum.weights, [columns, rows][: self.spectrum.weights.ndim - 1]
+        )
+        rig = replace(
+            self.rig,
+            distances=bin_means(self.rig.distances, [columns]),
+            rows=bin_means(self.rig.rows, [rows]),
+        )
+        unread = (
+            self.unread_rows[0] / rows,
+            (self.unread_rows[1] + len(self.rig.rows) % rows) / rows,
+        )
+        flat = bin_means(self.flat, [columns])
+        return replace(self, rig=rig, spectrum=self._with(weights), flat=flat, unread_rows=unread)
+
+    def cropped(self, rows: slice) -> "Channel":
+        """The same for a band of the rows, of a beam that is as high as before."""
+        start, stop, step = rows.indices(len(self.rig.rows))
+        if step != 1 or stop - start < 2:
+            raise ValueError(f"expected a band of at least 2 of the {len(self.rig.rows)} rows")
+        weights = self.spectrum.weights
+        return replace(
+            self,
+            rig=replace(self.rig, rows=self.rig.rows[rows]),
+            spectrum=self._with(weights[:, rows] if weights.ndim == 3 else weights),
+            unread_rows=(
+                self.unread_rows[0] + start,
+                self.unread_rows[1] + len(self.rig.rows) - stop,
+            ),
+        )
+
+    def _with(self, weights: np.ndarray) -> Spectrum:
+        weighted = self.spectrum.energy_weighted
+        return Spectrum(self.spectrum.energies, weights, energy_weighted=weighted)
 
 
 def energies_of(spectrum: Spectrum) -> tuple[float, float]:

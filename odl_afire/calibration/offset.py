@@ -62,7 +62,7 @@ def offset_of(values: np.ndarray, beam: Beam, is_curved: bool) -> float:
     else:
         smooth = SmoothSinogram(values, beam, (view_step(beam.angles), 1.5))
     fan_angle = _fan_angle(beam, is_curved)
-    columns = beam.shape[1]
+    columns = values.shape[1]
     offsets, step = np.linspace(-_REACH * columns, _REACH * columns, 101, retstep=True)
 
     def fit(direction: int) -> tuple[float, float]:

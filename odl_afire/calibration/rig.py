@@ -48,12 +48,24 @@ class Rig:
                 "a calibration needs ray transforms with a parallel, fan or cone geometry, got "
                 f"{type(ray).__name__}"
             )
+        return cls.of_beam(beam, ray.geometry)
+
+    @classmethod
+    def of_beam(cls, beam: Any, geometry: tomo.Geometry) -> "Rig":
+        """Describe a geometry, and the `Beam` or `ConeBeam` that was read from it."""
+        middle, rows = abs(beam.distances).argmin(), np.zeros(0)
+        if len(beam.shape) == 3:
+            rows = np.linspace(*beam.row_heights[:, middle], beam.shape[2])
         if beam.is_parallel:
-            return cls("parallel", 0.0, 0.0, beam.distances, np.zeros(0))
-        geometry = ray.geometry
-        kind = "curved" if isinstance(geometry.detector, tomo.CircularDetector) else "flat"
-        reach = float(geometry.src_radius + geometry.det_radius)
-        return cls(kind, beam.source_radius, reach, beam.distances, np.zeros(0))
+            return cls("parallel", 0.0, 0.0, beam.distances, rows)
+        if len(rows):
+            step = np.linalg.norm(beam.poses.row_step)
+            reach = beam.source_radius * step / beam.row_pitch
+        else:
+            reach = geometry.src_radius + geometry.det_radius
+        is_curved = isinstance(geometry.detector, tomo.CircularDetector | tomo.CylindricalDetector)
+        kind = "curved" if is_curved else "flat"
+        return cls(kind, beam.source_radius, float(reach), beam.distances, rows)
 
     @property
     def radius(self) -> float:
@@ -106,6 +118,8 @@ class Rig:
         shift = np.mean(other.distances - self.distances) / self.pitch
         if abs(shift) > max(_SAME_OFFSET * len(self.distances), 1):
             return f"a detector offset that is {abs(shift):.1f} columns from this scan's"
+        if len(self.rows) and abs(other.rows - self.rows).max() > _SAME_OFFSET * self.radius:
+            return "rows at other heights than this scan's"
         return None
 
     def cells(

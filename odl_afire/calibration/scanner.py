@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,6 @@ from .channel import Channel
 from .figure import draw
 from .rig import Rig
 from .scatter.removal import without_scatter
-from .scatter.simulation import averaging
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,9 +87,7 @@ class Calibration:
         measured, ratios = replace(measured, op=op), [0.0] * len(self.channels)
         for q, each in enumerate(self.channels):
             if each.scatter.any() or each.glare.any():
-                measured, ratios[q] = without_scatter(
-                    measured, q, each.flat, each.scatter, each.glare
-                )
+                measured, ratios[q] = without_scatter(measured, q, each)
         doubts = [f"the calibration is in doubt: {warning}" for warning in self.warnings]
         if max(ratios) > _TOO_MUCH_SCATTER:
             doubts.append(
@@ -104,24 +102,13 @@ class Calibration:
 
     def binned(self, columns: int, rows: int = 1) -> Calibration:
         """The same for a detector whose cells are binned, without what is left over at the end."""
+        return replace(self, channels=tuple(each.binned(columns, rows) for each in self.channels))
 
-        def means(values: np.ndarray, factor: int) -> np.ndarray:
-            count = len(values) // factor
-            return np.tensordot(averaging(count * factor, count), values[: count * factor], 1)
-
-        channels = []
-        for each in self.channels:
-            rig, weights = each.rig, means(each.spectrum.weights, columns)
-            if weights.ndim == 3:
-                weights = means(weights.swapaxes(0, 1), rows).swapaxes(0, 1)
-            heights = means(rig.rows, rows) if len(rig.rows) else rig.rows
-            rig = replace(rig, distances=means(rig.distances, columns), rows=heights)
-            weighted = each.spectrum.energy_weighted
-            spectrum = Spectrum(each.spectrum.energies, weights, energy_weighted=weighted)
-            channels.append(
-                replace(each, rig=rig, spectrum=spectrum, flat=means(each.flat, columns))
-            )
-        return replace(self, channels=tuple(channels))
+    def cropped(self, rows: slice | Sequence[slice]) -> Calibration:
+        """The same for a band of a cone beam's rows, or one band for each channel."""
+        bands = [rows] * len(self.channels) if isinstance(rows, slice) else rows
+        pairs = zip(self.channels, bands, strict=True)
+        return replace(self, channels=tuple(each.cropped(band) for each, band in pairs))
 
     def save(self, path: FilePath, overwrite: bool = False) -> None:
         """Write a versioned file of plain arrays, in NumPy's ``.npz`` format under any name."""

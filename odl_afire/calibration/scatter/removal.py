@@ -6,6 +6,7 @@ import numpy as np
 
 from ...physics import Spectrum
 from ...reconstruction.measurements import Measurements
+from ..channel import Channel
 from .glare import Glare
 from .simulation import CoarseScan, Field
 
@@ -47,13 +48,14 @@ def primary(
 
 
 def without_scatter(
-    measured: Measurements, channel: int, flat: np.ndarray, shares: np.ndarray, glare: np.ndarray
+    measured: Measurements, channel: int, known: Channel
 ) -> tuple[Measurements, float]:
     """Subtract the scatter and the glare, and say how large they were beside the primary.
 
     The ratio is that of the darkest tenth of the rays.
     """
-    scan, spectrum = CoarseScan(measured, channel), measured.op.spectra[channel]
+    spectrum, flat, shares, glare = known.spectrum, known.flat, known.scatter, known.glare
+    scan = CoarseScan(measured, channel, known.unread_rows)
     data = primary(scan, spectrum, flat, shares, glare)
     dark = data >= np.quantile(data, 0.9)
     ratio = float(np.expm1(data - scan.data)[dark].mean())

@@ -59,11 +59,14 @@ class CoarseScan:
         -ln(I/I₀), (views, columns, rows). A 2D scan has one row.
     """
 
-    def __init__(self, measured: Measurements, scan: int) -> None:
+    def __init__(
+        self, measured: Measurements, scan: int, unread_rows: tuple[float, float] = (0, 0)
+    ) -> None:
         ray = measured.op.rays[scan]
-        self.rig, beam = Rig.of(ray), beam_of(ray)
+        beam: Any = beam_of(ray)
+        self.rig, self._unread_rows = Rig.of(ray), unread_rows
         data = np.atleast_3d(measured.data[scan])
-        self.angles, self.heights = beam.angles, np.zeros(len(data))  # type: ignore[union-attr]
+        self.angles, self.heights = beam.angles, getattr(beam, "heights", 0 * beam.angles)
         self.is_helical = np.ptp(self.heights) > self.rig.row_pitch
         self.turns = np.ptp(self.angles) / _TURN if self.is_helical else 1.0
 
@@ -112,12 +115,14 @@ class CoarseScan:
         chances = promise[..., None] * signal * np.exp(-0.5 * masses.mean() * (mu - mu.min()))
         column, energy, odds = _drawn(chances, photons)
         dice = np.arange(column.size).reshape(column.shape)[..., None] * np.sqrt([283, 293]) % 1
-        counts = np.array([len(flat) / len(self.columns), self.rows.shape[1]])
+        counts = np.array(
+            [len(flat) / len(self.columns), self.rows.shape[1] + sum(self._unread_rows)]
+        )
         starts = np.empty((*column.shape, 8))
         for view, at in enumerate(zip(angles[:, None], heights[:, None])):
             across = (column[view] + dice[view, :, 0]) * counts[0] - 0.5
             source, ends, *_ = self.rig.cells(*at, across, np.array([0, 1.0]))
-            row = dice[view, :, 1:] * counts[1] - 0.5
+            row = dice[view, :, 1:] * counts[1] - 0.5 - self._unread_rows[0]
             ends = ends[0, :, 0] + row * (ends[0, :, 1] - ends[0, :, 0])
             starts[view, :, :6] = _rays(source[0, 0], ends, corner, side)
         starts[..., 6] = spectrum.energies[energy]

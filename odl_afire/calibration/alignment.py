@@ -1,0 +1,172 @@
+"""Find where the axis of rotation falls on a cone beam's detector, and how it is tilted."""
+
+from typing import Any
+
+import numpy as np
+from odl.applications import tomo
+
+from ..projector.beam import Grid, read_beam
+from .offset import offset_of
+from .rig import Rig
+from .sampling import covered_arc, view_step
+
+_TURN = 2 * np.pi
+#: The blur of the projections, in cells, and the number of pairs of rays, in each round.
+_ROUNDS = (3.0, 30_000), (1.2, 120_000)
+#: Shading this many times wider than the blur is taken out, as a flat field may be missing.
+_SHADING = 5
+#: Opposite rays of unrelated data differ by 2 in the measure used here.
+_WORST_MISMATCH = 1.2
+#: A scan of less than a turn is continued by this many views at each end.
+_EXTRA_VIEWS = 1
+#: In cells, for finite differences.
+_STEP = 0.1
+
+
+def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float, float]:
+    """Estimate the offset and the in-plane tilt of a 3D scan's detector.
+
+    Parameters
+    ----------
+    projections
+        -ln(I/I₀), of shape (views, columns, rows), over half a turn or more. NaN and infinite rays
+        are left out.
+    geometry
+        The scan's circular, helical or parallel geometry. Its own offset along the columns and its
+        tilt make no difference.
+
+    Returns
+    -------
+    offset, tilt
+        In columns and radians, as `cone_geometry` takes them.
+
+    Notes
+    -----
+    Two rays from opposite sides that lie in one upright plane, and cross half way, measure nearly
+    the same. The estimate is the alignment at which such pairs agree best. The tilt is as precise
+    as the object has edges far apart.
+    """
+    from scipy.optimize import least_squares
+
+    centre = np.asarray(geometry.translation, float)
+    beam: Any = read_beam(geometry, Grid((1,) * len(centre), np.zeros(len(centre)), centre))
+    values = np.asarray(projections.data if hasattr(projections, "space") else projections)
+    if values.shape != beam.shape or values.ndim != 3 or values.shape[2] < 4:
+        raise ValueError(
+            f"expected projections (views, columns, rows) with at least 4 rows, of the geometry's "
+            f"shape {beam.shape}, got {values.shape}. For one row, use estimate_offset"
+        )
+    pairs = _Pairs(values, beam, Rig.of_beam(beam, geometry))
+    level = max(abs(pairs.rig.rows).argmin() - 2, 0)
+    middle = np.ma.masked_invalid(values[:, :, level : level + 5]).mean(axis=2, dtype=float)
+    found = np.array([offset_of(middle.filled(np.nan), beam, pairs.rig.detector == "curved"), 0])
+    for blur, count in _ROUNDS:
+        pairs.draw(blur, count, found)
+        size = np.sqrt(np.mean(pairs.differences(found) ** 2)) + 1e-9
+        fit = least_squares(
+            pairs.differences,
+            found,
+            pairs.slopes,
+            loss="soft_l1",
+            f_scale=2 * size,
+            ftol=1e-5,
+            gtol=None,
+            max_nfev=20,
+        )
+        found = fit.x
+    if not np.mean(fit.fun**2) < _WORST_MISMATCH * pairs.values(found).var():
+        raise ValueError(
+            "at no offset and tilt do opposite rays agree: check that the detector's rows run "
+            "along the axis, and a helix's feed and direction"
+        )
+    return float(found[0]), float(found[1] / pairs.lever)
+
+
+class _Pairs:
+    """Pairs of opposite rays, read for an offset and a tilt that are both in cells."""
+
+    def __init__(self, values: np.ndarray, beam: Any, rig: Rig) -> None:
+        self.rig, self.lever = rig, max(values.shape[1:]) / 2
+        is_helical = np.ptp(beam.heights) > rig.row_pitch
+        path = beam.angles if is_helical else covered_arc(beam.angles)
+        kept = np.flatnonzero(np.isfinite(values).mean(axis=(1, 2)) > 0.5)
+        kept = kept[np.unique(path[kept], return_index=True)[1]]
+        self._values, step = _bridged(values[kept]), view_step(path)
+        self._path, self._heights = path[kept], beam.heights[kept]
+        # Enough views that the two ends of half a turn overlap.
+        self._path, self._heights, self._values = (
+            np.pad(
+                each,
+                [(_EXTRA_VIEWS,) * 2] + [(0, 0)] * (each.ndim - 1),
+                "reflect",
+                reflect_type="odd",
+            )
+            for each in (self._path, self._heights, self._values)
+        )
+        self._widest_gap = 4 * step
+
+    def draw(self, blur: float, count: int, near: np.ndarray) -> None:
+        """Smooth the projections, and choose pairs that are on the detector at an alignment."""
+        from scipy.ndimage import gaussian_filter, uniform_filter1d
+
+        rig, random = self.rig, np.random.default_rng(0)
+        self._smooth = gaussian_filter(self._values, (0, blur, blur), mode="nearest", truncate=3)
+        self._smooth -= uniform_filter1d(self._smooth, 2 * round(_SHADING * blur) + 1, 1)
+        across = random.uniform(-1, 1, count) * abs(rig.pitch) * len(rig.distances) / 2
+        up = random.uniform(rig.rows.min(), rig.rows.max(), count)
+        fan = across / (rig.source_to_axis or np.inf)
+        fan = fan if rig.detector == "curved" else np.arctan(fan)
+        apart = np.pi - 2 * fan
+        room = np.ptp(self._path) - apart
+        first = self._path[0] + random.random(count) * room
+        angles = np.array([first, first + apart])
+        heights = np.interp(angles, self._path, self._heights)
+        shrinking = np.cos(fan) ** (1 if rig.detector == "curved" else 2)
+        self._views = np.interp(angles, self._path, np.arange(len(self._path)))
+        self._places = np.array([[across, -across], up + (heights[0] - heights) / shrinking])
+
+        gaps = np.append(np.diff(self._path), 0)[self._views.astype(int)]
+        usable = (room > 0) & (gaps < self._widest_gap).all(axis=0)
+        for at, size in zip(self._cells(near), self._smooth.shape[1:]):
+            usable &= (abs(at - (size - 1) / 2) < size / 2 - min(2 * blur, size / 5)).all(axis=0)
+        if usable.sum() < 200:
+            raise ValueError(
+                "too few rays have an opposite one to align by: the scan must cover half a turn, "
+                "and a helix must advance by well under twice the detector's height in a turn"
+            )
+        self._views, self._places = self._views[:, usable], self._places[..., usable]
+
+    def values(self, alignment: np.ndarray) -> np.ndarray:
+        """(2, pairs)."""
+        from scipy.ndimage import map_coordinates
+
+        at = [self._views, *self._cells(alignment)]
+        return map_coordinates(self._smooth, at, order=1, mode="nearest").astype(float)
+
+    def differences(self, alignment: np.ndarray) -> np.ndarray:
+        """(pairs,)."""
+        return np.subtract(*self.values(alignment))
+
+    def slopes(self, alignment: np.ndarray) -> np.ndarray:
+        """(pairs, 2)."""
+        steps = _STEP * np.eye(2)
+        changes = [self.differences(alignment + d) - self.differences(alignment - d) for d in steps]
+        return np.transpose(changes) / (2 * _STEP)
+
+    def _cells(self, alignment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rig, (offset, lift) = self.rig, alignment
+        place = self._places[0] * np.sign(rig.pitch) + 1j * self._places[1]
+        place = place * np.exp(-1j * lift / self.lever)
+        columns = place.real / abs(rig.pitch) + (len(rig.distances) - 1) / 2 - offset
+        return columns, (place.imag - rig.rows[0]) / (rig.rows[1] - rig.rows[0])
+
+
+def _bridged(values: np.ndarray) -> np.ndarray:
+    """In single precision, with rays that are not finite replaced by the nearest that is."""
+    from scipy.ndimage import distance_transform_edt
+
+    values = values.astype(np.float32, copy=False)
+    for view in values:
+        if (bad := ~np.isfinite(view)).any():
+            view[:] = view[tuple(distance_transform_edt(bad, return_indices=True)[1])]
+    return values
