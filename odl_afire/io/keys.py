@@ -4,10 +4,10 @@ _ARRAY = "file dataset frames dtype byte_order shape header_bytes decimal encodi
 _TABLE = "unit column"
 _FAN = "detector source_to_axis source_to_detector axis_to_detector"
 _FROM_FILE = f"{_ARRAY} {_TABLE} energy_column per energies index"
-_ROWS = "row_pitch row_offset reverse_rows tilt feed height"
+_ROWS = "row_offset reverse_rows tilt feed height"
 #: What per-view vectors say by themselves.
 BUILT_FROM = (
-    "pitch offset reverse_columns source_to_axis source_to_detector axis_to_detector rotation "
+    "offset reverse_columns source_to_axis source_to_detector axis_to_detector rotation "
     f"angle_step angles angle_offset {_ROWS}"
 )
 _EXPOSURE = (
@@ -21,7 +21,7 @@ KEYS = {
         "top": "version materials contents calibration geometry data spectrum channel grid volume "
         "solver dicom",
         "channel": "name geometry data spectrum dicom",
-        "geometry": f"type detector columns rows views vectors {BUILT_FROM}",
+        "geometry": f"type detector columns rows pitch row_pitch views vectors {BUILT_FROM}",
         "angles": f"{_ARRAY} {_TABLE} values",
         "data": f"{_ARRAY} axes flat dark air scale interleaved index photons bad_columns crop "
         "binning view_step",

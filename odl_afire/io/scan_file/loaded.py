@@ -15,7 +15,7 @@ from ...physics import Material
 from .. import limits
 from ..readers.projections import Projections
 from ..readers.selection import Selection
-from .geometry import ALL, Grid
+from .geometry import ALL, Geometry, Grid
 from .model import Channel, Model, Parts
 
 #: Binning leaves at least so many views in a turn, and so many columns and rows.
@@ -101,10 +101,9 @@ class Scan:
         """The same scan with cells, steps between views and voxels about `factor` times larger."""
         if factor < 1 or factor != int(factor):
             raise ValueError(f"expected a whole factor of 1 or more, got {factor}")
-        wholes = [Selection.whole(*channel.geometry.shape) for channel in self.model.channels]
         most = np.min([_largest_factors(channel) for channel in self.model.channels], axis=0)
         skip, across, along = np.clip(most, 1, factor).astype(int).tolist()
-        parts = [whole.coarser(skip, across, along) for whole in wholes]
+        parts = [_bins(channel.geometry, skip, across, along) for channel in self.model.channels]
         channels = tuple(c.select(part) for c, part in zip(self.model.channels, parts))
         grid = _coarser_grid(self.model.grid, across, along)
         projections = tuple(p.select(part) for p, part in zip(self.projections, parts))
@@ -140,6 +139,13 @@ def _largest_factors(channel: Channel) -> np.ndarray:
     """How far a channel's views, columns and rows can be thinned."""
     turns = max(np.ptp(channel.geometry.sorted_views()[1]) / (2 * np.pi), 1)
     return np.divide(Selection.whole(*channel.geometry.shape).shape, _FEWEST) / (turns, 1, 1)
+
+
+def _bins(geometry: Geometry, skip: int, *factors: int) -> Selection:
+    """Drop the cells that are left over from the operator's high end, as a calibration does."""
+    views, *sizes = Selection.whole(*geometry.shape).shape
+    cells = [range(n % f if flip else 0, n) for n, f, flip in zip(sizes, factors, geometry.flips)]
+    return Selection(range(views), *cells).coarser(skip, *factors)
 
 
 def _coarser_grid(grid: Grid, across: int, along: int) -> Grid:

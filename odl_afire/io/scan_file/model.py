@@ -108,7 +108,8 @@ class Model:
         if any(channel.bad_columns for channel in self.channels):
             options["mask"] = [channel.mask(some) for channel, some in self.parts(views, rows)]
         if self.calibration is not None:
-            options["calibration"] = self.calibration
+            whole = self.calibration
+            options["calibration"] = whole.cropped(list(rows)) if rows else whole
         return options
 
     def views_for(self, planes: slice) -> list[slice]:

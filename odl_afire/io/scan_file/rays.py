@@ -102,11 +102,15 @@ def _from_vectors(section: Section, shape: tuple[int, int, int], curved: bool) -
         raise table.error(
             "", f"expected 12 numbers for each of the {shape[0]} views, got shape {array.shape}"
         )
-    vectors = array.table().reshape(-1, 4, 3)
+    vectors = array.table().reshape(-1, 4, 3) * unit
     if not (abs(vectors) < 1e9).all():
-        raise table.error("", "expected finite numbers below 1e9")
+        raise table.error("", "holds a number that is not finite, or far too large")
+    if "pitch" in section or "row_pitch" in section:  # the steps are then only directions
+        pitch = section.length("pitch")
+        lengths = np.maximum(np.linalg.norm(vectors[:, 2:], axis=-1, keepdims=True), 1e-30)
+        vectors[:, 2:] *= [[pitch], [section.length("row_pitch", pitch)]] / lengths
     with table.blame():
-        geometry = VectorGeometry.of(vectors * unit, *shape[1:], curved)
+        geometry = VectorGeometry.of(vectors, *shape[1:], curved)
     if np.ptp(geometry.angles) < math.radians(15):
         raise table.error("", "the source must turn about the z axis")
     return geometry

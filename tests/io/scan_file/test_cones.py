@@ -106,6 +106,12 @@ def test_vectors_give_the_same_scan(tmp_path, name):
     assert scan.model.grid.ends() == pytest.approx(by_numbers.grid.ends(), abs=0.2)
 
 
+def test_a_pitch_scales_the_vectors_steps(tmp_path):
+    write_vectors(tmp_path, {})
+    np.save(tmp_path / "vectors", np.load(tmp_path / "vectors.npy") * np.repeat([1, 1, 3, 7], 3))
+    assert_rays_fit_data(load_scan(write_cone(tmp_path, BY_VECTORS | {"pitch": "4 mm"})))
+
+
 def test_a_detector_on_its_side_with_interleaved_views(tmp_path):
     rays = cone_rays(**RISING)
     low, high = (through_balls(weights, *rays) for weights in WEIGHTS)
@@ -210,7 +216,7 @@ def test_the_volume_spans_what_the_data_determine(tmp_path, geometry, volume, en
         (HELIX | {"rotation": "1080 rad"}, {}, "degrees and radians"),
         (HELIX | {"rotation": "90 deg", "feed": "1 m"}, {}, "no height is seen"),
         (PARALLEL | {"feed": "1 cm"}, {}, "not for a parallel beam"),
-        ({"vectors": BY_VECTORS["vectors"]}, {}, "pitch: the vectors already say this"),
+        ({"vectors": BY_VECTORS["vectors"]}, {}, "source_to_axis: the vectors already say this"),
         (BY_VECTORS | {"vectors": {"file": "low.npy", "unit": "mm"}}, {}, "12 numbers for each"),
         ({}, {"data": {"axes": ["view", "slice", "column"]}}, 'call that axis "row"'),
         ({}, {"data": {"crop": {"columns": [0, 20]}}}, "columns that see the axis"),
