@@ -9,7 +9,8 @@ from ..operators import MultispectralTransform
 from ..operators.elements import arrays
 from ..operators.mixing import check_separable
 from ..operators.transform import as_data
-from ..projector.beam import Beam, Grid, UnsupportedGeometryError
+from ..projector.beam import Beam, Grid, UnsupportedGeometryError, read_beam
+from ..projector.cone_beam import ConeBeam
 
 
 def checked_data(op: MultispectralTransform, x: Any, rhs: Any, niter: int) -> Any:
@@ -39,7 +40,7 @@ def beams(op: MultispectralTransform) -> list[Beam]:
                 f"this method needs each scan's RayTransform, got {type(ray).__name__}; "
                 "ncpd takes any linear operator"
             )
-    return [Beam.of(ray.geometry, Grid.of(ray.domain)) for ray in op.rays]
+    return [read_beam(ray.geometry, Grid.of(ray.domain)) for ray in op.rays]
 
 
 def turn_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -53,6 +54,10 @@ def mismatch(first: Beam, second: Beam) -> tuple[float, float]:
         return np.inf, np.inf
     turn = turn_between(first.angles, second.angles).max()
     shift = np.abs(first.distances - second.distances).max()
+    if isinstance(first, ConeBeam) and isinstance(second, ConeBeam):
+        rise = np.abs(first.heights - second.heights).max()
+        shift += rise + np.abs(first.row_heights - second.row_heights).max()
+        turn += np.abs(first.rotation - second.rotation).max()
     return (
         float(turn + np.abs(first.fan_angles - second.fan_angles).max()),
         float(shift + np.linalg.norm(first.axis - second.axis)),

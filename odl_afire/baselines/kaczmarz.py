@@ -69,6 +69,8 @@ def nkm(
             f"expected a relaxation between 0 and 2 and an order among {ORDERS}, got "
             f"{relaxation} and {order!r}"
         )
+    if op.domain[0].ndim != 2:
+        raise UnsupportedGeometryError("nkm works on 2D scans only; use ncpd or intrpl in 3D")
     sinograms = [np.array(sinogram, float, order="C") for sinogram in data]
     scans, grid = _scans(op), Grid.of(op.domain[0])
     # The materials of a pixel are neighbours, and an odd width keeps rows out of each other's

@@ -86,6 +86,12 @@ class ConeBeam(Beam):
         """Whether the axis is not along z."""
         return not np.array_equal(self.rotation, np.eye(3))
 
+    @property
+    def detector_tilt(self) -> float:
+        """The detector's mean turn in its own plane, in radians, as `cone_geometry` counts it."""
+        x, y, z = self.rotation @ self.poses.row_steps.T
+        return float(np.mean(np.arctan(-(x * np.cos(self.angles) + y * np.sin(self.angles)) / z)))
+
     def take(self, views: np.ndarray | slice) -> "ConeBeam":
         """The beam of some of the views."""
         angles, heights = self.angles[views], self.heights[views]
