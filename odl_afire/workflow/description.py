@@ -1,12 +1,14 @@
 """What `odl-afire check` says of a scan."""
 
-from dataclasses import astuple, replace
+import contextlib
+from dataclasses import replace
 
 import numpy as np
 
 from ..io import limits
+from ..io.readers.projections import Projections
 from ..io.readers.selection import covered
-from ..io.scan_file.alignment import estimate_alignment, sample
+from ..io.scan_file.alignment import align, sample
 from ..io.scan_file.cone import ConeGeometry
 from ..io.scan_file.geometry import Geometry
 from ..io.scan_file.model import Model
@@ -29,33 +31,45 @@ def describe(scan: Scan) -> str:
         f"{scan.path}: {count}, {'one volume' if scan.is_volume else f'slices: {scan.slices}'}"
     ]
     for number, channel in enumerate(model.channels):
-        means = np.ravel(channel.spectrum.mean_energy)
-        mean = f"{means.min():.1f}" + f" to {means.max():.1f} (by column)" * (means.size > 1)
-        low, high = energy_range(channel)
-        lines += [
-            "",
-            channel.name,
-            *_describe_data(scan, number),
-            *_describe_rays(channel.geometry, scan.projections[number].interleaved),
-            f"  spectrum  {low:g} to {high:g} keV, mean {mean}; detector: {channel.detector}",
-            *_describe_alignment(scan, number),
-        ]
+        lines += ["", channel.name, *_describe_channel(scan, number)]
     lines += ["", *_describe_grid(model), *_describe_run(scan), "", *_describe_separation(model)]
     return "\n".join(lines)
 
 
-def _describe_data(scan: Scan, number: int) -> list[str]:
-    projections = scan.projections[number]
+def _describe_channel(scan: Scan, number: int) -> list[str]:
+    channel, projections = scan.model.channels[number], scan.projections[number]
+    small = sample(scan, number)
+    values = small.read(scan.slices // 2)[0]
+    where = " in a sample" if scan.is_volume else " in the middle slice" * (scan.slices > 1)
+    means = np.ravel(channel.spectrum.mean_energy)
+    mean = f"{means.min():.1f}" + f" to {means.max():.1f} (by column)" * (means.size > 1)
+    low, high = energy_range(channel)
+    lines = [
+        *_describe_files(projections),
+        f"  -ln(I/I0) {np.nanmin(values):.3f} to {np.nanmax(values):.3f}{where}, "
+        f"{np.isnan(values).sum()} rays left out",
+        *_describe_rays(channel.geometry, projections.interleaved),
+        f"  spectrum  {low:g} to {high:g} keV, mean {mean}; detector: {channel.detector}",
+    ]
+    if not isinstance(channel.geometry, VectorGeometry):
+        with contextlib.suppress(ValueError):  # not every scan shows it
+            found = align(channel.geometry, small.model.channels[0].geometry, values)
+            tilt = f" and tilt {np.degrees(found['tilt']):.2f} deg" if "tilt" in found else ""
+            lines.append(
+                f"  offset    {found['offset']:.2f} columns{tilt}, estimated from the data"
+            )
+    return lines
+
+
+def _describe_files(projections: Projections) -> list[str]:
     lines = [f"  data      {projections.values}"]
-    _, columns, rows = astuple(projections.selection)
-    stored = [projections.values.size(axis) for axis in ("column", "row")]
-    if [len(columns), len(rows)] != stored:
-        parts = [
-            f"{name} {covered(bins).start} to {covered(bins).stop - 1}"
-            + f" in bins of {bins.step}" * (bins.step > 1)
-            for name, bins in (("columns", columns), ("rows", rows))
-        ]
-        lines.append(f"  cells     {', '.join(parts[: 1 + scan.is_volume])}")
+    for axis, bins in (
+        ("column", projections.selection.columns),
+        ("row", projections.selection.rows),
+    ):
+        if len(bins) != projections.values.size(axis):
+            cells, binned = covered(bins), f" in bins of {bins.step}" * (bins.step > 1)
+            lines.append(f"  using     {axis}s {cells.start} to {cells.stop - 1}{binned}")
     if projections.flat is not None:
         lines.append(f"  flat      {projections.flat}")
     if projections.air is not None:
@@ -64,13 +78,7 @@ def _describe_data(scan: Scan, number: int) -> list[str]:
         )
     if projections.are_counts:
         lines.append(f"  dark      {projections.dark}")
-    values = sample(scan, number).read(scan.slices // 2)[0]
-    where = " in a sample" if scan.is_volume else " in the middle slice" * (scan.slices > 1)
-    return [
-        *lines,
-        f"  -ln(I/I0) {np.nanmin(values):.3f} to {np.nanmax(values):.3f}{where}, "
-        f"{np.isnan(values).sum()} rays left out",
-    ]
+    return lines
 
 
 def _describe_rays(geometry: Geometry, interleaved: bool) -> list[str]:
@@ -105,17 +113,6 @@ def _describe_rays(geometry: Geometry, interleaved: bool) -> list[str]:
                 f"{10 * abs(geometry.feed):.5g} mm per turn: pitch {abs(geometry.feed) / width:.2f}"
             )
     return lines
-
-
-def _describe_alignment(scan: Scan, number: int) -> list[str]:
-    if isinstance(scan.model.channels[number].geometry, VectorGeometry):
-        return []
-    try:
-        found = estimate_alignment(scan, number)
-    except ValueError:  # not every scan shows it
-        return []
-    tilt = f" and tilt {np.degrees(found['tilt']):.2f} deg" if "tilt" in found else ""
-    return [f"  offset    {found['offset']:.2f} columns{tilt}, estimated from the data"]
 
 
 def _describe_grid(model: Model) -> list[str]:

@@ -36,7 +36,7 @@ def check_byte_order(stored: NamedAxes) -> None:
     """Warn of a raw file whose rows would be far smoother with their bytes swapped."""
     where: dict[str, int | slice] = {axis: stored.size(axis) // 2 for axis in stored.axes}
     where["column"] = slice(None)
-    for axis in ("view", "row", "slice"):
+    for axis in ("view", "row"):
         where[axis] = slice(None, None, stored.size(axis) // 4 + 1)
     values = stored.block(where, stored.array.dtype)
     as_read, swapped = _roughness(values), _roughness(values.byteswap())

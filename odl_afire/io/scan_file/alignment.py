@@ -1,16 +1,26 @@
 """Finding a channel's offset and tilt from a part of its data that is quick to read."""
 
 import math
+import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...physics.disk_cache import kept_on_disk
 from ..readers.selection import Selection
+from .geometry import Geometry
 from .loaded import Scan
+from .model import digest
 
 #: At most so many views, columns and rows of a cone beam are used.
 _ENOUGH = (240, 384, 192)
+_ESTIMATORS = Path(__file__).parents[2] / "calibration"
+_REVERSED = (
+    "the data fit the opposite direction of rotation far better: in [geometry], negate the angles "
+    "or else switch reverse_columns"
+)
 
 
 def sample(scan: Scan, number: int) -> Scan:
@@ -32,14 +42,49 @@ def estimate_alignment(scan: Scan, number: int) -> dict[str, Any]:
 
     Of a stack it takes the middle slice, or others if that one is bad or empty.
     """
-    small = sample(scan, number)
-    geometry, coarse = scan.model.channels[number].geometry, small.model.channels[0].geometry
+    small, geometry = sample(scan, number), scan.model.channels[number].geometry
     for index in dict.fromkeys(int(share * scan.slices) for share in (1 / 2, 1 / 4, 3 / 4)):
         try:
-            found = coarse.estimate_alignment(small.read(index)[0])
+            return align(geometry, small.model.channels[0].geometry, small.read(index)[0])
         except ValueError as error:
             failure = error
-        else:
-            moved = (found["offset"] - coarse.offset) * coarse.pitch / geometry.pitch
-            return found | {"offset": round(geometry.offset + moved, 2)}
     raise failure
+
+
+def align(geometry: Geometry, coarse: Geometry, values: np.ndarray) -> dict[str, Any]:
+    """Estimate a geometry's `offset` and `tilt` from the rays and -ln(I/I0) of its `sample`."""
+    unknown: dict[str, Any] = {"offset": 0.0} | ({"tilt": 0.0} if values.ndim == 3 else {})
+    neutral = replace(coarse, **unknown)
+
+    # Checking, previewing, reconstructing and resuming would each spend seconds on the same answer.
+    @kept_on_disk("odl-afire")
+    def alignment(_key: str) -> dict[str, Any]:
+        return _estimate(neutral, values)
+
+    method = [path.read_bytes() for path in sorted(_ESTIMATORS.glob("*.py"))]
+    found = alignment(digest([neutral, values, method]))
+    if "error" in found:
+        raise ValueError(found["error"])
+    for message in found["warnings"]:
+        warnings.warn(_REVERSED if "opposite direction" in message else message, stacklevel=2)
+    offset = -found["offset"] if geometry.reverse_columns else found["offset"]
+    offset = geometry.offset + (offset - coarse.offset) * coarse.pitch / geometry.pitch
+    return {"offset": round(offset, 2)} | (
+        {"tilt": round(found["tilt"], 5)} if "tilt" in found else {}
+    )
+
+
+def _estimate(geometry: Geometry, values: np.ndarray) -> dict[str, Any]:
+    from ... import calibration
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            if values.ndim == 2:
+                found = {"offset": calibration.estimate_offset(values, geometry.to_odl())}
+            else:
+                offset, tilt = calibration.estimate_alignment(values, geometry.to_odl())
+                found = {"offset": offset, "tilt": tilt}
+        except ValueError as error:
+            return {"error": str(error)}
+    return found | {"warnings": [str(w.message) for w in caught if w.category is UserWarning]}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -69,26 +68,6 @@ class Geometry:
             pitch=self.pitch * bins.step,
             offset=(self.offset + shift(bins, self.columns)) / bins.step,
         )
-
-    def estimate_alignment(self, arranged: np.ndarray) -> dict[str, float]:
-        """Estimate `offset`, and `tilt` if there are rows, from -ln(I/I0) in ODL's order."""
-        from ... import calibration
-
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            if arranged.ndim == 2:
-                offset, more = calibration.estimate_offset(arranged, self.to_odl()), {}
-            else:
-                offset, tilt = calibration.estimate_alignment(arranged, self.to_odl())
-                more = {"tilt": round(float(tilt), 5)}
-        for message in (str(warning.message) for warning in caught):
-            if "opposite direction" in message:  # the same advice, in the scan file's terms
-                message = (
-                    "the data fit the opposite direction of rotation far better: in [geometry], "
-                    "negate the angles or else switch reverse_columns"
-                )
-            warnings.warn(message, stacklevel=2)
-        return {"offset": round(float(-offset if self.reverse_columns else offset), 2)} | more
 
     def distance_from_axis(self, columns: float) -> float:
         """How far from the axis the ray passes that lands `columns` from the central one."""

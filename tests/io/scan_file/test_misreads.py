@@ -109,6 +109,13 @@ def test_swapped_bytes_are_noticed(tmp_path, dtype, forgotten):
         load(tmp_path, tables["counts"] | {"flat": tables["flat"]})
 
 
+def test_swapped_bytes_are_noticed_in_a_stack(tmp_path):
+    np.stack([GAIN * np.exp(-LOW)] * 3, axis=1).astype(">u2").tofile(tmp_path / "counts")
+    data = {"file": "counts", "dtype": "uint16", "shape": [VIEWS, 3, COLUMNS], "flat": 4e4}
+    with pytest.warns(UserWarning, match="byte_order"):
+        load(tmp_path, data | {"axes": ["view", "slice", "column"]}, volume={"spacing": "1 mm"})
+
+
 @pytest.mark.parametrize("flat", [None, "flat.npy"])
 def test_air_gives_each_view_its_own_level(tmp_path, flat):
     tube = np.linspace(0.8, 1.1, VIEWS)[:, None]
