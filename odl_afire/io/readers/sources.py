@@ -24,12 +24,15 @@ def is_text(section: Section) -> bool:
 def open_array(section: Section, consecutive: bool = True) -> StoredArray:
     """Open the array under a section's `file`, without reading its values.
 
-    Unless `consecutive` is false, a series of files may have no gap in its numbering.
+    A series of files may have gaps in its numbering only if `consecutive` is false, and no
+    `frames` are chosen: a spare picture would stand in for the missing one.
     """
     path = section.path()
     with section.blame():
         if is_series(path) and not is_zarr(path):
-            array = _stack(list_series(path, consecutive), str(path), section)
+            array = _stack(
+                list_series(path, consecutive or "frames" in section), str(path), section
+            )
         else:
             array = _open_file(path, section)
     return _chosen_frames(array, section) if "frames" in section else array

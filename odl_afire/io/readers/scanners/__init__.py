@@ -1,0 +1,52 @@
+"""Scanners' own files, each read into the scan file's keys.
+
+A reader is a module with ``recognises(path, text)`` and ``read(path)``, which returns a `Record`.
+"""
+
+import contextlib
+from pathlib import Path
+from types import ModuleType
+
+from ....physics import read_text
+from . import astra, bruker, data_exchange, nikon, nxtomo, phoenix, rtk, rx_solutions
+from .record import Record
+
+_READERS = nikon, bruker, phoenix, rtk, rx_solutions, nxtomo, data_exchange, astra
+_SUFFIXES = (".xtekct", ".log", ".pca", ".xml", ".csv", ".geom", ".h5", ".hdf5", ".nxs", ".nx")
+_KNOWN = (
+    "a Nikon .xtekct, a Bruker SkyScan .log, a phoenix .pca, an RTK geometry, RX Solutions' "
+    "geometry.csv, 12 cone_vec numbers per view, Data Exchange or NXtomo"
+)
+
+
+def read_scanner_file(path: Path) -> Record:
+    """Read a scanner's file, or the only one in a folder. Its contents tell its format."""
+    if not path.exists():
+        raise ValueError(f"there is no file {path}")
+    path = _only_file(path) if path.is_dir() else path
+    if (reader := _reader_of(path)) is None:
+        raise ValueError(f"{path} is not a scanner's file that init knows; give {_KNOWN}")
+    return reader.read(path)
+
+
+def _reader_of(path: Path) -> ModuleType | None:
+    text = ""
+    with contextlib.suppress(ValueError):  # it is binary
+        text = read_text(path).lower()
+    return next((reader for reader in _READERS if reader.recognises(path, text)), None)
+
+
+def _only_file(folder: Path) -> Path:
+    files = [f for f in sorted(folder.iterdir()) if f.suffix.lower() in _SUFFIXES and f.is_file()]
+    readers = {file: _reader_of(file) for file in files if not file.name.startswith(".")}
+    found = [
+        rx_solutions.positions_file(file) if reader is rx_solutions else file
+        for file, reader in readers.items()
+        if reader
+    ]
+    if len(set(found)) > 1:
+        names = ", ".join(file.name for file in dict.fromkeys(found))
+        raise ValueError(f"{folder} has several scanner files; name one of {names}")
+    if not found:
+        raise ValueError(f"{folder} has no scanner's file; give {_KNOWN}")
+    return found[0]

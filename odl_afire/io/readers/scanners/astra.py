@@ -1,0 +1,39 @@
+"""Per-view vectors as ASTRA's ``cone_vec`` takes them: 12 numbers a view, as text or an array."""
+
+import math
+from pathlib import Path
+
+from ...sections import Section
+from ..sources import open_array
+from .record import FILL_IN, Record, panel, unknown_tube
+
+
+def recognises(path: Path, text: str) -> bool:
+    return _views(path) > 1
+
+
+def read(path: Path) -> Record:
+    vectors = {"file": path, "unit": f"{FILL_IN}the vectors' unit of length, such as mm"}
+    axes = "['row', 'view', 'column'] as ASTRA has them, or ['view', 'row', 'column'] for pictures"
+    return Record(
+        "ASTRA cone_vec",
+        path,
+        geometry={
+            **panel(math.nan, math.nan, ""),
+            "views": (_views(path), ""),
+            "vectors": (vectors, "the steps must be those to the data's next column and next row"),
+        },
+        data={
+            "file": (f"{FILL_IN}the projections; if they are counts, add flat", ""),
+            "axes": (FILL_IN + axes, ""),
+        },
+        spectrum=unknown_tube(),
+    )
+
+
+def _views(path: Path) -> int:
+    try:
+        shape = open_array(Section({"file": path.name}, "array", "", path.parent)).shape
+    except ValueError:
+        return 0
+    return shape[0] if shape[1:] == (12,) else 0

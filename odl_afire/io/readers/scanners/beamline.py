@@ -1,0 +1,96 @@
+"""What synchrotrons' HDF5 files have in common: a parallel beam, and values with units."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...sections import ANGLE, ENERGY, LENGTH
+from ..arrays import reading
+from .record import FILL_IN, Record, Table, listed_angles, number, pitches, quantity
+
+_MICRONS = {unit.lower(): 1e4 * cm for unit, cm in LENGTH.items()} | {"nm": 1e-3}
+_MICRONS |= dict.fromkeys(("micron", "microns", "micrometer", "micrometre"), 1.0)
+_KEV = {unit.lower(): kev for unit, kev in ENERGY.items()}
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """Give an HDF5 file's root, or an empty mapping for any other file."""
+    import h5py
+
+    with reading(path):
+        if not h5py.is_hdf5(path):
+            yield {}
+            return
+        with h5py.File(path, "r") as file:
+            yield file
+
+
+def text_of(value: Any) -> str:
+    """Return the text in an attribute's or a dataset's value."""
+    first = np.ravel(value)[0] if np.size(value) else ""
+    return (first.decode(errors="replace") if isinstance(first, bytes) else str(first)).strip()
+
+
+def microns(group: Any, *names: str) -> float:
+    return _measure(group, names, _MICRONS)
+
+
+def kev(group: Any, *names: str) -> float:
+    return _measure(group, names, _KEV)
+
+
+def _measure(group: Any, names: tuple[str, ...], units: dict[str, float]) -> float:
+    """Return the first of some values that is positive and has a known unit, or NaN."""
+    for node in map(group.get, names):
+        if getattr(node, "dtype", np.dtype(object)).kind in "fiu" and 0 < node.size < 10**6:
+            value = float(np.median(node[()])) * units.get(_unit(node), math.nan)
+            if value > 0:
+                return float(f"{value:.7g}")
+    return math.nan
+
+
+def _unit(node: Any) -> str:
+    return text_of(node.attrs.get("units", node.attrs.get("unit", ""))).lower()
+
+
+def angles(node: Any, views: Any, notes: list[str]) -> Table:
+    """Describe the angles of some `views` of a dataset, which may be missing."""
+    if node is None or node.ndim != 1 or node.size < 2:
+        return {"angle_step": (quantity(math.nan, "", "the turn from view to view"), "")}
+    values, unit = node[()].astype(float)[views], _unit(node)
+    if not np.isfinite(values).all():
+        raise ValueError(f"some angles in {node.name} are not finite")
+    if unit not in ANGLE:
+        unit = "deg" if np.ptp(values) > 13 else "rad"
+        notes.append(
+            f"{node.name} has no unit; its span of {np.ptp(values):.4g} is taken as {unit}"
+        )
+    return listed_angles(values * (ANGLE[unit] / ANGLE["deg"]), node.name)
+
+
+def describe_beam(
+    record: Record, columns: float, pixel: tuple[float, float], energy: float, turns: Table
+) -> None:
+    """Set all but the data: each row of the detector is a slice."""
+    record.geometry = {
+        "type": ("parallel", "assumed"),
+        "columns": (number(columns, "the width of a projection in pixels"), ""),
+        **pitches(pixel[0], pixel[0], "um", "as large as it is at the sample"),
+        **turns,
+        "offset": ("auto", "the file does not place the axis"),
+    }
+    spacing = quantity(-(pixel[1] if pixel[1] > 0 else pixel[0]), "um", "minus the pixels' height")
+    record.volume = {"spacing": (spacing, "negative, as the first row is at the top")}
+    wanted = "the beam's energy, with its unit; or, in its place, a spectrum's file and detector"
+    record.spectrum = {
+        "energy": (quantity(energy, "keV", "") if energy > 0 else FILL_IN + wanted, "")
+    }
+    record.notes.append(
+        "the beam is assumed to be parallel; the direction of rotation is not on record, so if "
+        "the slices come out mirrored, set reverse_columns = true"
+    )

@@ -1,0 +1,91 @@
+"""What laboratory scanners have in common: a microfocus tube, and a numbered picture per view."""
+
+import math
+import re
+from pathlib import Path
+
+from ....physics import Material
+from .record import FILL_IN, UNKNOWN_FILTERS, Record, Table, number, quantity
+from .settings import to_float
+
+_NO_FILTER = re.compile(r"(?i)no(?:ne| ?filter)?|open|0+(?:[.,]0*)? ?(?:mm)?")
+_THICKNESS = re.compile(r"(?i)(\d+(?:[.,]\d+)?|[.,]\d+) ?(mm|[uµμ]m)?")
+
+
+def describe_tube(record: Record, kvp: float, filters: str, keys: str) -> None:
+    """Set the spectrum from a voltage and a filter's description, which come from two `keys`."""
+    kvp_key, filter_key = keys.split(", ")
+    layers = _layers(filters)
+    said = f"{filter_key}: {filters}" if filters else ""
+    record.spectrum = {
+        "kvp": (number(kvp, "the tube's voltage in kV"), kvp_key),
+        "filters": (UNKNOWN_FILTERS if layers is None else layers, said),
+        "anode": ("W", "assumed"),
+        "inherent": ("0.5 mm", "assumed: the window, air and detector's cover, as aluminium"),
+    }
+    record.notes.append(
+        "the anode, the tube's window and the scintillator are not on record, so the spectra are "
+        "only a first guess, which a calibration on a phantom mends"
+    )
+
+
+def _layers(text: str) -> dict[str, str] | None:
+    """Read "Al 0.25mm" or "0.5 mm Al + 38 um Cu"; None unless all of it is understood.
+
+    >>> _layers("Al 0.5 + Cu 0.038"), _layers("No Filter"), _layers("Al+Cu")
+    ({'Al': '0.5 mm', 'Cu': '0.038 mm'}, {}, None)
+    """
+    if _NO_FILTER.fullmatch(text.strip()):
+        return {}
+    layers: dict[str, float] = {}
+    for part in re.split(r"[+&;]", text):
+        if not (match := _THICKNESS.search(part)):
+            return None
+        mm = to_float(match[1]) / (1 if (match[2] or "mm").lower() == "mm" else 1000)
+        name = part.replace(match[0], " ", 1).strip(" _:")
+        if mm == 0:
+            continue
+        if (not match[2] and mm > 10) or "-" in name or not _is_material(name):
+            return None
+        layers[name] = layers.get(name, 0) + mm
+    return {name: quantity(mm, "mm", "") for name, mm in layers.items()}
+
+
+def _is_material(name: str) -> bool:
+    try:
+        return Material.named(name).density is not None
+    except ValueError:
+        return False
+
+
+def find_pictures(folder: Path, prefix: str) -> dict[int, Path]:
+    """Return the pictures that are named by `prefix` and a number, by their numbers."""
+    fits = re.compile(rf"{re.escape(prefix)}(\d+)\.(?:tiff?|png|bmp)", re.IGNORECASE).fullmatch
+    files = sorted(folder.iterdir()) if folder.is_dir() else []
+    return {int(match[1]): file for file in files if (match := fits(file.name))}
+
+
+def describe_pictures(
+    record: Record, folder: Path, prefix: str, views: float, *, first: int, digits: int
+) -> None:
+    """Point the data at pictures numbered from `first`, which need not be there yet."""
+    found = find_pictures(folder, prefix)
+    widths = {len(file.stem) - len(prefix) for file in found.values()} or {digits}
+    suffix = next(iter(found.values())).suffix if found else ".tif"
+    counter = "?" * widths.pop() if len(widths) == 1 else "[0-9]*"
+    pattern = folder / f"{prefix}{counter}{suffix}"
+    record.data = {"file": (pattern, ""), "axes": (["view", "row", "column"], "")}
+    if math.isfinite(views):
+        record.data["frames"] = [0, int(views) - 1], "any further picture is no view"
+    if not found:
+        record.notes.append(f"the projections are not there yet; they are expected as {pattern}")
+    elif min(found) > first:
+        wanted = f"{pattern.name}, once picture {first} is there; they start at {min(found)}"
+        record.data["file"] = FILL_IN + wanted, ""
+    elif len(found) < views:
+        record.notes.append(f"only {len(found)} of {views:g} projections are in {folder}")
+
+
+def white_level(level: float, key: str) -> Table:
+    wanted = "the grey value of the open beam, or a flat field's file"
+    return {"flat": (number(level, wanted), key if math.isfinite(level) else "")}

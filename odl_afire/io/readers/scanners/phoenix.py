@@ -1,0 +1,97 @@
+"""GE (Waygate) phoenix scans: a .pca file, a .pcp log of the views, and numbered TIFFs.
+
+The direction is that of Tomviz's reader: opposite to Nikon's.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ....physics import read_text
+from . import laboratory
+from .record import (
+    Record,
+    Table,
+    distances,
+    listed_angles,
+    number,
+    panel,
+    pitches,
+    seen_from_behind,
+    turning,
+)
+from .settings import Settings, beside, to_float
+
+
+def recognises(path: Path, text: str) -> bool:
+    return "[geometry]" in text and bool(re.search(r"^\s*f[do]d\s*[=:]", text, re.MULTILINE))
+
+
+def read(path: Path) -> Record:
+    file, record = Settings(path), Record("phoenix", path)
+    if file.number("Trajectory", "Active", 0) or file.number("CT", "NoRotation", 0):
+        raise ValueError(f"{path} is not a circular scan, which is all that init reads of phoenix")
+    columns, rows = file.count("Image", "DimX"), file.count("Image", "DimY")
+    to_axis, to_detector = file.positive("Geometry", "FOD"), file.positive("Geometry", "FDD")
+    # The voxel's size has all binning in it, which the detector's PixelsizeX has not.
+    across, up = (
+        float(f"{file.positive('Geometry', f'VoxelSize{axis}') * to_detector / to_axis:.6g}")
+        for axis in "XY"
+    )
+    views = file.count("CT", "NumberImages")
+    row_offset = (rows - 1) / 2 - file.number("Geometry", "cy")
+    record.geometry = {
+        **panel(columns, rows, "DimX and DimY"),
+        **pitches(across, up, "mm", "VoxelSizeX, magnified"),
+        **distances(to_axis, to_detector, "mm", "FOD, FDD"),
+        **seen_from_behind(),
+        **_angles(file, views, record.notes),
+        "offset": _offset(file, columns),
+        "row_offset": (number(row_offset, "0, if the source faces the middle row"), "from cy"),
+    }
+    if file.number("Geometry", "DetectorRot", 0):
+        record.geometry["tilt"] = "auto", "DetectorRot is not 0, and its sign is not documented"
+    for section, key in (("Geometry", "Tilt"), ("Image", "Rotation")):
+        if value := file.number(section, key, 0):
+            record.notes.append(f"{key} is {value:g}, which is not applied")
+
+    laboratory.describe_pictures(record, path.parent, path.stem, views, first=1, digits=5)
+    record.data |= laboratory.white_level(file.positive("Image", "FreeRay"), "FreeRay")
+    kvp, filters = file.positive("Xray", "Voltage"), file.text("Xray", "Filter")
+    laboratory.describe_tube(record, kvp, filters, "Voltage, Filter")
+    return record
+
+
+def _offset(file: Settings, columns: float) -> tuple[float | str, str]:
+    offset = (columns - 1) / 2 - file.number("Geometry", "cx")
+    if correction := file.number("Geometry", "CalibValue", 0):
+        return (
+            "auto",
+            f"CalibValue, {correction:g}, is not documented; expect {offset - correction:g}",
+        )
+    return number(offset, "columns, or 'auto'"), 'from cx; "auto" measures it'
+
+
+def _angles(file: Settings, views: float, notes: list[str]) -> Table:
+    if log := beside(file.path, f"{file.path.stem}.pcp"):
+        logged = _positions(log)
+        if views > 1 and all(view + 1 in logged for view in range(int(views))):
+            degrees = np.array([logged[view + 1] for view in range(int(views))])
+            return listed_angles(-np.unwrap(degrees, period=360), log.name)
+        notes.append(f"{log.name} is not used: it lacks the angles of some views")
+    step = file.number("CT", "RotationSector") / views
+    return turning(-step, 0, "RotationSector over NumberImages")
+
+
+def _positions(path: Path) -> dict[int, float]:
+    """Return the table's angle in degrees, by the number of the picture."""
+    text = read_text(path).replace('"', "")
+    header = re.search(r"(?im)^[ \t]*ImgNr *([\t;,]| ) *RotPos.*", text)
+    if not header:
+        return {}
+    rows = [line.split(header[1].strip() or None) for line in text[header.end() :].split("\n")]
+    try:
+        return {int(r[0]): to_float(r[1]) for r in rows if len(r) > 1 and r[0].strip().isdecimal()}
+    except ValueError as error:
+        raise ValueError(f"{path} has an angle that is no number: {error}") from None

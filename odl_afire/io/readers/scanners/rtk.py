@@ -1,0 +1,96 @@
+"""RTK's geometry: for each view, a matrix from a point in space to millimetres on the detector.
+
+Where the pixels are on the detector is in the projections' own header, not in this file.
+"""
+
+import contextlib
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ..formats.itk import metaimage_header, open_metaimage
+from .laboratory import white_level
+from .record import FILL_IN, Record, panel, per_view, pitches, unknown_tube, upright
+from .settings import to_float
+from .xml_text import read_xml
+
+
+def recognises(path: Path, text: str) -> bool:
+    return "rtkthreedcirculargeometry" in text
+
+
+def read(path: Path) -> Record:
+    record = Record("RTK", path, spectrum=unknown_tube())
+    source, origin, axes = _detectors(path)
+    record.data = {
+        "file": (f"{FILL_IN}the projections; if they are counts, add flat", ""),
+        "axes": (["view", "row", "column"], ""),
+    }
+    if (stack := _only_stack(path.parent, len(source))) is None:
+        middle, steps = np.zeros(2), np.eye(2)
+        record.geometry = panel(math.nan, math.nan, "") | pitches(math.nan, math.nan, "mm", "")
+        record.notes.append(
+            "no single MetaImage stack of these views lies beside it, so the pictures are assumed "
+            "to be centred on the detector's origin, with columns and rows along its axes"
+        )
+    else:
+        array = open_metaimage(stack)
+        middle, steps = _pixels(stack, array.shape[:0:-1])
+        record.geometry = panel(*array.shape[:0:-1], f"from {stack.name}")
+        record.data["file"] = stack, "-ln(I/I0); if it holds counts, add flat"
+        if array.dtype.kind != "f":
+            record.data |= white_level(math.nan, "")
+        record.notes.append(f"{stack.name} has as many views, and is taken for the projections")
+    vectors = np.concatenate([np.stack([source, origin + middle @ axes], 1), steps @ axes], 1)
+    record.geometry |= per_view(upright(vectors), "from each view's Matrix")
+    return record
+
+
+def _detectors(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each view's source, the origin of its detector, and that one's two axes."""
+    root = read_xml(path)
+    try:
+        matrices = np.array(
+            [
+                np.reshape([to_float(x) for x in view.findtext("matrix", "").split()], (3, 4))
+                for view in root.iter("projection")
+            ]
+        )
+        is_curved = to_float(root.findtext(".//radiuscylindricaldetector", "0")) != 0
+    except ValueError:
+        raise ValueError(f"{path}: each Projection needs a Matrix of 3 x 4 numbers") from None
+    if len(matrices) < 2 or not np.isfinite(matrices).all():
+        raise ValueError(f"{path} needs two or more views, with finite numbers")
+    if is_curved or not np.linalg.det(matrices[..., :3]).all():
+        kind = "a cylindrical detector" if is_curved else "a parallel beam"
+        raise ValueError(f"{path} has {kind}, which init does not read; write [geometry] by hand")
+    inverses = np.linalg.inv(matrices[..., :3])
+    source = -(inverses @ matrices[..., 3:])[..., 0]
+    # Scaled so that a step of 1 on the detector is 1 mm long, and away from the source.
+    rays = -(inverses / np.linalg.norm(inverses[..., :1], axis=1, keepdims=True)).swapaxes(1, 2)
+    return source, source + rays[:, 2], rays[:, :2]
+
+
+def _only_stack(folder: Path, views: int) -> Path | None:
+    stacks = []
+    for file in folder.iterdir():
+        with contextlib.suppress(ValueError):
+            if file.suffix.lower() in (".mha", ".mhd") and open_metaimage(file).shape[:-2] == (
+                views,
+            ):
+                stacks.append(file)
+    return stacks[0] if len(stacks) == 1 else None
+
+
+def _pixels(stack: Path, cells: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pictures' middle, and the steps to the next column and row, on the detector."""
+    header = metaimage_header(stack)
+
+    def numbers(names: str, default: str) -> np.ndarray:
+        found = next((header[name] for name in names.split() if name in header), default)
+        return np.array([to_float(value) for value in found.split()])
+
+    directions = numbers("transformmatrix rotation orientation", "1 0 0 0 1 0 0 0 1").reshape(3, 3)
+    steps = (numbers("elementspacing elementsize", "1 1 1")[:, None] * directions)[:2, :2]
+    return numbers("offset origin position", "0 0")[:2] + (np.array(cells) - 1) / 2 @ steps, steps

@@ -1,0 +1,70 @@
+"""The INI files of laboratory scanners, in whatever letter case and locale they were saved."""
+
+import math
+import re
+from pathlib import Path
+
+from ....physics import read_text
+from ....physics.tables.cells import normalise
+
+_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class Settings:
+    """The keys of a file, found by section and name. A missing number is NaN."""
+
+    def __init__(self, path: Path):
+        self.path, section = path, ""
+        self._values: dict[tuple[str, str], list[str]] = {}
+        for line in map(str.strip, read_text(path).split("\n")):
+            if match := re.match(r"\[(.*?)\]", line):
+                section = match[1]
+            elif match := re.fullmatch(r"([^;#=][^=]*)=(.*)", line) or re.fullmatch(
+                r"([^;#:][^:]*):(.*)", line
+            ):
+                self._values.setdefault(_key(section, match[1]), []).append(match[2].strip())
+        numbers = [v for each in self._values.values() for v in each if _NUMBER.fullmatch(v)]
+        plain = "".join(value for value in numbers if not _GROUPED.fullmatch(value))
+        self._decimal = "," if plain.count(",") > plain.count(".") else "."
+
+    def text(self, section: str, name: str) -> str:
+        values = self._values.get(_key(section, name), [""])
+        if len(set(values)) > 1:
+            raise ValueError(f"{self.path} gives {name} as both {' and '.join(values[:2])}")
+        return re.sub(r"""^(["'])(.*)\1$""", r"\2", values[0])
+
+    def number(self, section: str, name: str, default: float = math.nan) -> float:
+        text = re.sub(r"\s+[;#].*", "", normalise(self.text(section, name))).strip()
+        if not text:
+            return default
+        is_ambiguous = _GROUPED.fullmatch(text) and self._decimal not in text
+        if is_ambiguous or not _NUMBER.fullmatch(text) or abs(to_float(text)) > 1e12:
+            raise ValueError(f"{self.path}: {name} is {text[:40]!r}, which is no plain number")
+        return to_float(text)
+
+    def positive(self, section: str, name: str) -> float:
+        """Read a size; scanners write 0 for one that they do not know."""
+        value = self.number(section, name)
+        return value if value > 0 else math.nan
+
+    def count(self, section: str, name: str) -> float:
+        value = self.positive(section, name)
+        if value % 1 > 0 or value > 1e6:
+            raise ValueError(f"{self.path}: {name} is {value:g}, which is no count")
+        return value
+
+
+def to_float(text: str) -> float:
+    """Read a number with a decimal point or a decimal comma."""
+    return float(normalise(text).replace(",", "."))
+
+
+def beside(path: Path, *names: str) -> Path | None:
+    """Find the first of some files in the folder of `path`, whatever their letter case."""
+    files = {file.name.lower(): file for file in path.parent.iterdir()}
+    return next((files[name.lower()] for name in names if name.lower() in files), None)
+
+
+def _key(section: str, name: str) -> tuple[str, str]:
+    return "".join(section.lower().split()), "".join(name.lower().split())

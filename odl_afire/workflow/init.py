@@ -1,0 +1,180 @@
+"""Writing a commented scan file from the scanners' own files."""
+
+import os
+import re
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..io.readers.scanners import read_scanner_file
+from ..io.readers.scanners.record import FILL_IN, Record, SideFile, Table
+from ..io.writers.atomic import refuse_existing, write_text
+from .init_toml import Draft, comment
+
+FilePath = str | os.PathLike[str]
+
+_CONTENTS = """\
+To calibrate on this scan, list all that its phantom is made of:
+contents = ["water", "PTFE", { formula = "CaCl2", density = 2.15 }]"""
+_CALIBRATION = """\
+To use what 'odl-afire calibrate' wrote for this scanner and these settings:
+calibration = "calibration.npz\""""
+_LARGE_DETECTOR = 600
+# Channels whose first views differ by more than this many degrees may not be aligned.
+_SAME_START = 0.5
+
+
+def init_scan(
+    files: FilePath | Iterable[FilePath],
+    out: FilePath = "scan.toml",
+    overwrite: bool = False,
+    *,
+    materials: Sequence[str] | None = None,
+    contents: Sequence[str] | None = None,
+    calibration: FilePath | None = None,
+) -> list[str]:
+    """Write a scan file with one channel for each of the scanners' `files`, in their order.
+
+    What the files do not say is written as ``"FILL IN: ..."``, which `load_scan` refuses. The
+    projections need not be there yet.
+
+    Parameters
+    ----------
+    files : path-like, or several
+        A scanner's file for each spectrum, or the folder that holds it.
+    out : path-like
+        The scan file. Angles or vectors that differ from view to view go into files beside it.
+    overwrite : bool
+        Whether files that exist may be replaced.
+    materials, contents : sequence of str, optional
+        The names of the basis materials, and of what a calibration phantom is made of.
+    calibration : path-like, optional
+        The file that ``odl-afire calibrate`` wrote, or will write.
+
+    Returns
+    -------
+    list of str
+        What was assumed or left out, and which keys are left to fill in.
+    """
+    paths = [Path(files)] if isinstance(files, str | os.PathLike) else list(map(Path, files))
+    records = [read_scanner_file(path) for path in paths]
+    sources = [record.path.resolve() for record in records]
+    if not records or len(set(sources)) < len(sources):
+        raise ValueError("give one scanner's file for each spectrum, and none twice")
+    notes = _notes(records)
+
+    draft = Draft(Path(out))
+    draft.lines += [comment("Written by 'odl-afire init'. Paths are relative to this file.")]
+    draft.lines += [comment(line) for note in notes for line in _wrapped(f"Note: {note}.")]
+    draft.add("", _top(len(records), materials, contents, calibration))
+    for given, hint in ((contents, _CONTENTS), (calibration, _CALIBRATION)):
+        draft.lines += [] if given else ["", *map(comment, hint.split("\n"))]
+    _add_channels(draft, records)
+
+    texts = draft.texts()
+    if inputs := set(sources) & {path.resolve() for path in texts}:
+        raise ValueError(f"{inputs.pop()} is a scanner's file; choose another name to write to")
+    refuse_existing(texts, overwrite)
+    for path, text in texts.items():
+        write_text(path, text, overwrite)
+    return notes + [f"fill in {key}: {wanted}" for key, wanted in draft.unknown]
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(
+        text, 98, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _top(
+    channels: int,
+    materials: Sequence[str] | None,
+    contents: Sequence[str] | None,
+    calibration: FilePath | None,
+) -> Table:
+    def names(given: Sequence[str]) -> list[str]:
+        return [given] if isinstance(given, str) else list(given)
+
+    example = ["water", "bone", "iodine"][:channels]
+    wanted = f"{FILL_IN}the basis materials, at most one per channel, as in {example}"
+    table: Table = {
+        "version": (1, ""),
+        "materials": (names(materials) if materials else wanted, ""),
+    }
+    if contents:
+        table["contents"] = names(contents), "what the phantom is made of"
+    if calibration:
+        table["calibration"] = Path(calibration), ""
+    return table
+
+
+def _add_channels(draft: Draft, records: list[Record]) -> None:
+    first = records[0]
+    shared = {
+        key: entry
+        for key, entry in first.geometry.items()
+        if key != "vectors"
+        and all(key in each.geometry and each.geometry[key][0] == entry[0] for each in records)
+    }
+    draft.add("[geometry]", shared)
+    if first.volume:
+        draft.add("[volume]", first.volume)
+    columns = first.geometry["columns"][0]
+    if "rows" in shared and isinstance(columns, int) and columns > _LARGE_DETECTOR:
+        hint = f"binning = {round(columns / 256)}"
+        draft.lines += ["", *map(comment, ("For a quick first look:", "[data]", hint))]
+
+    for number, (record, name) in enumerate(zip(records, _names(records)), 1):
+        draft.channel = number
+        draft.add("[[channel]]", {"name": (name, f"{record.scanner}: {record.path.name}")})
+        own = {key: entry for key, entry in record.geometry.items() if key not in shared}
+        for kind, table in (
+            ("geometry", own),
+            ("data", record.data),
+            ("spectrum", record.spectrum),
+        ):
+            if table:
+                draft.add(f"[channel.{kind}]", table)
+
+
+def _names(records: list[Record]) -> list[str]:
+    """Name the channels by their files, or else by what does tell them apart."""
+    options = (
+        [record.path.stem for record in records],
+        [record.path.resolve().parent.name for record in records],
+        [f"{record.path.stem} {number}" for number, record in enumerate(records, 1)],
+    )
+    return next(names for names in options if len(set(names)) == len(names))
+
+
+def _notes(records: list[Record]) -> list[str]:
+    notes = []
+    for note in dict.fromkeys(note for record in records for note in record.notes):
+        numbers = [str(n) for n, record in enumerate(records, 1) if note in record.notes]
+        is_common = len(numbers) == len(records)
+        notes.append(note if is_common else f"channel {', '.join(numbers)}: {note}")
+    return [*notes, *_disagreements(records)]
+
+
+def _disagreements(records: list[Record]) -> Iterator[str]:
+    """Notice what makes a set of scans unfit to be channels of one."""
+    spectra = [repr([value for value, _ in record.spectrum.values()]) for record in records]
+    known = [spectrum for spectrum in spectra if FILL_IN not in spectrum]
+    if len(set(known)) < len(known):
+        yield "two channels have the same spectrum on record, and so cannot tell materials apart"
+    starts = [start for record in records if (start := _start(record.geometry)) is not None]
+    if any(abs((start - starts[0] + 180) % 360 - 180) > _SAME_START for start in starts):
+        yield (
+            "the channels start at different angles, which is right if the table stood so, but "
+            "not if a volume was only turned in the scanner's software"
+        )
+
+
+def _start(geometry: Table) -> float | None:
+    """Return the first view's angle in degrees, if it is on record."""
+    listed: Any = geometry.get("angles", ({},))[0].get("file")
+    if isinstance(listed, SideFile):
+        return float(listed.values[0])
+    match = re.fullmatch(r"(\S+) deg", geometry.get("angle_offset", ("",))[0])
+    return float(match[1]) if match else None
