@@ -1,5 +1,6 @@
 """Finding the array that a table of the scan file points to: a file, a folder or a pattern."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +81,8 @@ def _open_text(path: Path, section: Section) -> StoredArray:
     try:
         numbers = read_numbers(path, **options)
     except ValueError as error:
+        if re.search(r": line \d|decimal=", str(error)):  # so it is text
+            raise
         raise ValueError(
             f"{error}. It is not a NumPy, TIFF, PNG, BMP, DICOM, MetaImage, NRRD, HDF5 or MATLAB "
             "file either; for raw binary give dtype and shape"

@@ -18,15 +18,29 @@ def read_numbers(
 ) -> Floats:
     """Return a file's numbers as (lines, columns). See `read_angles` for the arguments."""
     text = table_text(path, encoding, _MAX_BYTES)
-    # What programs write needs no guessing, and may be far larger than a person's table.
-    if decimal == "." or (decimal is None and re.search(r"\.(?!\d{3}\b)\d|\A[^.,]*\Z", text)):
-        for delimiter in (None, ",", ";"):
-            with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings():
-                warnings.simplefilter("error")  # an empty file only warns
-                numbers = np.loadtxt(text.split("\n"), delimiter=delimiter, ndmin=2)
-                if not re.search(r"\t\t|(?m:^\t)", text):  # these may be empty cells
-                    return numbers
-    return parse_table(text, path, _as_written, min_columns=1, decimal=decimal)
+    numbers = None if decimal == "," else _plain(text)
+    if numbers is None:
+        numbers = parse_table(text, path, _as_written, min_columns=1, decimal=decimal)
+    mark, fractions = "." if "." in text else ",", abs(numbers[numbers != numbers.round()])
+    may_be_thousands = fractions.size and 1 <= fractions.min() <= fractions.max() < 1000
+    if decimal is None and may_be_thousands and not re.search(rf"[{mark}](?!\d{{3}}\b)\d", text):
+        raise ValueError(
+            f"in {path}, {mark!r} may separate thousands or decimals: pass decimal='.' or "
+            "decimal=','"
+        )
+    return numbers
+
+
+def _plain(text: str) -> Floats | None:
+    """Read what programs write, which needs no guessing and may be very large."""
+    # Empty cells, a spreadsheet's errors, and commas that may be decimal ones need more care.
+    if re.search(r"\t\t|^\t|#[A-Z]{3}|#N/A", text, re.MULTILINE):
+        return None
+    for delimiter in (None, ";", ",") if re.search(r"\.(?!\d{3}\b)\d|,\d+,", text) else (None,):
+        with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings():
+            warnings.simplefilter("error")  # an empty file only warns
+            return np.loadtxt(text.split("\n"), delimiter=delimiter, ndmin=2)
+    return None
 
 
 def _as_written(table: Table) -> Floats:

@@ -12,7 +12,7 @@ from .cells import NUMBER, WORD, Dialect, Row, looks_numeric
 SETTINGS_ROWS = 2
 
 
-def data_lines(lines: list[str], rows: list[Row], kinds: str) -> list[int]:
+def data_lines(lines: list[str], rows: list[Row], kinds: str, dialect: Dialect) -> list[int]:
     """Return the indices of the table's rows, making sure that none is passed over."""
     filled = [index for index, row in enumerate(rows) if row.cells]
     runs = [list(run) for same, run in groupby(filled, lambda i: rows[i].kinds == kinds) if same]
@@ -38,6 +38,8 @@ def data_lines(lines: list[str], rows: list[Row], kinds: str) -> list[int]:
             raise _irregular(block[0], lines, kinds)
         is_count = bool(block) and rows[block[0]].numbers[:1] == [len(found)]
         if block and not is_count and _is_spoilt(rows[block[0]], [rows[i] for i in end], kinds):
+            raise _irregular(block[0], lines, kinds)
+        if block and _differs_in_one_cell(lines[block[0]], lines[end[0]], dialect):
             raise _irregular(block[0], lines, kinds)
         if block and not is_count and _lacks_first_cell(block[0], end[0], lines, rows):
             sums = np.sum([rows[i].numbers for i in found], axis=0)[1:]
@@ -70,6 +72,15 @@ def _lacks_first_cell(index: int, nearest: int, lines: list[str], rows: list[Row
     if sum(map(own.count, ",;|\t")) > sum(map(usual.count, ",;|\t")):
         return True
     return len(own) > len(usual) + len(rows[nearest].cells[0])
+
+
+def _differs_in_one_cell(line: str, nearest: str, dialect: Dialect) -> bool:
+    """Tell whether a line is a row of three or more cells but for one, and no labelled total."""
+    own, usual = ([dialect.parse(c).kinds for c in dialect.split(each)] for each in (line, nearest))
+    if dialect.delimiter == " " or len(own) != len(usual) or sum(map(bool, usual)) < 3:
+        return False
+    is_labelled = not re.search(r"\d", dialect.split(line)[0])
+    return NUMBER in own and sum(a != b for a, b in zip(own, usual)) == 1 and not is_labelled
 
 
 def _has_remark(row: Row, kinds: str) -> bool:

@@ -152,7 +152,7 @@ def _best_dialects(lines: list[str], options: list[Dialect], min_columns: int) -
 def _find_table(lines: list[str], dialect: Dialect, min_columns: int, guessing: bool) -> Table:
     rows = [dialect.parse(line) for line in lines]
     kinds, _ = _commonest_row(rows, min_columns)
-    found = data_lines(lines, rows, kinds)
+    found = data_lines(lines, rows, kinds, dialect)
     filled = filled_cells(lines, found, dialect)
     numeric = [index for index, kind in enumerate(kinds) if kind == NUMBER]
     if guessing:

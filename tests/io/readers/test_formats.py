@@ -193,3 +193,17 @@ def test_frames_choose_from_the_first_axis(tmp_path):
     for frames, message in (([0, 5], "has only 5"), ([3, 1], "expected"), ([], "expected")):
         with pytest.raises(ValueError, match=f"frames: .*{message}"):
             opened(tmp_path / "a.npy", frames=frames)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("40.001 40.002\n40.003 998", "thousands or decimals"),
+        ("40,001;40,002\n40,003;998", "thousands or decimals"),
+        ("#DIV/0!,2.5\n1.5,2.5\n3.5,4.5\n5.5,6.5", "line 1"),
+    ],
+)
+def test_doubtful_text_is_refused(tmp_path, text, message):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        opened(tmp_path / "a.txt")

@@ -226,7 +226,7 @@ def test_rx_solutions(tmp_path, pictures_first):
         pictures.append(np.exp(-shadow(ours(source), ours(middle + u * right + v * top))))
     (tmp_path / "geometry.csv").write_text("\n".join(lines))
     (tmp_path / "unireconstruction.xml").write_text(
-        f"<unireconstruction><volume_acquisition><voxelSize X='{4 * 150 / 360}'/></volume_acquisition>"
+        f"<unireconstruction><volume_acquisition><voxelSize X='{5 / 3}'/></volume_acquisition>"
         "<geometry sdd='360' sod='150'/><correction offsetX='1.5' offsetY='0'/></unireconstruction>"
     )
     if not pictures_first:

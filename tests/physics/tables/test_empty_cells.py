@@ -69,3 +69,10 @@ def test_a_workbook_reads_as_its_table(tmp_path):
     book.save(tmp_path / "iodine.xlsx")
     with pytest.raises(ValueError, match="tables on the sheets 'data', 'data Copy'"):
         Material.from_file(tmp_path / "iodine.xlsx")
+
+
+@pytest.mark.parametrize("cell", ["", "about 0"])
+def test_a_first_view_without_its_angle_is_no_title(write, cell):
+    rows = [(i, f"p{i}.tif", 7.5 * i if i else cell) for i in range(48)]
+    with pytest.raises(ValueError, match="line 2"):
+        read_angles(write(lines([("view", "file", "angle (deg)"), *rows], ",")))

@@ -38,7 +38,7 @@ def _layers(text: str) -> dict[str, str] | None:
     if _NO_FILTER.fullmatch(text.strip()):
         return {}
     layers: dict[str, float] = {}
-    for part in re.split(r"[+&;]", text):
+    for part in re.split(r"[+&;]", " ".join(text.split())):
         if not (match := _THICKNESS.search(part)):
             return None
         mm = to_float(match[1]) / (1 if (match[2] or "mm").lower() == "mm" else 1000)

@@ -3,6 +3,8 @@
 The direction is that of Tomviz's reader: opposite to Nikon's.
 """
 
+import contextlib
+import math
 import re
 from pathlib import Path
 
@@ -84,14 +86,16 @@ def _angles(file: Settings, views: float, notes: list[str]) -> Table:
     return turning(-step, 0, "RotationSector over NumberImages")
 
 
-def _positions(path: Path) -> dict[int, float]:
+def _positions(path: Path) -> dict[float, float]:
     """Return the table's angle in degrees, by the number of the picture."""
     text = read_text(path).replace('"', "")
     header = re.search(r"(?im)^[ \t]*ImgNr *([\t;,]| ) *RotPos.*", text)
     if not header:
         return {}
-    rows = [line.split(header[1].strip() or None) for line in text[header.end() :].split("\n")]
-    try:
-        return {int(r[0]): to_float(r[1]) for r in rows if len(r) > 1 and r[0].strip().isdecimal()}
-    except ValueError as error:
-        raise ValueError(f"{path} has an angle that is no number: {error}") from None
+    positions = {}
+    for line in text[header.end() :].split("\n"):
+        picture, angle, *_ = [*line.split(None if header[1] == " " else header[1]), "", ""]
+        with contextlib.suppress(ValueError):  # a view without its angle is noticed later
+            if math.isfinite(to_float(angle)):
+                positions[to_float(picture)] = to_float(angle)
+    return positions
