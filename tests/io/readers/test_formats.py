@@ -198,8 +198,8 @@ def test_frames_choose_from_the_first_axis(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("40.001 40.002\n40.003 998", "thousands or decimals"),
-        ("40,001;40,002\n40,003;998", "thousands or decimals"),
+        ("40.001 40.002\n40.003 998", "set decimal = "),
+        ("40,001;40,002\n40,003;998", "set decimal = "),
         ("#DIV/0!,2.5\n1.5,2.5\n3.5,4.5\n5.5,6.5", "line 1"),
     ],
 )
