@@ -1,6 +1,7 @@
 """Finding the array that a table of the scan file points to: a file, a folder or a pattern."""
 
 import re
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -92,14 +93,21 @@ def _open_text(path: Path, section: Section) -> StoredArray:
 
 def _stack(files: list[Path], name: str, section: Section) -> StoredArray:
     """Stack files along a new first axis. Each is opened only when its values are asked for."""
-    first = _open_file(files[0], section)
+    # Parsing a TIFF takes longer than reading a slab's rows from it. Other formats may hold values.
+    is_tiff = "dtype" not in section and array_format(files[0]) == "tiff"
+
+    @lru_cache(maxsize=None if is_tiff else 1)
+    def opened(number: int) -> StoredArray:
+        return _open_file(files[number], section)
+
+    first = opened(0)
 
     def layout(array: StoredArray) -> str:
         # An 8-bit image among 16-bit ones has another scale; floats of any size have the same.
         return f"{array.shape} of {'floats' if array.dtype.kind == 'f' else array.dtype.name}"
 
     def part(number: int, index: Index) -> np.ndarray:
-        array = _open_file(files[number], section)
+        array = opened(number)
         if layout(array) != layout(first):
             raise ValueError(f"{array.name} has shape {layout(array)}, the first {layout(first)}")
         with reading(array.name):

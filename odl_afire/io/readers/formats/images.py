@@ -23,7 +23,7 @@ def open_tiff(path: Path) -> StoredArray:
         stored = dtype.newbyteorder(file.byteorder)
     if offset is not None:
         return StoredArray(
-            str(path), shape, dtype, lambda i: np.memmap(path, stored, "r", offset, shape)[i]
+            str(path), shape, dtype, lambda i: np.memmap(str(path), stored, "r", offset, shape)[i]
         )
     limits.require_memory(math.prod(page_shape) * 8, f"a page of {path}", "split it")
     if shape[-len(page_shape) :] != page_shape:
