@@ -19,7 +19,7 @@ TURN = np.arange(20) * 18.0
 FILLED = {"kvp": "80", "filters": "{}", "flat": str(WHITE), "energy": '"30 keV"'}
 
 
-def scan_of(file, edits=(), **filled):
+def scan_of(file, /, edits=(), **filled):
     """Run init, fill in by key what it asks for, and load the result."""
     out = file.parent / "scan.toml"
     init_scan([file], out, materials=["water"])
@@ -33,52 +33,34 @@ def scan_of(file, edits=(), **filled):
     return load_scan(out)
 
 
-def assert_rays_explain_data(scan, tolerance=2e-3):
+def assert_rays_explain_data(scan, tolerance=1e-4):
     geometry = scan.model.channels[0].geometry.to_odl()
-    angles, across, up = (np.asarray(c) for c in geometry.grid.coord_vectors)
-    sources = np.array([geometry.src_position(angle) for angle in angles])[:, None, None]
-    cells = np.meshgrid(across, up, indexing="ij")
-    on_detector = np.moveaxis(geometry.detector.surface(cells), -1, 0).reshape(3, -1)
-    pixels = [
-        geometry.det_refpoint(a) + (geometry.rotation_matrix(a) @ on_detector).T for a in angles
-    ]
-    expected = shadow(10 * sources, 10 * np.reshape(pixels, (len(angles), *cells[0].shape, 3)))
-    assert np.ptp(expected) > 0.9
-    assert np.sqrt(np.mean((scan.read()[0] - expected) ** 2)) < tolerance
-
-
-def own_vectors(scan):
-    geometry = scan.model.channels[0].geometry
-    return 10 * geometry.vectors
-
-
-def assert_vectors_explain_data(scan, tolerance=1e-4):
-    source, middle, across, up = own_vectors(scan)[:, :, None, None].swapaxes(0, 1)
-    geometry = scan.model.channels[0].geometry
-    j, i = ((np.arange(n) - (n - 1) / 2)[:, None] for n in (geometry.columns, geometry.rows))
-    expected = geometry.arrange(shadow(source, middle + j[:, None] * across + i * up))
+    sources = geometry.src_position(geometry.grid.coord_vectors[0])[:, None, None]
+    angles, *cells = geometry.grid.meshgrid
+    expected = shadow(10 * sources, 10 * geometry.det_point_position(angles, cells))
     assert np.ptp(expected) > 0.9
     assert np.sqrt(np.mean((scan.read()[0] - expected) ** 2)) < tolerance
 
 
 SKEWED = Bench(axis_x=0.8, axis=(0.03, 0, 1), detector_x=2.5, detector_z=-3.0)
+SLANT = 2e-3  # what it costs to take that detector as facing the axis
 
 
 @pytest.mark.parametrize("degrees", [40 + TURN, -TURN])
 def test_nikon(tmp_path, degrees):
-    assert_rays_explain_data(scan_of(write_nikon(tmp_path, SKEWED, degrees)))
+    assert_rays_explain_data(scan_of(write_nikon(tmp_path, SKEWED, degrees)), SLANT)
 
 
 def test_nikons_older_files_place_the_axis_at_the_top_and_bottom(tmp_path):
     middle, lean = -0.8 * 360 / 150, 0.03 * 14 * 4 / 2
     ends = {"CentreOfRotationTop": middle - lean, "CentreOfRotationBottom": middle + lean}
     file = write_nikon(tmp_path, SKEWED, TURN, ObjectOffsetX=None, ObjectRoll=None, **ends)
-    assert_rays_explain_data(scan_of(file))
+    assert_rays_explain_data(scan_of(file), SLANT)
 
 
 @pytest.mark.parametrize("change", [{"axis": (0, 0.3, 1)}, {"axis_x": 30, "detector_x": 70}])
 def test_a_nikon_detector_that_does_not_face_the_axis_gets_vectors(tmp_path, change):
-    assert_vectors_explain_data(scan_of(write_nikon(tmp_path, replace(SKEWED, **change), TURN)))
+    assert_rays_explain_data(scan_of(write_nikon(tmp_path, replace(SKEWED, **change), TURN)))
 
 
 @pytest.mark.parametrize(
@@ -96,7 +78,7 @@ def test_nikons_logged_angles(tmp_path, name, header, row):
     uneven = TURN + 5 * np.sin(TURN)
     rows = [row.format(i, f"{angle:08.4f}") for i, angle in enumerate([*uneven, 360], 1)]
     (tmp_path / name).write_text("\n".join([header, *rows]))
-    assert_rays_explain_data(scan_of(write_nikon(tmp_path, SKEWED, 25 + uneven)))
+    assert_rays_explain_data(scan_of(write_nikon(tmp_path, SKEWED, 25 + uneven)), SLANT)
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("CC", 1), ("CW", -1)])
@@ -121,7 +103,7 @@ def test_bruker(tmp_path, direction, sign):
         "Filter": "Al 0.5 + Cu 38um",
     }
     scan = scan_of(write_ini(tmp_path / "a.log", {"Acquisition": acquisition}), [('"auto"', "0")])
-    assert_rays_explain_data(scan, 1e-4)
+    assert_rays_explain_data(scan)
     assert scan.acquisition[0]["filters"] == pytest.approx({"Al": 0.5, "Cu": 0.038})
 
 
@@ -149,7 +131,7 @@ def test_phoenix(tmp_path, logged):
         "Image": {"DimX": 24, "DimY": 14, "FreeRay": WHITE},
         "Xray": {"Voltage": 100, "Filter": "Unknown"},
     }
-    assert_rays_explain_data(scan_of(write_ini(tmp_path / "a7.pca", sections)), 1e-4)
+    assert_rays_explain_data(scan_of(write_ini(tmp_path / "a7.pca", sections)))
 
 
 def rtk_view(gantry, to_axis, to_detector, offset_x, offset_y):
@@ -193,7 +175,7 @@ def test_rtk(tmp_path, with_header):
     filled = (
         {} if with_header else {"columns": 24, "rows": 14, "pitch": '"4 mm"', "file": '"p.nrrd"'}
     )
-    assert_vectors_explain_data(scan_of(tmp_path / "g.xml", **filled))
+    assert_rays_explain_data(scan_of(tmp_path / "g.xml", **filled))
 
 
 @pytest.mark.parametrize("name", ["elekta", "varian"])
@@ -233,7 +215,7 @@ def test_rx_solutions(tmp_path, pictures_first):
         early = read_scanner_file(tmp_path).geometry
         assert (early["columns"][0], early["rows"][0]) == (24, 14)
     write_pictures(tmp_path / "Proj", "img_{:05}.tif", 0, pictures)
-    assert_vectors_explain_data(scan_of(tmp_path / "unireconstruction.xml"))
+    assert_rays_explain_data(scan_of(tmp_path / "unireconstruction.xml"))
 
 
 @pytest.mark.parametrize("save", [np.save, np.savetxt])
@@ -247,7 +229,7 @@ def test_astras_vectors(tmp_path, save):
     with (tmp_path / "vectors").open("wb") as file:
         save(file, vectors)
     filled = {"file": '"p.npy"', "axes": '["row", "view", "column"]', "unit": '"mm"'}
-    assert_vectors_explain_data(scan_of(tmp_path / "vectors", columns=24, rows=14, **filled))
+    assert_rays_explain_data(scan_of(tmp_path / "vectors", columns=24, rows=14, **filled))
 
 
 HALF_TURN = np.arange(30) * 6.0 - 90
