@@ -5,10 +5,9 @@ import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from ..io.readers.scanners import read_scanner_file
-from ..io.readers.scanners.record import FILL_IN, Record, SideFile, Table
+from ..io.readers.scanners.record import FILL_IN, Record, Table
 from ..io.writers.atomic import refuse_existing, write_text
 from .init_toml import Draft, comment
 
@@ -173,8 +172,7 @@ def _disagreements(records: list[Record]) -> Iterator[str]:
 
 def _start(geometry: Table) -> float | None:
     """Return the first view's angle in degrees, if it is on record."""
-    listed: Any = geometry.get("angles", ({},))[0].get("file")
-    if isinstance(listed, SideFile):
-        return float(listed.values[0])
+    if "angles" in geometry:
+        return float(geometry["angles"][0]["file"].values[0])
     match = re.fullmatch(r"(\S+) deg", geometry.get("angle_offset", ("",))[0])
     return float(match[1]) if match else None

@@ -1,11 +1,10 @@
 """Per-view vectors as ASTRA's ``cone_vec`` takes them: 12 numbers a view, as text or an array."""
 
-import math
 from pathlib import Path
 
 from ...sections import Section
 from ..sources import open_array
-from .record import FILL_IN, Record, panel, unknown_tube
+from .record import FILL_IN, UNKNOWN_PAIR, Record, panel, unknown_tube
 
 
 def recognises(path: Path, text: str) -> bool:
@@ -19,7 +18,7 @@ def read(path: Path) -> Record:
         "ASTRA cone_vec",
         path,
         geometry={
-            **panel(math.nan, math.nan, ""),
+            **panel(UNKNOWN_PAIR, ""),
             "views": (_views(path), ""),
             "vectors": (vectors, "the steps must be those to the data's next column and next row"),
         },

@@ -80,7 +80,7 @@ def describe_beam(
     record.geometry = {
         "type": ("parallel", "assumed"),
         "columns": (number(columns, "the width of a projection in pixels"), ""),
-        **pitches(pixel[0], pixel[0], "um", "as large as it is at the sample"),
+        **pitches((pixel[0], pixel[0]), "um", "as large as it is at the sample"),
         **turns,
         "offset": ("auto", "the file does not place the axis"),
     }

@@ -32,8 +32,8 @@ def read(path: Path) -> Record:
     step = file.number(_MAIN, "Rotation Step (deg)") * _DIRECTIONS.get(direction, math.nan)
     line = file.number(_MAIN, "Optical Axis (line)")
     record.geometry = {
-        **panel(columns, rows, "Number of Columns and Rows"),
-        **pitches(pitch, pitch, "um", "Image Pixel Size, magnified"),
+        **panel((columns, rows), "Number of Columns and Rows"),
+        **pitches((pitch, pitch), "um", "Image Pixel Size, magnified"),
         **distances(to_axis, to_detector, "mm", "Object to Source, Camera to Source"),
         **seen_from_behind(),
         **turning(step, 0, f"Rotation Step, and Rotation Direction {direction}"),

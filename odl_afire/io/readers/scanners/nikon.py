@@ -4,6 +4,7 @@ Directions and signs are those of CIL's reader. The table turns clockwise, seen 
 """
 
 import math
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,6 @@ from .record import (
 from .settings import Settings, beside
 
 _MAIN = "XTekCT"
-# A detector that faces the axis so poorly that its corners move by more needs vectors.
 _TOLERATED_PIXELS = 0.25
 
 
@@ -57,61 +57,84 @@ def read(path: Path) -> Record:
     return record
 
 
+@dataclass(frozen=True)
+class _Bench:
+    """Where the parts stand, in `unit` and degrees. Each pair is (across, up)."""
+
+    unit: str
+    cells: np.ndarray
+    pitch: np.ndarray
+    shift: np.ndarray  # of the detector
+    to_axis: float
+    to_detector: float
+    aside: float  # of the axis, which also rolls sideways and leans along the beam
+    roll: float
+    lean: float
+
+    @classmethod
+    def of(cls, file: Settings) -> "_Bench":
+        unit = file.text(_MAIN, "Units").lower() or "mm"
+        if unit not in LENGTH:
+            raise ValueError(f"{file.path}: Units is {unit!r}; expected one of {', '.join(LENGTH)}")
+        cells = np.array([file.count(_MAIN, f"DetectorPixels{axis}") for axis in "XY"])
+        pitch = np.array([file.positive(_MAIN, f"DetectorPixelSize{axis}") for axis in "XY"])
+        shift = np.array([file.number(_MAIN, f"DetectorOffset{axis}", 0) for axis in "XY"])
+        near, far = (file.positive(_MAIN, f"SrcTo{end}") for end in ("Object", "Detector"))
+        # Older files place the axis by where it meets the detector's top and bottom.
+        top, bottom = (file.number(_MAIN, f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
+        aside = file.number(_MAIN, "ObjectOffsetX", (top + bottom) / 2 * near / far)
+        roll = math.degrees(math.atan2(bottom - top, cells[1] * pitch[1]))
+        roll, lean = file.number(_MAIN, "ObjectRoll", roll), file.number(_MAIN, "ObjectTilt", 0)
+        return cls(unit, cells, pitch, shift, near, far, aside, roll, lean)
+
+    @property
+    def is_slanted(self) -> bool:
+        """Whether the detector faces the axis too poorly to be described as if it did."""
+        slant = math.hypot(self.aside / self.to_axis, math.radians(self.lean))
+        moved = slant * (self.cells * self.pitch / 2) ** 2 / self.to_detector / self.pitch
+        return bool(moved.max() > _TOLERATED_PIXELS)
+
+    def vectors(self, degrees: np.ndarray) -> np.ndarray:
+        """Stand the axis upright, and turn the source and the detector about it. In mm."""
+        source = self.aside, -self.to_axis, 0
+        middle = self.aside - self.shift[0], self.to_detector - self.to_axis, self.shift[1]
+        parts = np.array([source, middle, (-self.pitch[0], 0, 0), (0, 0, -self.pitch[1])])
+        leaning = Rotation.from_euler("yx", [self.roll, -self.lean], degrees=True)
+        turns = Rotation.from_euler("z", degrees[:, None], degrees=True).as_matrix()
+        return 10 * LENGTH[self.unit] * leaning.apply(parts, inverse=True) @ turns.swapaxes(1, 2)
+
+    def alignment(self) -> Table:
+        """Place the ray that meets the axis at right angles."""
+        cos, sin = math.cos(math.radians(self.roll)), math.sin(math.radians(self.roll))
+        foot = self.aside * self.to_detector / self.to_axis * cos * np.array([cos, sin])
+        offset, row_offset = ((self.shift - foot) * [1, -1] / self.pitch).round(4)
+        return {
+            "offset": (number(offset, "columns, or 'auto'"), "from the centre of rotation"),
+            "row_offset": (number(row_offset, "0, if the source faces the middle row"), ""),
+            "tilt": (quantity(self.roll, "deg", "the detector's turn"), "the axis's roll"),
+        }
+
+
 def _geometry(file: Settings, views: float, notes: list[str]) -> Table:
-    unit = file.text(_MAIN, "Units").lower() or "mm"
-    if unit not in LENGTH:
-        raise ValueError(f"{file.path}: Units is {unit!r}; expected one of {', '.join(LENGTH)}")
-    cells = np.array([file.count(_MAIN, f"DetectorPixels{axis}") for axis in "XY"])
-    pitch = np.array([file.positive(_MAIN, f"DetectorPixelSize{axis}") for axis in "XY"])
-    shift = np.array([file.number(_MAIN, f"DetectorOffset{axis}", 0) for axis in "XY"])
-    to_axis, to_detector = (file.positive(_MAIN, f"SrcTo{end}") for end in ("Object", "Detector"))
-
-    # Older files place the axis by where it meets the detector's top and bottom.
-    top, bottom = (file.number(_MAIN, f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
-    aside = file.number(_MAIN, "ObjectOffsetX", (top + bottom) / 2 * to_axis / to_detector)
-    roll = file.number(
-        _MAIN, "ObjectRoll", np.degrees(np.arctan2(bottom - top, (cells * pitch)[1]))
-    )
-    lean = file.number(_MAIN, "ObjectTilt", 0)
-
-    start = file.number(_MAIN, "InitialAngle", 0) - 180
-    step = file.number(_MAIN, "AngularStep")
-    turns, origin = _logged_turns(file, views, step, notes)
-    table = panel(*cells, "DetectorPixelsX and Y")
-
-    slant = math.hypot(aside / to_axis, math.radians(lean))
-    if slant * ((cells * pitch / 2) ** 2 / pitch).max() / to_detector > _TOLERATED_PIXELS:
-        turns = step * np.arange(views if views > 0 else 0) if turns is None else turns
-        if turns.size and np.isfinite(turns).all():
-            parts = [[0, -to_axis, 0], [-shift[0], to_detector - to_axis, shift[1]]]
-            parts = np.vstack(
-                [np.add(parts, [aside, 0, 0]), [[-pitch[0], 0, 0], [0, 0, -pitch[1]]]]
-            )
-            vectors = _turned(parts * 10 * LENGTH[unit], roll, lean, start + turns)
-            return table | per_view(vectors, "view by view, as the detector does not face the axis")
+    bench = _Bench.of(file)
+    start, step = file.number(_MAIN, "InitialAngle", 0) - 180, file.number(_MAIN, "AngularStep")
+    turns, log = _logged_turns(file, views, step, notes)
+    table = panel(bench.cells, "DetectorPixelsX and Y")
+    if bench.is_slanted and math.isfinite(views * step):
+        vectors = bench.vectors(start + (step * np.arange(views) if turns is None else turns))
+        return table | per_view(vectors, "view by view, as the detector does not face the axis")
+    if bench.is_slanted:
         notes.append("the detector's slant, from ObjectOffsetX and ObjectTilt, is left out")
-        turns = None
 
-    # The ray that meets the axis at right angles sets the angle and both offsets.
-    start += math.degrees(math.atan2(aside, to_axis)) if math.isfinite(aside / to_axis) else 0
-    cos, sin = math.cos(math.radians(roll)), math.sin(math.radians(roll))
-    foot = aside * to_detector / to_axis * cos
-    offset, row_offset = (shift[0] - foot * cos) / pitch[0], (foot * sin - shift[1]) / pitch[1]
-    table |= pitches(*pitch, unit, "DetectorPixelSizeX")
-    table |= distances(to_axis, to_detector, unit, "SrcToObject, SrcToDetector")
+    start += math.degrees(math.atan(np.nan_to_num(bench.aside / bench.to_axis)))
+    table |= pitches(bench.pitch, bench.unit, "DetectorPixelSizeX")
+    table |= distances(bench.to_axis, bench.to_detector, bench.unit, "SrcToObject, SrcToDetector")
     table |= seen_from_behind()
     table |= (
-        turning(step, start, "AngularStep")
-        if turns is None
-        else listed_angles(start + turns, origin)
+        turning(step, start, "AngularStep") if turns is None else listed_angles(start + turns, log)
     )
-    table["offset"] = (
-        number(round(offset, 4), "columns, or 'auto'"),
-        "from the centre of rotation, in columns",
-    )
-    table["row_offset"] = number(round(row_offset, 4), "0, if the source faces the middle row"), ""
-    table["tilt"] = quantity(roll, "deg", "the detector's turn in its plane"), "the axis's roll"
-    if aside == roll == 0:
+    table |= bench.alignment()
+    if bench.aside == bench.roll == 0:
         if file.number(_MAIN, "AutomaticCentreOfRotation", 0):
             table["offset"] = table["tilt"] = "auto", "the file leaves this to the reconstruction"
         else:
@@ -120,13 +143,6 @@ def _geometry(file: Settings, views: float, notes: list[str]) -> Table:
                 'measured; if so, set offset = "auto" and tilt = "auto"'
             )
     return table
-
-
-def _turned(parts: np.ndarray, roll: float, lean: float, degrees: np.ndarray) -> np.ndarray:
-    """Stand the axis upright, and turn the first view's four vectors about it."""
-    parts = Rotation.from_euler("yx", [roll, -lean], degrees=True).apply(parts, inverse=True)
-    turns = Rotation.from_euler("z", degrees[:, None], degrees=True).as_matrix()
-    return parts @ turns.swapaxes(1, 2)
 
 
 def _logged_turns(

@@ -44,8 +44,8 @@ def read(path: Path) -> Record:
     views = file.count("CT", "NumberImages")
     row_offset = (rows - 1) / 2 - file.number("Geometry", "cy")
     record.geometry = {
-        **panel(columns, rows, "DimX and DimY"),
-        **pitches(across, up, "mm", "VoxelSizeX, magnified"),
+        **panel((columns, rows), "DimX and DimY"),
+        **pitches((across, up), "mm", "VoxelSizeX, magnified"),
         **distances(to_axis, to_detector, "mm", "FOD, FDD"),
         **seen_from_behind(),
         **_angles(file, views, record.notes),

@@ -1,6 +1,7 @@
 """What a scanner's file says, in the scan file's keys. NaN stands for what it does not say."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 Table = dict[str, tuple[Any, str]]
 
 FILL_IN = "FILL IN: "
+UNKNOWN_PAIR = math.nan, math.nan
 UNKNOWN_FILTERS = FILL_IN + "the added filters, as in { Cu = '0.5 mm' }, or {} for none"
 # Views that stray from even steps by less than this share of a step are taken as even.
 _JITTER = 0.05
@@ -51,7 +53,8 @@ def quantity(value: float, unit: str, wanted: str) -> str:
     return f"{number(value, wanted)} {unit}"
 
 
-def panel(columns: float, rows: float, remark: str) -> Table:
+def panel(cells: Iterable[float], remark: str) -> Table:
+    columns, rows = cells
     return {
         "type": ("cone", ""),
         "columns": (number(columns, "the width of a projection in pixels"), remark),
@@ -70,7 +73,8 @@ def distances(to_axis: float, to_detector: float, unit: str, keys: str) -> Table
     }
 
 
-def pitches(across: float, up: float, unit: str, remark: str) -> Table:
+def pitches(sizes: Iterable[float], unit: str, remark: str) -> Table:
+    across, up = sizes
     table: Table = {
         "pitch": (quantity(across, unit, "the pixels' spacing on the detector"), remark)
     }

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..formats.itk import metaimage_header, open_metaimage
 from .laboratory import white_level
-from .record import FILL_IN, Record, panel, per_view, pitches, unknown_tube, upright
+from .record import FILL_IN, UNKNOWN_PAIR, Record, panel, per_view, pitches, unknown_tube, upright
 from .settings import to_float
 from .xml_text import read_xml
 
@@ -29,7 +29,7 @@ def read(path: Path) -> Record:
     }
     if (stack := _only_stack(path.parent, len(source))) is None:
         middle, steps = np.zeros(2), np.eye(2)
-        record.geometry = panel(math.nan, math.nan, "") | pitches(math.nan, math.nan, "mm", "")
+        record.geometry = panel(UNKNOWN_PAIR, "") | pitches(UNKNOWN_PAIR, "mm", "")
         record.notes.append(
             "no single MetaImage stack of these views lies beside it, so the pictures are assumed "
             "to be centred on the detector's origin, with columns and rows along its axes"
@@ -37,7 +37,7 @@ def read(path: Path) -> Record:
     else:
         array = open_metaimage(stack)
         middle, steps = _pixels(stack, array.shape[:0:-1])
-        record.geometry = panel(*array.shape[:0:-1], f"from {stack.name}")
+        record.geometry = panel(array.shape[:0:-1], f"from {stack.name}")
         record.data["file"] = stack, "-ln(I/I0); if it holds counts, add flat"
         if array.dtype.kind != "f":
             record.data |= white_level(math.nan, "")

@@ -12,7 +12,7 @@ import numpy as np
 from ....physics import read_text
 from ..formats.images import open_tiff
 from . import laboratory
-from .record import Record, panel, per_view, pitches, upright
+from .record import UNKNOWN_PAIR, Record, panel, per_view, pitches, upright
 from .settings import beside, to_float
 from .xml_text import read_xml
 
@@ -41,8 +41,8 @@ def read(path: Path) -> Record:
         node = None if root is None else root.find(f".//{tag}")
         return math.nan if node is None else to_float(node.get(name, "nan"))
 
-    (folder, prefix, counter), positions = _positions(path)
-    folder = path.parent / folder if (path.parent / folder).is_dir() else path.parent / "Proj"
+    (below, prefix, counter), positions = _positions(path)
+    folder = path.parent / below if (path.parent / below).is_dir() else path.parent / "Proj"
     laboratory.describe_pictures(
         record, folder, prefix, len(positions), first=int(counter), digits=len(counter)
     )
@@ -60,14 +60,14 @@ def read(path: Path) -> Record:
         cells = sizes / (setting("volume_acquisition/voxelsize", "X") * magnification)
         cells = cells.round() if abs(cells - cells.round()).max() < 0.2 else cells * math.nan
         remark = "the detector's size over the magnified voxel's"
-    record.geometry = panel(*cells, remark)
+    record.geometry = panel(cells, remark)
     steps /= np.linalg.norm(steps, axis=-1, keepdims=True)
     shift = np.array([-setting("correction", "offsetX"), setting("correction", "offsetY")])
     if np.isfinite(cells).all():
         steps *= (sizes / cells)[:, None]
         middle = middle + np.nan_to_num(shift) @ steps
     else:
-        record.geometry |= pitches(math.nan, math.nan, "mm", f"it is {sizes[0]:.6g} mm wide")
+        record.geometry |= pitches(UNKNOWN_PAIR, "mm", f"it is {sizes[0]:.6g} mm wide")
     if not np.isfinite([*cells, *shift]).all():
         record.notes.append(f"the axis is not corrected, which needs {_SETTINGS} and the pictures")
     vectors = np.concatenate([np.stack([source, middle], axis=1), steps], axis=1)
