@@ -63,10 +63,11 @@ def align(geometry: Geometry, coarse: Geometry, values: np.ndarray) -> dict[str,
 
     method = [path.read_bytes() for path in sorted(_ESTIMATORS.glob("*.py"))]
     found = alignment(digest([neutral, values, method]))
+    doubts = [_REVERSED if "opposite direction" in text else text for text in found["warnings"]]
+    for message in doubts:
+        warnings.warn(message, stacklevel=2)
     if "error" in found:
-        raise ValueError(found["error"])
-    for message in found["warnings"]:
-        warnings.warn(_REVERSED if "opposite direction" in message else message, stacklevel=2)
+        raise ValueError(_REVERSED if _REVERSED in doubts else found["error"])
     offset = -found["offset"] if geometry.reverse_columns else found["offset"]
     offset = geometry.offset + (offset - coarse.offset) * coarse.pitch / geometry.pitch
     return {"offset": round(offset, 2)} | (
@@ -77,6 +78,7 @@ def align(geometry: Geometry, coarse: Geometry, values: np.ndarray) -> dict[str,
 def _estimate(geometry: Geometry, values: np.ndarray) -> dict[str, Any]:
     from ... import calibration
 
+    found: dict[str, Any]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -86,5 +88,5 @@ def _estimate(geometry: Geometry, values: np.ndarray) -> dict[str, Any]:
                 offset, tilt = calibration.estimate_alignment(values, geometry.to_odl())
                 found = {"offset": offset, "tilt": tilt}
         except ValueError as error:
-            return {"error": str(error)}
+            found = {"error": str(error)}
     return found | {"warnings": [str(w.message) for w in caught if w.category is UserWarning]}

@@ -106,6 +106,17 @@ def test_vectors_give_the_same_scan(tmp_path, name):
     assert scan.model.grid.ends() == pytest.approx(by_numbers.grid.ends(), abs=0.2)
 
 
+@pytest.mark.parametrize("flips", [(-1, 1), (1, -1)])
+def test_the_offset_and_tilt_are_found_in_the_terms_of_the_file(tmp_path, flips):
+    geometry = {"offset": "auto", "tilt": "auto", "row_offset": 1}
+    geometry |= {"reverse_columns": flips[0] < 0, "reverse_rows": flips[1] < 0}
+    simulation = {"offset": 2.3, "row_offset": 1, "tilt": 0.12, "flips": flips}
+    path = write_cone(tmp_path, geometry, simulation, data={"crop": {"columns": [0, 45]}})
+    found = load_scan(path).model.channels[0].geometry
+    assert found.offset == pytest.approx(2.3 - 1, abs=0.1)
+    assert found.tilt == pytest.approx(0.12, abs=0.025)  # a quarter of a cell at the top row
+
+
 def test_a_pitch_scales_the_vectors_steps(tmp_path):
     write_vectors(tmp_path, {})
     np.save(tmp_path / "vectors", np.load(tmp_path / "vectors.npy") * np.repeat([1, 1, 3, 7], 3))

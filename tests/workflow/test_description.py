@@ -1,0 +1,52 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from odl_afire.io import describe, limits, load_scan
+from tests.scan_files import ANGLES, VIEWS, WEIGHTS, simulate, write_cone, write_scan
+
+TURNS = np.arange(VIEWS) / 24
+
+
+def test_a_helix_and_the_slices_that_it_determines(tmp_path):
+    geometry = {"type": "helical", "feed": "4 cm", "height": "-6 cm", "rotation": "1080 deg"}
+    simulation = {"angles": 2 * np.pi * TURNS, "heights": 4 * TURNS - 6}
+    volume = {"bottom": "-10 cm", "top": "10 cm", "spacing": "2 cm"}
+    text = describe(load_scan(write_cone(tmp_path, geometry, simulation, volume=volume)))
+    assert "from z = -60 to 58.333 mm, 40 mm per turn: pitch 0.75" in text
+    assert "10 of 20 mm, from z = -100 to 100 mm" in text
+    assert "field of view: 2 to 7; in part: 1, 8; not at all: 0, 9" in text
+
+
+def test_a_volume_beyond_the_memory_is_described(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "machine_memory", lambda: 8e9)
+    tables = {"grid": {"pixels": 2000}, "volume": {"spacing": "0.1 mm"}, "materials": ["water"]}
+    text = describe(load_scan(write_cone(tmp_path, data={"binning": [1, 2]}, **tables)))
+    assert "this machine has 8.0 GB" in text and "rows 0 to 19 in bins of 2" in text
+    assert "One material, water" in text
+
+
+def test_a_grid_that_the_source_passes_through_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="passes through the grid"):
+        describe(load_scan(write_scan(tmp_path, grid={"width": "40 cm"})))
+
+
+def test_a_remembered_estimate_follows_the_data_and_keeps_its_warning(tmp_path, monkeypatch):
+    monkeypatch.setenv("ODL_AFIRE_CACHE", str(tmp_path / "cache"))
+    path = write_scan(tmp_path, [{}], materials=["water"], geometry={"offset": "auto"})
+    for offset in (1, 1, -2):
+        np.save(tmp_path / "low", simulate(WEIGHTS[0], -ANGLES, offset))
+        with pytest.warns(UserWarning, match="opposite direction.*reverse_columns"):
+            found = load_scan(path).model.channels[0].geometry.offset
+        assert found == pytest.approx(offset, abs=0.1)
+
+
+def test_once_warm_it_imports_nothing_slow_but_odl(tmp_path):
+    path = write_scan(tmp_path, [{"spectrum": {"kvp": 80}}, {}], spectrum={"detector": "counting"})
+    describe(load_scan(path))
+    code = f"import sys, odl_afire.cli as c; c.main(['check', {str(path)!r}]); print(*sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "separate" in printed
+    assert not {"numba", "spekpy", "xraydb", "scipy.optimize", "matplotlib.figure"} & set(printed)
