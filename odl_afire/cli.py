@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import logging
 import os
 import signal
 import sys
@@ -11,7 +12,7 @@ from io import TextIOWrapper
 from pathlib import Path
 from typing import Any, NoReturn
 
-FAILED, MISUSED, SOME_SLICES_FAILED, INTERRUPTED = 1, 2, 3, 130
+FAILED, MISUSED, SOME_SLICES_FAILED, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -40,6 +41,8 @@ def _say(kind: str, message: object) -> None:
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return "out of memory; use thinner slabs (--slab), binning in [data] or fewer pixels"
     if isinstance(error, ValueError | OSError | ImportError | ArithmeticError):
         return str(error)
     return f"{type(error).__name__}: {error} (set ODL_AFIRE_TRACEBACK=1 to see where)"
@@ -58,7 +61,36 @@ def _terminate_as_interrupt() -> Iterator[None]:
 def _demo(arguments: argparse.Namespace) -> None:
     from .experiments import demo
 
-    demo.run(arguments.out, overwrite=arguments.force)
+    demo.run(arguments.out, overwrite=arguments.force, cone=arguments.cone)
+
+
+def _init(arguments: argparse.Namespace) -> None:
+    from .workflow import init_scan
+
+    given = {key: getattr(arguments, key) for key in ("materials", "contents", "calibration")}
+    notes = init_scan(arguments.files, arguments.out, overwrite=arguments.force, **given)
+    print(f"Wrote {arguments.out}", *notes, f"Next: odl-afire check {arguments.out}", sep="\n")
+
+
+def _preview(arguments: argparse.Namespace) -> None:
+    from . import io, workflow
+
+    # Its own picture is replaced freely: the point is to try again and again.
+    out = arguments.out or arguments.scan.with_name(f"{arguments.scan.stem}-preview.png")
+    overwrite = arguments.force or arguments.out is None
+    scan = io.load_scan(arguments.scan)
+    text = workflow.preview_to(scan, out, binning=arguments.bin, overwrite=overwrite, progress=True)
+    print(f"{text}\nThe picture is {out}")
+
+
+def _calibrate(arguments: argparse.Namespace) -> None:
+    from . import io
+    from .workflow.phantom import calibrate_to, figure_beside
+
+    out = arguments.out
+    print(calibrate_to(io.load_scan(arguments.phantom), out, overwrite=arguments.force))
+    print(f"The figure of the fit is {figure_beside(out)}")
+    print(f'To use it, put calibration = "{out.name}" at the top of a scan file in its folder.')
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -83,13 +115,21 @@ def _reconstruct(arguments: argparse.Namespace) -> int:
             client=client,
             overwrite=arguments.force,
             progress=not arguments.quiet,
+            slab=arguments.slab,
         )
-    print(f"{result.summary()}\nThe images, overview.png and record.json are in {out}")
+    print(f"{result.summary()}\nThe images, report.html, overview.png and record.json are in {out}")
     if failed := result.failed:
         index, message = next(iter(failed.items()))
         others = f" (and {len(failed) - 1} more: see record.json)" * (len(failed) > 1)
-        _say("error", f"slice {index} failed{others}: {message}")
-    return SOME_SLICES_FAILED if failed else 0
+        _say("error", f"slice {result.number(index)} failed{others}: {message}")
+        return SOME_SLICES_FAILED
+    # With tol = 0 the user has asked for all the iterations.
+    accepted = ["converged", *["max_iterations"] * (scan.model.solver.get("tol") == 0)]
+    if short := [report for report in result.reports if report["status"] not in accepted]:
+        where = f" in {len(short)} of {len(result.reports)} slices" * (len(result.reports) > 1)
+        _say("error", f"the images are written, but are not converged{where}. {short[0]['advice']}")
+        return NOT_CONVERGED
+    return 0
 
 
 def _connect(address: str | None) -> Any:
@@ -99,6 +139,8 @@ def _connect(address: str | None) -> Any:
         from distributed import Client
     except ImportError:
         raise ImportError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
+    if not os.environ.get("ODL_AFIRE_TRACEBACK"):
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # errors are one line
     try:
         return Client(address, timeout=10, set_as_default=False)
     except OSError as error:
@@ -154,29 +196,50 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
 
-    def command(name: str, run: Callable, summary: str, out: bool = True) -> Callable:
+    def command(name: str, run: Callable, summary: str, out: str = "DIR", to: str = "") -> Callable:
         sub = commands.add_parser(name, help=summary, description=summary)
         sub.set_defaults(run=run)
         if out:
-            optional = run is _reconstruct
-            text = "output folder" + " (default: NAME-images beside NAME.toml)" * optional
-            sub.add_argument("--out", type=Path, required=not optional, metavar="DIR", help=text)
+            text = f"output {'folder' if out == 'DIR' else 'file'}"
+            text += f" (default: {to} beside NAME.toml)" * bool(to)
+            sub.add_argument("--out", type=Path, required=not to, metavar=out, help=text)
             sub.add_argument("--force", action="store_true", help="replace earlier results")
         return sub.add_argument
 
-    command("demo", _demo, "reconstruct a sample scan, and write its scan file as a template")
+    add = command("demo", _demo, "reconstruct a sample scan, and write its scan file as a template")
+    add("--cone", action="store_true", help="use a small cone-beam scan")
 
-    add = command("check", _check, "say what is understood of a scan file", out=False)
+    add = command("init", _init, "write a scan file from the scanner's own files", out="")
+    add("files", type=Path, nargs="+", metavar="FILE", help="one file or folder for each spectrum")
+    add("--out", type=Path, default=Path("scan.toml"), metavar="FILE", help="default: scan.toml")
+    add("--force", action="store_true", help="replace an earlier scan file")
+    add("--materials", nargs="+", metavar="NAME", help="the basis materials")
+    add("--contents", nargs="+", metavar="NAME", help="for a phantom, what it is made of")
+    add("--calibration", type=Path, metavar="FILE", help="what odl-afire calibrate wrote")
+
+    add = command("check", _check, "say what is understood of a scan file", out="")
     add("scan", type=Path, help="the scan file")
 
-    add = command("reconstruct", _reconstruct, "reconstruct the scan that a scan file describes")
+    summary = "draw a quick, binned reconstruction, to try the geometry"
+    add = command("preview", _preview, summary, "FILE", "NAME-preview.png")
+    add("scan", type=Path, help="the scan file")
+    add("--bin", type=int, metavar="N", help="the binning (default: to about 100 columns)")
+
+    summary = "find the scanner's spectra and scatter from a scan of a phantom"
+    add = command("calibrate", _calibrate, summary, "FILE")
+    add("phantom", type=Path, help="the phantom's scan file, which lists its contents")
+
+    summary = "reconstruct the scan that a scan file describes"
+    add = command("reconstruct", _reconstruct, summary, to="NAME-images")
     add("scan", type=Path, help="the scan file")
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add("--vmi", type=float, metavar="KEV", help="energies of monoenergetic images", **many)
     add("--vmi-unit", choices=("HU", "1/cm"), default="HU", help="their unit (default: HU)")
     add("--maps", choices=("iodine", "vnc", "electron-density", "zeff"), help="other maps", **many)
-    add("--format", choices=("tiff", "dicom", "npz", "zarr"), help="default: tiff", **many)
-    add("--scheduler", metavar="ADDRESS", help="run the slices on this Dask scheduler")
+    formats = "tiff", "dicom", "nifti", "ome-zarr", "npz", "zarr"
+    add("--format", choices=formats, help="default: tiff", **many)
+    add("--slab", type=int, metavar="N", help="solve a volume in slabs of at most N slices")
+    add("--scheduler", metavar="ADDRESS", help="run the slices or slabs on this Dask scheduler")
     add("--quiet", action="store_true", help="show no progress")
 
     add = command("benchmark", _benchmark, "time the solver beside stock ODL")
@@ -185,7 +248,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("accuracy", _accuracy, "score the reconstructions of scans with known truth")
     add("--data", type=Path, metavar="DIR", help="the folder of outside scans")
 
-    add = command("paper", _paper, "run the paper's experiments, skipping finished ones", out=False)
+    add = command("paper", _paper, "run the paper's experiments, skipping finished ones", out="")
     add("names", nargs="*", metavar="NAME", help="the experiments (default: all)")
     add("--out", type=Path, required=True, metavar="DIR", help="output folder")
     add("--quick", action="store_true", help="use small problems")

@@ -16,3 +16,9 @@ def shared():
     if not folder.is_dir():
         pytest.skip("needs the outside test data in ../shared")
     return folder
+
+
+@pytest.fixture
+def no_overview(monkeypatch):
+    """Leave overview.png empty, since drawing it takes longer than a tiny reconstruction."""
+    monkeypatch.setattr("odl_afire.workflow.outputs.write_overview", lambda p, *_, **__: p.touch())

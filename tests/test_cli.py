@@ -1,25 +1,28 @@
+import json
 import subprocess
 import sys
 import types
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from odl_afire import experiments
 from odl_afire.cli import main
-from tests.scan_files import write_scan
+from tests.scan_files import write_scan, write_stack
 
 
-def test_reconstruct_overwrites_only_when_asked(tmp_path, capsys):
+def test_reconstruct_overwrites_only_when_asked(tmp_path, capsys, no_overview):
     out = tmp_path / "out"
     out.mkdir()
     (out / "notes.txt").write_text("mine")
     command = ["reconstruct", str(write_scan(tmp_path)), "--out", str(out), "--vmi", "50", "70"]
     assert main(command) == 0
-    assert "iterations" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert "converged after" in printed.out and printed.err == ""
     assert {path.name for path in out.iterdir()} == {
         *("density_water.tif", "density_bone.tif", "vmi_50keV.tif", "vmi_70keV.tif"),
-        *("result.npz", "overview.png", "record.json", "notes.txt"),
+        *("result.npz", "overview.png", "report.html", "record.json", "notes.txt"),
     }
     (out / "vmi_70keV.tif").write_text("edited")
     assert main(command) == 1
@@ -28,6 +31,52 @@ def test_reconstruct_overwrites_only_when_asked(tmp_path, capsys):
     assert main([*command, "--force"]) == 0
     assert (out / "vmi_70keV.tif").stat().st_size > 4000
     assert (out / "notes.txt").read_text() == "mine"
+
+
+def test_progress_shows_on_a_terminal(tmp_path, capsys, monkeypatch, no_overview):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["reconstruct", str(write_scan(tmp_path, solver={"niter": 2, "tol": 0}))]) == 0
+    assert "iterations" in capsys.readouterr().err
+
+
+def test_a_run_that_stops_short_says_so_in_its_status(tmp_path, capsys, no_overview):
+    path = write_stack(tmp_path, 2, solver={"niter": 2, "tol": 1e-9})
+    assert main(["reconstruct", str(path)]) == 4
+    assert "not converged in 2 of 2 slices" in capsys.readouterr().err
+    assert (tmp_path / "scan-images/density_bone.tif").exists()
+
+
+def test_slices_are_numbered_as_in_the_data(tmp_path, capsys, no_overview):
+    path = write_stack(tmp_path, 4, volume={"spacing": "2 mm", "first": 2})
+    stack = np.load(tmp_path / "low.npy")
+    stack[:, 3] = np.nan
+    np.save(tmp_path / "low", stack)
+    assert main(["reconstruct", str(path)]) == 3
+    assert "error: slice 3 failed" in capsys.readouterr().err
+    record = json.loads((tmp_path / "scan-images/record.json").read_text())
+    assert [(each["slice"], "error" in each) for each in record["slices"]] == [
+        (2, False),
+        (3, True),
+    ]
+
+
+def test_names_in_any_script_and_with_dollar_signs_survive(tmp_path, capsys):
+    materials = [{"formula": "H2O", "name": "水"}, {"formula": "CaCO3", "name": "Kälk $_$"}]
+    path = write_scan(tmp_path, materials=materials, solver={"niter": 2, "tol": 0})
+    path = path.rename(tmp_path / "a$^$.toml")
+    assert main(["reconstruct", str(path), "--out", str(tmp_path)]) == 0
+    assert {each.name for each in tmp_path.glob("*.tif")} == {"density_水.tif", "density_kälk.tif"}
+    assert "Glyph" not in capsys.readouterr().err
+
+
+def test_a_preview_is_one_coarse_picture(tmp_path, capsys):
+    path = write_stack(tmp_path, 3)
+    before = set(tmp_path.iterdir())
+    assert main(["preview", str(path), "--bin", "2"]) == 0
+    assert "binned by 2, to 16 x 16" in capsys.readouterr().out
+    (picture,) = set(tmp_path.iterdir()) - before
+    assert picture.name == "scan-preview.png" and picture.read_bytes().startswith(b"\x89PNG")
+    assert main(["preview", str(path), "--out", str(picture)]) == 1
 
 
 def test_check_writes_nothing(tmp_path, capsys):
@@ -71,3 +120,17 @@ def test_experiments_get_their_arguments(monkeypatch, command, expected):
     monkeypatch.setattr(experiments, arguments[0], module, raising=False)
     assert main(arguments) == 0
     assert calls == [expected]
+
+
+def test_calibrate_writes_a_file_that_a_scan_file_can_name(tmp_path, capsys, no_overview):
+    path, file = write_scan(tmp_path), tmp_path / "scanner.npz"
+    assert main(["calibrate", str(path), "--out", str(file)]) == 1
+    assert "contents: missing" in capsys.readouterr().err
+    write_scan(tmp_path, contents=["water", {"name": "bone", "density": 1.5}])
+    assert main(["calibrate", str(path), "--out", str(path), "--force"]) == 1
+    assert main(["calibrate", str(path), "--out", str(file)]) == 0
+    assert "misfit" in capsys.readouterr().out
+    assert (tmp_path / "scanner-fit.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["calibrate", str(path), "--out", str(file)]) == 1
+    assert main(["reconstruct", str(write_scan(tmp_path, calibration=file.name))]) == 0
+    assert "corrected calibration" in capsys.readouterr().out

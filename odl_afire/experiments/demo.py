@@ -1,21 +1,21 @@
-"""The demo: a packaged dual-kVp scan, simulated with XCIST, from its scan file to a picture."""
+"""The demo: a simulated dual-kVp scan, from its scan file to a picture."""
 
 from collections.abc import Iterator
 from importlib import resources
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 
 from .. import io, workflow
 from ..io.writers.atomic import refuse_existing, staged
+from . import cone_sample
 from .ellipses import Ellipses
 
-_INPUTS = ("scan.toml", "sample.npz")
 
-
-def run(out: Path, overwrite: bool = False) -> io.Reconstruction:
+def run(out: Path, overwrite: bool = False, cone: bool = False) -> io.Reconstruction:
     """Write the sample and its scan file to `out`, reconstruct it there, and print the scores."""
-    _copy_inputs(out, overwrite)
+    _write_inputs(out, _cone_inputs() if cone else _slice_inputs(), overwrite)
     print("A water and bone phantom, scanned at 80 and 140 kV on different rays, with noise.")
     print("The first run also compiles the projector.", flush=True)
     scan = io.load_scan(out / "scan.toml")
@@ -23,16 +23,32 @@ def run(out: Path, overwrite: bool = False) -> io.Reconstruction:
 
     print(f"{result.summary()}\n\n{'g/cm3':20}{'water':>18}{'bone':>18}")
     print(f"{'':20}" + f"{'true':>8}{'measured':>10}" * 2)
-    for name, true, measured in region_densities(result, out / "sample.npz"):
+    regions = ball_densities(result) if cone else region_densities(result, out / "sample.npz")
+    for name, true, measured in regions:
         print(f"{name:20}" + "".join(f"{t:8.3f}{m:z10.3f}" for t, m in zip(true, measured)))
-    print(f"\nThe picture is {out / 'overview.png'}")
+    print(f"\nThe picture is {out / 'overview.png'}, and report.html beside it is to explore")
     print(f"The template for your own scan is {out / 'scan.toml'}")
     return result
 
 
-def _copy_inputs(out: Path, overwrite: bool) -> None:
-    packaged = resources.files(__package__) / "data"
-    contents = {out / name: (packaged / name).read_bytes() for name in _INPUTS}
+def _packaged(name: str) -> bytes:
+    return (resources.files(__package__) / "data" / name).read_bytes()
+
+
+def _slice_inputs() -> dict[str, bytes]:
+    return {name: _packaged(name) for name in ("scan.toml", "sample.npz")}
+
+
+def _cone_inputs() -> dict[str, bytes]:
+    files = {"scan.toml": _packaged("cone.toml")}
+    for name, counts in cone_sample.projections().items():
+        np.save(buffer := BytesIO(), counts)
+        files[name] = buffer.getvalue()
+    return files
+
+
+def _write_inputs(out: Path, files: dict[str, bytes], overwrite: bool) -> None:
+    contents = {out / name: content for name, content in files.items()}
     new = [path for path in contents if not path.is_file() or path.read_bytes() != contents[path]]
     refuse_existing(new, overwrite)
     for path in new:
@@ -49,3 +65,10 @@ def region_densities(
         phantom = Ellipses(stored["region_names"].tolist(), shapes, densities)
     for name, true, mask in zip(phantom.names, densities, phantom.regions(result.grid.space())):
         yield name.replace("_", " "), true, result.images[0][:, mask].mean(axis=1)
+
+
+def ball_densities(result: io.Reconstruction) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield the same for the cone-beam sample."""
+    images = np.moveaxis(result.images[:], 0, -1)
+    for name, true, mask in cone_sample.regions(result.grid.space()):
+        yield name, true, images[:, mask].mean(axis=1)

@@ -7,7 +7,8 @@ from .maps import (
     monoenergetic,
     virtual_noncontrast,
 )
-from .plots import plot_image, plot_overview
+from .overview import plot_overview
+from .plots import plot_image
 
 __all__ = [
     "effective_atomic_number",

@@ -3,7 +3,8 @@
 from ..aliases import IO_NAMES
 from ..aliases import io_name as __getattr__  # noqa: F401
 from .scan_file.scan import Scan, load_scan
-from .writers.results import Reconstruction, load_result
+from .writers.results import Reconstruction
+from .writers.stores import load_result
 
 __all__ = ["Reconstruction", "Scan", "load_result", "load_scan"]
 __all__ += IO_NAMES

@@ -4,4 +4,4 @@ from ..workflow import reconstruct_volume as reconstruct_volume
 from .scan_file.scan import Scan as Scan
 from .scan_file.scan import load_scan as load_scan
 from .writers.results import Reconstruction as Reconstruction
-from .writers.results import load_result as load_result
+from .writers.stores import load_result as load_result

@@ -1,7 +1,6 @@
-"""From a scan file to a finished folder: slices, resuming, and Dask."""
+"""From a scan file to a finished folder: slices, slabs, resuming, and Dask."""
 
-from .description import describe
-from .outputs import reconstruct_to
-from .volume import reconstruct_volume
+import lazy_loader
 
-__all__ = ["describe", "reconstruct_to", "reconstruct_volume"]
+# Each command then imports only what it needs. The stub beside this file lists the names.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

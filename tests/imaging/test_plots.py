@@ -34,6 +34,23 @@ def test_overview_labels_every_panel(tmp_path):
     figure.savefig(tmp_path / "overview.png", dpi=30)
 
 
+def test_overview_of_a_volume_shows_three_planes_and_the_residual():
+    space = odl.uniform_discr([-2, 0, 5], [2, 2, 8], (8, 4, 6))
+    x, y, z = space.meshgrid
+    images = (space**1).element([100 * x + 10 * y + z])
+    misfit = np.eye(3)
+    figure = plot_overview(images, [Material.named("water")], energies=(), residual_maps=[misfit])
+    *planes, residual = figure.axes
+    assert [(ax.get_xlabel()[0], *ax.get_ylim()) for ax in planes] == [
+        ("x", 0, 2),
+        ("x", 5, 8),
+        ("y", 5, 8),
+    ]
+    top_right = [ax.images[0].get_array()[-1, -1] for ax in planes]
+    assert top_right == [175 + 17.5 + 6.75, 175 + 12.5 + 7.75, 25 + 17.5 + 7.75]
+    np.testing.assert_array_equal(residual.images[0].get_array(), misfit)
+
+
 def test_overview_of_arrays_with_a_short_table():
     figure = plot_overview(np.ones((1, 4, 4)), [Material("x", [10, 80], [5, 0.2])])
     assert [ax.get_title() for ax in figure.axes] == ["x", "60 keV"]

@@ -61,7 +61,7 @@ def test_its_folders_are_not_overwritten_unasked(name, tmp_path, capsys):
     np.testing.assert_array_equal(af.io.load_result(out).images[:], THEN[f"{name}_images"])
 
 
-def test_a_new_record_has_every_key_of_the_old(tmp_path):
+def test_a_new_record_has_every_key_of_the_old(tmp_path, no_overview):
     af.io.reconstruct_to(af.load_scan(FILES / "slice.toml"), tmp_path, formats="npz", vmi=[70])
     old, new = (json.loads((f / "record.json").read_text()) for f in (FILES / "slice", tmp_path))
 

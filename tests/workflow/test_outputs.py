@@ -1,16 +1,21 @@
 import json
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pydicom
 import pytest
 import tifffile
 
+import odl_afire as af
 from odl_afire.io import load_result, load_scan
+from odl_afire.io.writers import ome_zarr
 from odl_afire.io.writers.atomic import staged
+from odl_afire.io.writers.maps import choose_maps
 from odl_afire.workflow import outputs, reconstruct_to
 from tests.scan_files import BONE_X, BONE_Y, write_scan, write_stack
+from tests.viewers import centre_in_ome_zarr, centres_in_viewers
 
 MAPS = ["iodine", "vnc", "electron-density", "zeff"]
 
@@ -72,13 +77,39 @@ def test_dicom_is_one_study_with_a_series_per_map(run):
 def test_dciodvfy_finds_no_error(run, tmp_path):
     np.save(tmp_path / "both", np.load(write_scan(tmp_path).with_name("low.npy")))
     data = {"file": "both.npy", "interleaved": True}
-    path = write_scan(tmp_path, data=data, spectrum={"detector": "counting"}, solver={"niter": 1})
+    path = write_scan(
+        tmp_path, data=data, spectrum={"detector": "counting"}, solver={"niter": 1, "tol": 0}
+    )
     reconstruct_to(load_scan(path), tmp_path, formats="dicom", vmi=[50], vmi_unit="1/cm")
     files = [*run[0].glob("dicom/*/000001.dcm"), *tmp_path.glob("dicom/*/*.dcm")]
     assert len(files) == 10
     for file in files:
         report = subprocess.run(["dciodvfy", file], capture_output=True, text=True).stderr
         assert "CTImage" in report and "Error" not in report, report
+
+
+def test_attenuation_in_1_per_cm_is_not_typed_as_hounsfield_units(tmp_path, no_overview):
+    scan = load_scan(write_scan(tmp_path, solver={"niter": 1, "tol": 0}))
+    reconstruct_to(scan, tmp_path, formats="dicom", vmi=[50], vmi_unit="1/cm")
+    (image,) = series(tmp_path, "vmi_50keV_per-cm")
+    assert (image.ImageType[3], image.RescaleType) == ("ATTENUATION", "US")
+
+
+def test_other_readers_find_the_insert_at_one_place_in_every_format(run):
+    # The insert's density rises from 1 to 1.2 along the slices, which moves its centre up.
+    centres = centres_in_viewers(run[0], "density_bone")
+    for name, found in centres.items():
+        assert found == pytest.approx([10 * BONE_X, -10 * BONE_Y, 2.12], abs=1), name
+        assert found == pytest.approx(centres["dicom"], abs=0.01)
+        assert found[2] > 2.05
+
+
+def test_large_slices_get_coarser_copies_in_the_same_place(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(ome_zarr, "_COARSEST_SIDE", 10)
+    ome_zarr.write_ome_zarr(tmp_path / "a.zarr", run[1], choose_maps(run[1].materials)[1])
+    fine, *coarser = (centre_in_ome_zarr(tmp_path / "a.zarr", level) for level in range(3))
+    for factor, centre in zip((2, 4), coarser):
+        assert centre == pytest.approx(fine, abs=0.4 * factor)  # a tenth of its pixel
 
 
 def test_tiff_carries_the_pixel_size_and_shows_y_up(run):
@@ -113,6 +144,28 @@ def test_a_stored_slice_is_the_result_of_reconstruct(tmp_path):
     direct, stored = scan.reconstruct(), load_result(tmp_path / "out").result()
     assert stored.images == direct.images
     assert (stored.status, stored.residuals) == (direct.status, direct.residuals)
+
+
+@pytest.mark.parametrize("name", ["npz", "zarr"])
+def test_corrections_and_pictures_of_the_residual_are_kept(
+    tmp_path, monkeypatch, name, no_overview
+):
+    pictures, reconstruct = (np.eye(4, dtype="f4"), np.ones((3, 5), "f4")), af.reconstruct
+
+    def corrected(*arguments, **options):
+        result = reconstruct(*arguments, **options)
+        return replace(result, corrections={"rings": "two rings"}, residual_maps=pictures)
+
+    monkeypatch.setattr(af, "reconstruct", corrected)
+    reconstruct_to(
+        load_scan(write_scan(tmp_path, solver={"niter": 1, "tol": 0})), tmp_path, formats=name
+    )
+    loaded = load_result(tmp_path)
+    assert loaded.result().corrections == {"rings": "two rings"} and loaded.maps == {}
+    np.testing.assert_equal(loaded.result().residual_maps, pictures)
+    assert "corrected rings: two rings" in loaded.summary() and "0.5 and 1 rms" in loaded.summary()
+    (report,) = json.loads((tmp_path / "record.json").read_text())["slices"]
+    assert (report["corrections"], report["residual_map_rms"]) == ({"rings": "two rings"}, [0.5, 1])
 
 
 def test_other_files_and_later_versions_are_refused(tmp_path):

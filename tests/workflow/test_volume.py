@@ -78,7 +78,7 @@ def test_other_settings_or_data_do_not_resume(tmp_path):
     assert not np.array_equal(reconstruct_volume(same, store, overwrite=True).images[:], first)
 
 
-def test_a_bad_slice_is_reported_and_can_be_mended(tmp_path, calls, capsys):
+def test_a_bad_slice_is_reported_and_can_be_mended(tmp_path, calls, capsys, no_overview):
     out = tmp_path / "out"
     command = ["reconstruct", str(write_stack(tmp_path, 3)), "--out", str(out), "--format", "dicom"]
     change_slice(tmp_path, 1, np.nan)

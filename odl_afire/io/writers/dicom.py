@@ -1,20 +1,17 @@
-"""Maps as series of DICOM CT images, with the multi-energy image types.
-
-Multi-energy CT Acquisition (0018,9361) is left out. It would oblige us to state tube currents,
-focal spots and table heights, which a scan file does not have.
-"""
+"""Maps as series of DICOM CT images, with the multi-energy image types."""
 
 from __future__ import annotations
 
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .dicom_elements import dataset, decimal, long_string
 from .maps import Map
+from .placement import MM_PER_CM, Placement, as_displayed
 from .results import Reconstruction
-from .tiff import as_displayed
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -38,11 +35,15 @@ _UNITS = {
     "zeff": (1, "Z_EFF", ("129320", "DCM", "Effective Atomic Number"), 1e-3),
 }
 _LARGEST = 2**15 - 1
-_MM_PER_CM = 10
 
 
-def write_dicom(folder: Path, result: Reconstruction, chosen: Map, number: int) -> None:
-    """Write one map as series `number` of the result's study, leaving out failed slices."""
+def write_dicom(
+    folder: Path, result: Reconstruction, chosen: Map, number: int, context: Dataset
+) -> None:
+    """Write one map as series `number`, leaving out failed slices.
+
+    The elements of `context` add to our own, or replace them.
+    """
     from pydicom.uid import generate_uid
 
     factor, rescale_type, unit, step = _UNITS.get(chosen.unit) or _UNITS[chosen.kind]
@@ -51,27 +52,25 @@ def write_dicom(folder: Path, result: Reconstruction, chosen: Map, number: int) 
     slope = step * 10 ** int(np.ceil(np.log10(max(peak / _LARGEST / step, 1))))
 
     image = _series(result, chosen, number)
+    image.update(context)
     image.RescaleIntercept, image.RescaleSlope, image.RescaleType = (
         "0",
-        _decimal(slope),
+        decimal(slope),
         rescale_type,
     )
     image.RealWorldValueMappingSequence = [_value_mapping(chosen, slope, unit)]
     centre, width = (40, 400) if chosen.unit == "HU" else (peak / 2, max(peak, 1e-3))
-    image.WindowCenter, image.WindowWidth = _decimal(centre), _decimal(width)
+    image.WindowCenter, image.WindowWidth = decimal(centre), decimal(width)
     image.VOILUTFunction = "LINEAR_EXACT"  # the default function needs a width of at least 1
 
-    grid = result.grid
-    half = (grid.width - grid.pixel_size) / 2
-    # A patient's x runs to the picture's right as ours does, and y down where ours runs up.
-    corner = _MM_PER_CM * (grid.centre[0] - half[0]), -_MM_PER_CM * (grid.centre[1] + half[1])
+    placement = Placement.of(result.grid)
     folder.mkdir()
     for index, plane in enumerate(result.planes(chosen)):
         if "error" in result.reports[index]:
             continue
-        z = _MM_PER_CM * (grid.slice_spacing or 0) * (grid.first_slice + index)
-        image.InstanceNumber, image.SliceLocation = index + 1, _decimal(z)
-        image.ImagePositionPatient = [_decimal(value) for value in (*corner, z)]
+        position = placement.position(index) + 0.0  # no negative zero
+        image.InstanceNumber, image.SliceLocation = index + 1, decimal(position[2])
+        image.ImagePositionPatient = [decimal(value) for value in position]
         image.SOPInstanceUID = generate_uid(None)
         stored = np.rint(as_displayed(plane) * (factor / slope)).astype("<i2")
         image.set_pixel_data(stored, "MONOCHROME2", 16, generate_instance_uid=False)
@@ -79,23 +78,9 @@ def write_dicom(folder: Path, result: Reconstruction, chosen: Map, number: int) 
         image.save_as(folder / f"{index + 1:06d}.dcm", enforce_file_format=True)
 
 
-def _dataset(**elements: Any) -> Dataset:
-    from pydicom import Dataset
-
-    dataset = Dataset()
-    for keyword, value in elements.items():
-        setattr(dataset, keyword, value)
-    return dataset
-
-
-def _decimal(value: float) -> str:
-    """Format a number within the 16 characters of a decimal string."""
-    return f"{value:.9g}"
-
-
-def _text(value: str) -> str:
-    """Fit free text into a long string."""
-    return " ".join(value.replace("\\", " ").split()).encode()[:64].decode(errors="ignore")
+def _image_type(chosen: Map) -> str:
+    # DICOM defines a VMI's pixels as HU, and has no term for 1/cm. It lets us add one.
+    return "ATTENUATION" if chosen.unit == "1/cm" else _IMAGE_TYPES[chosen.kind]
 
 
 def _series(result: Reconstruction, chosen: Map, number: int) -> Dataset:
@@ -105,17 +90,17 @@ def _series(result: Reconstruction, chosen: Map, number: int) -> Dataset:
     record, grid = result.record, result.grid
     started = datetime.fromisoformat(record["started"])
     date, time = f"{started:%Y%m%d}", f"{started:%H%M%S}"
-    spacing = grid.slice_spacing and _decimal(_MM_PER_CM * abs(grid.slice_spacing))
+    spacing = grid.slice_spacing and decimal(MM_PER_CM * abs(grid.slice_spacing))
     unknown = (
         "PatientBirthDate PatientSex ReferringPhysicianName AccessionNumber Laterality KVP "
         "PositionReferenceIndicator PatientPosition AcquisitionNumber"
     )
-    image = _dataset(
+    image = dataset(
         **dict.fromkeys(unknown.split()),
         SpecificCharacterSet="ISO_IR 192",
         SOPClassUID=CTImageStorage,
         Modality="CT",
-        ImageType=["DERIVED", "SECONDARY", "AXIAL", _IMAGE_TYPES[chosen.kind]],
+        ImageType=["DERIVED", "SECONDARY", "AXIAL", _image_type(chosen)],
         PatientName="odl-afire^research",
         PatientID=record["id"][:16],
         StudyInstanceUID=generate_uid(entropy_srcs=[record["id"], "study"]),
@@ -126,26 +111,26 @@ def _series(result: Reconstruction, chosen: Map, number: int) -> Dataset:
         StudyTime=time,
         ContentDate=date,
         ContentTime=time,
-        StudyDescription=_text(Path(record["scan_file"]).name),
+        StudyDescription=long_string(Path(record["scan_file"]).name),
         SeriesNumber=number,
-        SeriesDescription=_text(chosen.title),
+        SeriesDescription=long_string(chosen.title),
         Manufacturer="odl-afire",
         SoftwareVersions=record["versions"]["odl-afire"],
         ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
-        PixelSpacing=[_decimal(_MM_PER_CM * size) for size in grid.pixel_size[::-1]],
+        PixelSpacing=[decimal(MM_PER_CM * size) for size in grid.pixel_size[::-1]],
         SliceThickness=spacing,
     )
     if chosen.energy is not None:
-        energy = _dataset(MonoenergeticEnergyEquivalent=float(chosen.energy))
+        energy = dataset(MonoenergeticEnergyEquivalent=float(chosen.energy))
         image.MultienergyCTCharacteristicsSequence = [energy]
     return image
 
 
 def _value_mapping(chosen: Map, slope: float, unit: tuple[str, str, str]) -> Dataset:
-    code = _dataset(CodeValue=unit[0], CodingSchemeDesignator=unit[1], CodeMeaning=unit[2])
-    mapping = _dataset(
-        LUTExplanation=_text(chosen.title),
-        LUTLabel=_IMAGE_TYPES[chosen.kind],
+    code = dataset(CodeValue=unit[0], CodingSchemeDesignator=unit[1], CodeMeaning=unit[2])
+    mapping = dataset(
+        LUTExplanation=long_string(chosen.title),
+        LUTLabel=_image_type(chosen),
         MeasurementUnitsCodeSequence=[code],
         RealWorldValueIntercept=0.0,
         RealWorldValueSlope=float(slope),

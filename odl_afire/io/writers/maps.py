@@ -1,6 +1,6 @@
 """Which images to derive from the basis images, and what each is called and measured in."""
 
-import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -44,7 +44,7 @@ def choose_maps(
     """List the basis densities and the maps asked for, having checked that each can be made."""
     maps: dict[str, Map] = {}
     for index, material in enumerate(materials):
-        name = "density_" + re.sub(r"[^a-z0-9]+", "-", material.name.lower()).strip("-")[:40]
+        name = "density_" + _as_file_name(material.name)
         name += f"_{index}" * (name in maps)
         maps[name] = Map(name, "density", f"{material.name} density", "g/cm3", itemgetter(index))
     for energy in vmi:
@@ -63,3 +63,14 @@ def choose_maps(
         except ValueError as error:
             raise ValueError(f"cannot make the map {chosen.name}: {error}") from error
     return list(maps.values())
+
+
+def _as_file_name(text: str) -> str:
+    """Keep the letters and digits of any script.
+
+    >>> _as_file_name("Nöcke 50% / 骨")
+    'nöcke-50-骨'
+    """
+    text = unicodedata.normalize("NFKC", text).lower()
+    kept = (each if unicodedata.category(each)[0] in "LMN" else " " for each in text)
+    return "-".join("".join(kept).split())[:40]

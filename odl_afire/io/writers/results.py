@@ -1,13 +1,9 @@
-"""Stored reconstructions, as .npz files and Zarr groups with the same contents."""
+"""The reconstruction of a whole scan."""
 
 from __future__ import annotations
 
-import json
-import os
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +11,13 @@ import numpy as np
 import odl_afire as af
 
 from ...physics import Material
-from .. import limits
-from ..readers.arrays import reading
 from ..scan_file.geometry import Grid
 from .maps import Map
 
 RESULT_FORMAT, RESULT_VERSION = "odl-afire result", 1
+
+#: A slice is determined if this share of the field of view is.
+_WHOLLY = 0.98
 
 Report = dict[str, Any]
 """How one slice went: the fields of `Result` but its images, or else {"error": message}."""
@@ -38,12 +35,15 @@ class Reconstruction:
     grid : Grid
         The pixels' number, size and position in cm; ``grid.space()`` is their ODL space.
     reports : list of dict
-        For each slice its status, iterations, residuals, regularization, excluded_rays and
-        warnings, or only its error.
+        For each slice its status, iterations, residuals, regularization, excluded_rays, warnings
+        and corrections, or only its error. A volume's also say which slab the slice came from,
+        and what share of its field of view the data determine.
     record : dict
         The settings and software versions of the run.
     maps : dict of array, shape (slices, x, y)
         The derived images that were stored, by name.
+    diagnostics : mapping of array
+        The small arrays that were stored with each slice or slab; see `residual_maps`.
     """
 
     images: Any
@@ -52,18 +52,45 @@ class Reconstruction:
     reports: list[Report]
     record: dict[str, Any]
     maps: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Any = field(default_factory=dict)
 
     @property
     def failed(self) -> dict[int, str]:
         """The error of each slice that has no images."""
         return {i: report["error"] for i, report in enumerate(self.reports) if "error" in report}
 
+    @property
+    def determined(self) -> list[int]:
+        """The slices that the data determine. Others, at a volume's ends, are partly guessed."""
+        done = [(i, report) for i, report in enumerate(self.reports) if "error" not in report]
+        return [index for index, report in done if report.get("determined", 1) >= _WHOLLY]
+
+    def number(self, index: int) -> int:
+        """Return a slice's number in the data, which counts from ``first`` in the scan file."""
+        return self.grid.first_slice + index
+
+    def residual_maps(self, index: int = 0) -> tuple[np.ndarray, ...]:
+        """Return each channel's picture of the data less the model, for a slice or its slab."""
+        report = self.reports[index]
+        first = report.get("slab", [index])[0]
+        channels = range(len(report.get("residual_map_rms", ())))
+        return tuple(self.diagnostics[residual_name(first, channel)][...] for channel in channels)
+
+    def seams(self) -> dict[int, float]:
+        """Return the rms difference of adjacent slabs, in g/cm³, by the upper's first slice."""
+        found = {}
+        for first, last in dict.fromkeys(tuple(r["slab"]) for r in self.reports if "slab" in r):
+            if last + 1 < len(self.reports) and self.reports[last + 1].get("determined", 0) > 0.5:
+                difference = self.diagnostics[above_name(first)][...] - self.images[last + 1]
+                found[last + 1] = float(np.sqrt(np.mean(difference**2)))
+        return found
+
     def result(self, index: int = 0) -> Any:
         """Return one slice as the `Result` that `reconstruct` gave."""
         report = self.reports[index]
         if "error" in report:
-            raise ValueError(f"slice {index} has no images: {report['error']}")
-        space = self.grid.space(self.images.dtype) ** len(self.materials)
+            raise ValueError(f"slice {self.number(index)} has no images: {report['error']}")
+        space = replace(self.grid, depth=None).space(self.images.dtype) ** len(self.materials)
         return af.Result(
             images=space.element(list(np.array(self.images[index]))),
             status=af.Status(report["status"]),
@@ -73,6 +100,8 @@ class Reconstruction:
             excluded_rays=report["excluded_rays"],
             warnings=tuple(report["warnings"]),
             materials=self.materials,
+            corrections=dict(report.get("corrections", {})),
+            residual_maps=self.residual_maps(index),
         )
 
     def planes(self, chosen: Map) -> Iterator[np.ndarray]:
@@ -84,12 +113,11 @@ class Reconstruction:
                 yield chosen.compute(self.images[index]).astype(np.float32)
 
     def summary(self) -> str:
-        """Say how the iterations ended."""
+        """Say how the iterations ended, what was corrected, and which slices to trust."""
         done = [report for report in self.reports if "error" not in report]
-        lines = []
+        lines, many = [], len(self.reports) > 1
         for status in dict.fromkeys(report["status"] for report in done):
             alike = [report for report in done if report["status"] == status]
-            many = len(self.reports) > 1
             lines.append(
                 f"{len(alike)} of {len(self.reports)} slices: "
                 * many
@@ -97,131 +125,50 @@ class Reconstruction:
                 f"iterations, relative residual {max(r['residuals'][-1] for r in alike):.2g}, "
                 f"regularization {alike[0]['regularization']:.3g}"
             )
+        if sizes := [size for report in done if (size := report.get("residual_map_rms"))]:
+            largest = " and ".join(f"{size:.2g}" for size in np.max(sizes, axis=0))
+            lines.append(f"pictures of the residual: {'at most ' * many}{largest} rms")
+        lines += [f"corrected {name}: {text}" for name, text in self.corrections().items()]
+        if seams := self.seams():
+            lines.append(f"the slabs agree to {max(seams.values()):.2g} g/cm3 rms where they meet")
+        if len(self.determined) < len(done):
+            spans = as_spans(map(self.number, self.determined))
+            lines.append(f"the data determine only these slices: {spans or 'none'}")
         return "\n".join(lines)
+
+    def corrections(self) -> dict[str, str]:
+        """Say what each correction did in the first slice that needed it, and in how many."""
+        found: dict[str, list[str]] = {}
+        for report in self.reports:
+            for name, text in report.get("corrections", {}).items():
+                found.setdefault(name, []).append(text)
+        slices = len(self.reports)
+        return {
+            name: texts[0] + f" (in {len(texts)} of {slices} slices)" * (slices > 1)
+            for name, texts in found.items()
+        }
 
     def __repr__(self) -> str:
         names = ", ".join(material.name for material in self.materials)
         return f"<Reconstruction of {names}, shape {self.images.shape}>"
 
 
-def header(materials: Sequence[Material], grid: Grid, record: dict[str, Any]) -> dict[str, Any]:
-    """Describe a result in values that JSON can hold."""
-    tables = [
-        {
-            "name": material.name,
-            "energies": material.energies.tolist(),
-            "mass_attenuation": material.mass_attenuation.tolist(),
-            "density": material.density,
-            "composition": material.composition and dict(material.composition),
-        }
-        for material in materials
-    ]
-    head = {"format": RESULT_FORMAT, "version": RESULT_VERSION}
-    return head | {"grid": asdict(grid), "materials": tables, "record": record}
+def residual_name(first: int, channel: int) -> str:
+    """Name the picture of a channel's residual, for the slice or slab that starts at `first`."""
+    return f"residual_{first}_{channel}"
 
 
-def write_npz(path: Path, result: Reconstruction, maps: Sequence[Map]) -> None:
-    """Write an .npz a slice at a time, which `numpy.savez` cannot do."""
-    slices = len(result.reports)
-    metadata = header(result.materials, result.grid, result.record) | {"reports": result.reports}
-
-    def add(name: str, shape: tuple[int, ...], dtype: Any, parts: Iterable[np.ndarray]) -> None:
-        layout = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
-        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-            np.lib.format.write_array_header_1_0(member, layout)
-            for part in parts:
-                member.write(part.tobytes())
-
-    with zipfile.ZipFile(path, "w") as archive:
-        text = np.array(json.dumps(metadata).encode())
-        add("metadata", (), text.dtype, [text])
-        images = result.images
-        add("images", images.shape, images.dtype, (images[index] for index in range(slices)))
-        for chosen in maps:
-            add(chosen.name, (slices, *result.grid.shape), np.float32, result.planes(chosen))
+def above_name(first: int) -> str:
+    """Name what the slab that starts at `first` made of the slice above its last."""
+    return f"above_{first}"
 
 
-def create_zarr(path: Path, metadata: dict[str, Any], shape: tuple[int, ...], dtype: Any) -> None:
-    """Make an empty store with one chunk per slice, so that slices are written independently."""
-    import zarr
+def as_spans(numbers: Iterable[int]) -> str:
+    """Write rising numbers briefly.
 
-    group = zarr.create_group(path, attributes=metadata)
-    _create_array(group, "images", shape, dtype)
-    group.create_array(
-        "reports", shape=shape[:1], chunks=(1,), dtype=str, dimension_names=["slice"]
-    )
-
-
-def _create_array(group: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
-    axes = ["slice", "material", "x", "y"] if len(shape) == 4 else ["slice", "x", "y"]
-    layout = {"shape": shape, "chunks": (1, *shape[1:]), "dimension_names": axes}
-    return group.create_array(name, dtype=dtype, fill_value=np.nan, **layout)
-
-
-def write_zarr_slice(path: Path, index: int, images: np.ndarray | None, report: Report) -> None:
-    """Store one slice. The report goes last: it is what marks the slice as done."""
-    import zarr
-
-    group: Any = zarr.open_group(path, mode="r+")
-    if images is not None:
-        group["images"][index] = images
-    group["reports"][index : index + 1] = [json.dumps(report)]
-
-
-def write_zarr_map(path: Path, result: Reconstruction, chosen: Map) -> None:
-    """Write one map as a Zarr array of its own, to be placed inside a result's group."""
-    import zarr
-
-    shape = (len(result.reports), *result.grid.shape)
-    array = _create_array(zarr, str(path), shape, np.float32)
-    array.attrs.update(title=chosen.title, unit=chosen.unit)
-    for index, plane in enumerate(result.planes(chosen)):
-        array[index] = plane
-
-
-def load_result(path: str | os.PathLike) -> Reconstruction:
-    """Load a result.npz or result.zarr, or the one in the output folder `path`."""
-    path = Path(path)
-    path = next((p for p in (path / "result.zarr", path / "result.npz") if p.exists()), path)
-    if not path.exists():
-        raise FileNotFoundError(f"there is no result at {path}")
-    with reading(path):
-        metadata, arrays = _open_zarr(path) if path.is_dir() else _open_npz(path)
-        if metadata.get("format") != RESULT_FORMAT:
-            raise ValueError(f"{path} is not a result of odl-afire")
-        if metadata["version"] != RESULT_VERSION:
-            raise ValueError(
-                f"{path} is a result of format version {metadata['version']}, and this odl-afire "
-                f"reads version {RESULT_VERSION}; upgrade it"
-            )
-        if path.is_dir():
-            texts = arrays.pop("reports")[:].tolist()
-            metadata["reports"] = [json.loads(t) if t else {"error": "not done"} for t in texts]
-        grid = {k: tuple(v) if isinstance(v, list) else v for k, v in metadata["grid"].items()}
-        return Reconstruction(
-            arrays.pop("images"),
-            tuple(Material(**table) for table in metadata["materials"]),
-            Grid(**grid),  # type: ignore[arg-type]
-            metadata["reports"],
-            metadata["record"],
-            arrays,
-        )
-
-
-def _open_zarr(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    import zarr
-
-    if not (path / "zarr.json").exists():
-        return {}, {}
-    group = zarr.open_group(path, mode="r")
-    names = [entry.parent.name for entry in sorted(path.glob("[!.]*/zarr.json"))]
-    return dict(group.attrs), {name: group[name] for name in names}
-
-
-def _open_npz(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    with zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    limits.require_memory(size, f"loading {path}", "load its result.zarr, which is read lazily")
-    with np.load(path, allow_pickle=False) as stored:
-        arrays = dict(stored)
-    return json.loads(arrays.pop("metadata").item()) if "metadata" in arrays else {}, arrays
+    >>> as_spans([1, 2, 3, 7])
+    '1 to 3, 7'
+    """
+    values = np.fromiter(numbers, int)
+    runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
+    return ", ".join(f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs if len(run))

@@ -5,16 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from .maps import Map
+from .placement import as_displayed
 from .results import RESULT_VERSION, Reconstruction
-
-
-def as_displayed(plane: np.ndarray) -> np.ndarray:
-    """Turn an (x, y) image into the rows and columns of a picture: x to the right, y up.
-
-    >>> as_displayed(np.array([["low left", "high left"], ["low right", "high right"]])).tolist()
-    [['high left', 'high right'], ['low left', 'low right']]
-    """
-    return np.ascontiguousarray(plane.T[::-1])
 
 
 def write_tiff(path: Path, result: Reconstruction, chosen: Map) -> None:

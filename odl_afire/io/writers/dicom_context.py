@@ -1,0 +1,189 @@
+"""What DICOM series say beside their pixels: the patient, the study, and the acquisition."""
+
+from __future__ import annotations
+
+import warnings
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..scan_file.model import Channel, digest
+from ..scan_file.scan import Scan
+from .dicom_elements import dataset, decimal, long_string
+from .placement import MM_PER_CM
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
+_STUDY = (
+    "StudyInstanceUID StudyDate StudyTime StudyID StudyDescription AccessionNumber "
+    "ReferringPhysicianName PatientName PatientID"
+)
+_ANONYMITY = "PatientIdentityRemoved DeidentificationMethod DeidentificationMethodCodeSequence"
+_PATIENT_GROUP = 0x0010
+#: The keys of [dicom] without which the Multi-energy CT Image module would have to be made up.
+_NEEDED = (
+    "started kvp tube_current exposure_time revolution_time focal_spot collimation table_height "
+    "filter_type filter_material detector_type"
+)
+_DETECTORS = {
+    "integrating": "INTEGRATING",
+    "multilayer": "MULTILAYER",
+    "counting": "PHOTON_COUNTING",
+}
+
+
+def dicom_context(scan: Scan) -> Dataset:
+    """Collect the elements that the scan file's [dicom] table gives to every image."""
+    context = _patient_and_study(scan.dicom_reference) if scan.dicom_reference else dataset()
+    channels = scan.model.channels
+    known = [
+        ({"detector_type": channel.detector} if channel.detector in _DETECTORS else {}) | given
+        for channel, given in zip(channels, scan.acquisition)
+    ]
+    lacks = [key for key in _NEEDED.split() if not all(key in each for each in known)]
+    if len(channels) < 2:
+        obstacle = "it needs two channels"
+    elif any(channel.geometry.source_to_axis is None for channel in channels):
+        obstacle = "it needs a source's distance, which a parallel beam does not have"
+    else:
+        obstacle = f"[dicom] lacks {', '.join(lacks)}" * bool(lacks)
+    if not obstacle:
+        context.MultienergyCTAcquisition = "YES"
+        context.MultienergyCTAcquisitionSequence = [_acquisition(scan, known)]
+        method = "one-step reconstruction of basis materials"
+        processing = dataset(DecompositionMethod="HYBRID", DecompositionDescription=method)
+        context.MultienergyCTProcessingSequence = [processing]
+    elif any(each.keys() - {"kvp", "filters", "window"} for each in scan.acquisition):
+        warnings.warn(f"DICOM's Multi-energy CT module is left out: {obstacle}", stacklevel=2)
+    return context
+
+
+def _patient_and_study(path: Path) -> Dataset:
+    """Copy these from a DICOM file. Its frame of reference is not ours, so that stays behind."""
+    import pydicom
+
+    try:
+        reference = pydicom.dcmread(path, stop_before_pixels=True)
+        reference.decode()
+    except OSError as error:
+        raise ValueError(f"dicom.reference: {path}: {error.strerror or error}") from error
+    except Exception as error:  # a damaged file fails in many ways
+        raise ValueError(f"dicom.reference: {path} is not a readable DICOM file") from error
+    if not reference.get("StudyInstanceUID"):
+        raise ValueError(f"dicom.reference: {path} names no study; choose one of its images")
+    copied = dataset(**dict.fromkeys(_STUDY.split()))
+    for element in reference:
+        if element.tag.group == _PATIENT_GROUP or element.keyword in [
+            *_STUDY.split(),
+            *_ANONYMITY.split(),
+        ]:
+            copied.add(element)
+    return copied
+
+
+def _acquisition(scan: Scan, known: list[dict[str, Any]]) -> Dataset:
+    """Make the item of the Multi-energy CT Acquisition Sequence, with a path for each channel."""
+    channels = scan.model.channels
+    # Layers and energy bins see the same exposure.
+    exposures = [
+        digest([channel.geometry.angles, *(each[k] for k in ("kvp", "tube_current", "started"))])
+        for channel, each in zip(channels, known)
+    ]
+    distinct = list(dict.fromkeys(exposures))
+    sources = [(number, exposures.index(each)) for number, each in enumerate(distinct, 1)]
+    paths = list(enumerate(zip(channels, known), 1))
+    return dataset(
+        MultienergyCTXRaySourceSequence=[
+            _source(number, channels[q], known[q], scan.projections[q].interleaved)
+            for number, q in sources
+        ],
+        CTExposureSequence=[_exposure(number, known[q]) for number, q in sources],
+        MultienergyCTXRayDetectorSequence=[_detector(number, *path) for number, path in paths],
+        MultienergyCTPathSequence=[
+            dataset(
+                MultienergyCTPathIndex=number,
+                ReferencedXRaySourceIndex=distinct.index(exposure) + 1,
+                ReferencedXRayDetectorIndex=number,
+            )
+            for number, exposure in enumerate(exposures, 1)
+        ],
+        CTXRayDetailsSequence=[_beam(number, each) for number, each in enumerate(known, 1)],
+        CTAcquisitionDetailsSequence=[_details(number, *path) for number, path in paths],
+        CTGeometrySequence=[_distances(number, c.geometry) for number, c in enumerate(channels, 1)],
+    )
+
+
+def _source(number: int, channel: Channel, known: dict[str, Any], switches: bool) -> Dataset:
+    end = known["started"] + timedelta(milliseconds=known["exposure_time"])
+    source = dataset(
+        XRaySourceIndex=number,
+        XRaySourceID="switching tube" if switches else long_string(channel.name),
+        MultienergySourceTechnique="SWITCHING_SOURCE" if switches else "CONSTANT_SOURCE",
+        SourceStartDateTime=f"{known['started']:%Y%m%d%H%M%S.%f%z}",
+        SourceEndDateTime=f"{end:%Y%m%d%H%M%S.%f%z}",
+    )
+    if switches:
+        source.SwitchingPhaseNumber = number
+    return source
+
+
+def _exposure(number: int, known: dict[str, Any]) -> Dataset:
+    return dataset(
+        ReferencedXRaySourceIndex=number,
+        ExposureTimeInms=known["exposure_time"],
+        XRayTubeCurrentInmA=known["tube_current"],
+        ExposureInmAs=known["tube_current"] * known["exposure_time"] / 1000,
+        ExposureModulationType="NONE",
+        CTDIvol=None,
+    )
+
+
+def _detector(number: int, channel: Channel, known: dict[str, Any]) -> Dataset:
+    detector = dataset(
+        XRayDetectorIndex=number,
+        XRayDetectorID=long_string(channel.name),
+        MultienergyDetectorType=_DETECTORS[known["detector_type"]],
+    )
+    if known["detector_type"] == "counting":
+        low, high = known.get("window") or (channel.spectrum.energies[0], known["kvp"])
+        detector.NominalMinEnergy, detector.NominalMaxEnergy = decimal(low), decimal(high)
+    return detector
+
+
+def _beam(number: int, known: dict[str, Any]) -> Dataset:
+    def code(text: str) -> str:
+        return "".join(c if c.isascii() and c.isalnum() else " " for c in text.upper())[:16]
+
+    return dataset(
+        ReferencedPathIndex=number,
+        KVP=decimal(known["kvp"]),
+        FocalSpots=decimal(known["focal_spot"]),
+        FilterType=code(known["filter_type"]),
+        FilterMaterial=[code(material) for material in known["filter_material"]],
+    )
+
+
+def _details(number: int, channel: Channel, known: dict[str, Any]) -> Dataset:
+    geometry: Any = channel.geometry
+    row = MM_PER_CM * getattr(geometry, "row_pitch", 0) * geometry.source_to_axis
+    return dataset(
+        ReferencedPathIndex=number,
+        RotationDirection="CC" if np.median(np.diff(geometry.angles)) > 0 else "CW",
+        RevolutionTime=known["revolution_time"],
+        SingleCollimationWidth=row / geometry.source_to_detector or known["collimation"],
+        TotalCollimationWidth=known["collimation"],
+        TableHeight=decimal(known["table_height"]),
+        GantryDetectorTilt="0",
+        DataCollectionDiameter=decimal(MM_PER_CM * geometry.field_of_view),
+    )
+
+
+def _distances(number: int, geometry: Any) -> Dataset:
+    return dataset(
+        ReferencedPathIndex=number,
+        DistanceSourceToDetector=decimal(MM_PER_CM * geometry.source_to_detector),
+        DistanceSourceToDataCollectionCenter=MM_PER_CM * geometry.source_to_axis,
+    )

@@ -1,0 +1,59 @@
+"""Where the pixels lie in a viewer: one answer for every format."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..scan_file.geometry import Grid
+
+MM_PER_CM = 10
+
+
+def as_displayed(plane: np.ndarray) -> np.ndarray:
+    """Turn an (x, y) image into the rows and columns of a picture: x to the right, y up.
+
+    >>> as_displayed(np.array([["low left", "high left"], ["low right", "high right"]])).tolist()
+    [['high left', 'high right'], ['low left', 'low right']]
+    """
+    return np.ascontiguousarray(plane.T[::-1])
+
+
+def block_means(picture: np.ndarray, factor: int) -> np.ndarray:
+    """Average square blocks of a picture, dropping what is left at the bottom and the right."""
+    rows, columns = np.array(picture.shape) // factor
+    blocks = picture[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor)
+    return blocks.mean(axis=(1, 3))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """DICOM's patient coordinates (left, back, head) of the displayed pictures, in mm.
+
+    Attributes
+    ----------
+    origin
+        The centre of the first slice's top left pixel.
+    steps
+        To the next column, row and slice. The last may be negative.
+    """
+
+    origin: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Placement":
+        # A patient's x runs to the picture's right as ours does, and y down where ours runs up.
+        half = (grid.width - grid.pixel_size) / 2
+        corner = grid.centre[0] - half[0], -(grid.centre[1] + half[1])
+        step = grid.slice_spacing or min(grid.pixel_size)
+        first = (grid.slice_spacing or 0) * grid.first_slice
+        if grid.depth is not None:
+            # A volume has a handedness: with y turned over, z must be too, or it is mirrored.
+            first, step = -grid.first_height, -step
+        return cls(
+            MM_PER_CM * np.array([*corner, first]), MM_PER_CM * np.array([*grid.pixel_size, step])
+        )
+
+    def position(self, index: int) -> np.ndarray:
+        """Return the centre of a slice's top left pixel."""
+        return self.origin + [0, 0, index * self.steps[2]]

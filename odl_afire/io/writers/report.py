@@ -1,0 +1,116 @@
+"""report.html: a result as one page that needs no server, network or other file."""
+
+import base64
+import json
+import math
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...physics import Material
+from .placement import as_displayed, block_means
+from .results import RESULT_VERSION, Reconstruction, as_spans
+
+#: At 8/3 bytes each, so many values leave the page under 30 MB.
+MOST_VALUES = 10_000_000
+_MOST_SLICES = 1000
+_FINE_ENOUGH = 256
+_MOST_NOTES = 50
+_KEV = (20, 200)
+
+
+def write_report(path: Path, result: Reconstruction) -> None:
+    """Write the page, with fewer pixels and slices if it would be too large."""
+    grid, failed = result.grid, result.failed
+    done = [index for index in range(len(result.reports)) if index not in failed]
+    extra = sum(picture.size for picture in result.residual_maps(done[0]))
+    binning, step = _reduction(grid.shape, len(result.materials), len(done), extra)
+    reduced = [f"averaged over {binning} × {binning} pixels"] * (binning > 1)
+    reduced += [f"one slice in {step} is shown"] * (step > 1)
+    content = {
+        "version": RESULT_VERSION,
+        "title": Path(result.record["scan_file"]).name,
+        "made": f"odl-afire {result.record['versions']['odl-afire']}, {result.record['started']}",
+        "reduced": f"Reduced to keep this file small: {', and '.join(reduced)}." * bool(reduced),
+        "summary": result.summary().splitlines(),
+        "warnings": _warnings(result),
+        "channels": [channel["name"] for channel in result.record["channels"]],
+        "materials": [material.name for material in result.materials],
+        "pixel": [binning * size for size in grid.pixel_size],
+        "corner": [grid.centre[0] - grid.width[0] / 2, grid.centre[1] + grid.width[1] / 2],
+        **_attenuation(result.materials),
+        "slices": [_slice(result, i, binning) for i in done[(len(done) - 1) % step // 2 :: step]],
+    }
+    page = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
+    # Without "<", no text can end the element that holds it.
+    path.write_text(page.replace("CONTENT", json.dumps(content).replace("<", "\\u003c")), "utf-8")
+
+
+def _reduction(shape: tuple[int, int], materials: int, slices: int, extra: int) -> tuple[int, int]:
+    """The binning and the step between slices. Slices go first, once the pixels are coarse."""
+    binning, step = 1, math.ceil(slices / _MOST_SLICES)
+    while True:
+        columns, rows = (side // binning for side in shape)
+        shown = math.ceil(slices / step)
+        if shown * (materials * columns * rows + extra) <= MOST_VALUES:
+            return binning, step
+        is_fine = max(shape) // (binning + 1) >= _FINE_ENOUGH
+        if (is_fine or shown == 1) and min(columns, rows) > 1:
+            binning += 1
+        elif shown > 1:
+            step += 1
+        else:
+            return binning, step
+
+
+def _slice(result: Reconstruction, index: int, binning: int) -> dict[str, Any]:
+    grid, report = result.grid, result.reports[index]
+    label = f"slice {result.number(index)}"
+    if grid.depth is not None:
+        label += f", z = {grid.heights[index]:z.4g} cm"
+    if (share := report.get("determined", 1)) < 0.995:
+        label += f"; the data determine {share:.0%} of it"
+    return {
+        "label": label,
+        "fit": f"{report['status']} after {report['iterations']} iterations; "
+        f"relative residual {report['residuals'][-1]:.2g}",
+        "images": [_packed(block_means(as_displayed(p), binning)) for p in result.images[index]],
+        "residuals": [_packed(picture[::-1]) for picture in result.residual_maps(index)],
+    }
+
+
+def _packed(picture: np.ndarray) -> dict[str, Any]:
+    """A picture in 16 bits, from its own lowest value to its highest."""
+    low, step = float(picture.min()), float(np.ptp(picture)) / 65535
+    levels = np.rint((picture.astype(float) - low) / (step or 1)).clip(0, 65535).astype("<u2")
+    data = base64.b64encode(levels.tobytes()).decode()
+    return {
+        "rows": len(picture),
+        "columns": picture.shape[1],
+        "low": low,
+        "step": step,
+        "data": data,
+    }
+
+
+def _attenuation(materials: tuple[Material, ...]) -> dict[str, Any]:
+    """At each whole keV that the tables cover, each material's attenuation relative to water."""
+    low = max(_KEV[0], *(math.ceil(material.energies[0]) for material in materials))
+    high = min(_KEV[1], *(math.floor(material.energies[-1]) for material in materials))
+    energies = np.arange(low, high + 1.0)
+    water = Material.named("water")
+    relative = [[float(m(energy) / water(energy)) for m in materials] for energy in energies]
+    return {"energies": energies.tolist(), "attenuation": relative}
+
+
+def _warnings(result: Reconstruction) -> list[str]:
+    found: dict[str, list[int]] = {}
+    for index, report in enumerate(result.reports):
+        for text in report.get("warnings", [f"failed: {report.get('error')}"]):
+            found.setdefault(text, []).append(result.number(index))
+    many = len(result.reports) > 1
+    notes = [f"slice {as_spans(numbers)}: " * many + text for text, numbers in found.items()]
+    more = len(notes) - _MOST_NOTES
+    return notes[:_MOST_NOTES] + [f"and {more} more, which are in record.json"] * (more > 0)

@@ -1,0 +1,164 @@
+"""Stored reconstructions, as .npz files and Zarr groups with the same contents."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...physics import Material
+from .. import limits
+from ..readers.arrays import reading
+from ..scan_file.geometry import Grid
+from .atomic import writing
+from .maps import Map
+from .results import RESULT_FORMAT, RESULT_VERSION, Reconstruction, Report
+
+_DIAGNOSTICS = "diagnostics"
+
+
+def header(materials: Sequence[Material], grid: Grid, record: dict[str, Any]) -> dict[str, Any]:
+    """Describe a result in values that JSON can hold."""
+    tables = [
+        {
+            "name": material.name,
+            "energies": material.energies.tolist(),
+            "mass_attenuation": material.mass_attenuation.tolist(),
+            "density": material.density,
+            "composition": material.composition and dict(material.composition),
+        }
+        for material in materials
+    ]
+    head = {"format": RESULT_FORMAT, "version": RESULT_VERSION}
+    return head | {"grid": asdict(grid), "materials": tables, "record": record}
+
+
+def write_npz(path: Path, result: Reconstruction, maps: Sequence[Map]) -> None:
+    """Write an .npz a slice at a time, which `numpy.savez` cannot do."""
+    slices = len(result.reports)
+    metadata = header(result.materials, result.grid, result.record) | {"reports": result.reports}
+
+    def add(name: str, shape: tuple[int, ...], dtype: Any, parts: Iterable[np.ndarray]) -> None:
+        layout = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array_header_1_0(member, layout)
+            for part in parts:
+                member.write(part.tobytes())
+
+    with zipfile.ZipFile(path, "w") as archive:
+        text = np.array(json.dumps(metadata).encode())
+        add("metadata", (), text.dtype, [text])
+        images = result.images
+        add("images", images.shape, images.dtype, (images[index] for index in range(slices)))
+        for chosen in maps:
+            add(chosen.name, (slices, *result.grid.shape), np.float32, result.planes(chosen))
+        for name in result.diagnostics:
+            values = np.asarray(result.diagnostics[name][...])
+            add(f"{_DIAGNOSTICS}/{name}", values.shape, values.dtype, [values])
+
+
+def create_zarr(path: Path, metadata: dict[str, Any], shape: tuple[int, ...], dtype: Any) -> None:
+    """Make an empty store with one chunk per slice, so that slices are written independently."""
+    import zarr
+
+    group = zarr.create_group(path, attributes=metadata)
+    _create_array(group, "images", shape, dtype)
+    group.create_array(
+        "reports", shape=shape[:1], chunks=(1,), dtype=str, dimension_names=["slice"]
+    )
+
+
+def _create_array(group: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    axes = ["slice", "material", "x", "y"] if len(shape) == 4 else ["slice", "x", "y"]
+    layout = {"shape": shape, "chunks": (1, *shape[1:]), "dimension_names": axes}
+    return group.create_array(name, dtype=dtype, fill_value=np.nan, **layout)
+
+
+def write_zarr_slices(
+    path: Path,
+    first: int,
+    images: np.ndarray | None,
+    reports: list[Report],
+    diagnostics: Mapping[str, np.ndarray],
+) -> None:
+    """Store adjacent slices. The reports go last: they are what marks a slice as done."""
+    import zarr
+
+    slices = slice(first, first + len(reports))
+    with writing(path):
+        group: Any = zarr.open_group(path, mode="r+")
+        if images is not None:
+            group["images"][slices] = images
+        for name, values in diagnostics.items():
+            layout = {"shape": values.shape, "chunks": values.shape, "dtype": values.dtype}
+            group.create_array(f"{_DIAGNOSTICS}/{name}", overwrite=True, **layout)[...] = values
+        group["reports"][slices] = [json.dumps(report) for report in reports]
+
+
+def write_zarr_map(path: Path, result: Reconstruction, chosen: Map) -> None:
+    """Write one map as a Zarr array of its own, to be placed inside a result's group."""
+    import zarr
+
+    shape = (len(result.reports), *result.grid.shape)
+    array = _create_array(zarr, str(path), shape, np.float32)
+    array.attrs.update(title=chosen.title, unit=chosen.unit)
+    for index, plane in enumerate(result.planes(chosen)):
+        array[index] = plane
+
+
+def load_result(path: str | os.PathLike) -> Reconstruction:
+    """Load a result.npz or result.zarr, or the one in the output folder `path`."""
+    path = Path(path)
+    path = next((p for p in (path / "result.zarr", path / "result.npz") if p.exists()), path)
+    if not path.exists():
+        raise FileNotFoundError(f"there is no result at {path}")
+    with reading(path):
+        metadata, arrays = _open_zarr(path) if path.is_dir() else _open_npz(path)
+        if metadata.get("format") != RESULT_FORMAT:
+            raise ValueError(f"{path} is not a result of odl-afire")
+        if metadata["version"] != RESULT_VERSION:
+            raise ValueError(
+                f"{path} is a result of format version {metadata['version']}, and this odl-afire "
+                f"reads version {RESULT_VERSION}; upgrade it"
+            )
+        if path.is_dir():
+            texts = arrays.pop("reports")[:].tolist()
+            metadata["reports"] = [json.loads(t) if t else {"error": "not done"} for t in texts]
+        grid = {k: tuple(v) if isinstance(v, list) else v for k, v in metadata["grid"].items()}
+        diagnostics = arrays.pop(_DIAGNOSTICS, {})
+        return Reconstruction(
+            arrays.pop("images"),
+            tuple(Material(**table) for table in metadata["materials"]),
+            Grid(**grid),  # type: ignore[arg-type]
+            metadata["reports"],
+            metadata["record"],
+            arrays,
+            diagnostics,
+        )
+
+
+def _open_zarr(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    import zarr
+
+    if not (path / "zarr.json").exists():
+        return {}, {}
+    group = zarr.open_group(path, mode="r")
+    names = [entry.parent.name for entry in sorted(path.glob("[!.]*/zarr.json"))]
+    return dict(group.attrs), {name: group[name] for name in names}
+
+
+def _open_npz(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    with zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    limits.require_memory(size, f"loading {path}", "load its result.zarr, which is read lazily")
+    with np.load(path, allow_pickle=False) as stored:
+        arrays: dict[str, Any] = dict(stored)
+    inner = [name for name in arrays if name.startswith(f"{_DIAGNOSTICS}/")]
+    arrays[_DIAGNOSTICS] = {name.partition("/")[2]: arrays.pop(name) for name in inner}
+    return json.loads(arrays.pop("metadata").item()) if "metadata" in arrays else {}, arrays

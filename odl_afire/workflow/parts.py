@@ -1,0 +1,118 @@
+"""Dividing a scan into parts that are solved alone: the slices of a stack, or slabs of a volume."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..io import limits
+from ..io.scan_file.model import Model
+from ..io.scan_file.scan import Scan
+
+#: Slabs overlap by this share of the height that a ray climbs in the field of view...
+_OVERLAP_SHARE = 0.5
+#: ...and by so many planes more, over which the smoothing acts.
+_OVERLAP_PLANES = 3
+#: By default a slab is thick enough for overlaps to add at most this share of rays...
+_EXTRA_WORK = 0.2
+#: ...and for its own work to outweigh that of setting it up...
+_FEWEST_RAYS = 1e6
+#: ...unless it would then take more than this share of the memory.
+_MEMORY_SHARE = 0.7
+
+
+@dataclass(frozen=True)
+class Part:
+    """One call of `reconstruct`.
+
+    Attributes
+    ----------
+    slices
+        The slices of the result that it delivers.
+    planes
+        For a slab, the planes that it solves for: its slices and the overlap.
+    views, rows
+        For a slab, those of each channel whose rays cross the planes.
+    """
+
+    slices: range
+    planes: slice | None = None
+    views: list[slice] | None = None
+    rows: list[slice] | None = None
+
+    def read(self, scan: Scan) -> Any:
+        """Read the measurements that it needs, and no others."""
+        return scan.measurements(0 if scan.is_volume else self.slices[0], self.views, self.rows)
+
+
+def slice_count(scan: Scan) -> int:
+    """Return the number of slices in a scan's result."""
+    return scan.model.grid.depth or scan.slices
+
+
+def divide(scan: Scan, slab: int | None) -> list[Part]:
+    """List the parts of a scan. Those of a volume deliver at most `slab` slices each."""
+    count = slice_count(scan)
+    if not scan.is_volume:
+        return [Part(range(index, index + 1)) for index in range(count)]
+    ends = np.linspace(0, count, math.ceil(count / (slab or count)) + 1).round().astype(int)
+    return [_slab(scan.model, range(*pair)) for pair in zip(ends[:-1].tolist(), ends[1:].tolist())]
+
+
+def choose_slab(scan: Scan) -> int | None:
+    """Choose the number of slices in a slab; None for a stack."""
+    model, depth = scan.model, scan.model.grid.depth
+    if depth is None:
+        return None
+
+    def cost(thickness: int) -> tuple[float, float]:
+        """The rays of a typical slab, and the memory of the larger of the middle and the top."""
+        starts = (depth - thickness) // 2, depth - thickness
+        parts = [_slab(model, range(start, start + thickness)) for start in starts]
+        sizes = [(part.views, part.planes, part.rows) for part in parts]
+        return model.size(*sizes[0])[1], max(model.memory(*size) for size in sizes)
+
+    all_rays, memory = cost(depth)
+    chosen, slabs = depth, 1
+    while chosen > 1:
+        slabs = math.ceil(1.2 * slabs)
+        thinner = math.ceil(depth / slabs)
+        rays, less_memory = cost(thinner)
+        is_efficient = _FEWEST_RAYS <= rays <= (1 + _EXTRA_WORK) * all_rays / slabs
+        is_needed = memory > _MEMORY_SHARE * limits.machine_memory() and less_memory < 0.97 * memory
+        if not (is_efficient or is_needed):
+            break
+        chosen, memory = thinner, less_memory
+    return chosen
+
+
+def _slab(model: Model, slices: range) -> Part:
+    grid: Any = model.grid
+    bottom, top = grid.ends(slice(slices.start, slices.stop))
+    below, above = (
+        math.ceil(_OVERLAP_SHARE * _climb(model, height) / grid.slice_spacing) + _OVERLAP_PLANES
+        for height in (bottom, top)
+    )
+    # The rays are chosen on a grid without ends, so that the outer slabs have an overlap too.
+    first_height = grid.first_height + (slices.start - below) * grid.slice_spacing
+    depth = below + len(slices) + above
+    reach = replace(model, grid=replace(grid, first_height=first_height, depth=depth))
+    planes = slice(max(slices.start - below, 0), min(slices.stop + above, grid.depth))
+    return Part(slices, planes, reach.views_for(slice(None)), reach.rows_for(slice(None)))
+
+
+def _climb(model: Model, height: float) -> float:
+    """How far the steepest ray through some height rises as it crosses the field of view."""
+
+    def climb(cone: Any) -> float:
+        slope = abs(math.tan(cone.tilt))
+        if cone.source_to_axis and cone.feed:
+            slope += cone.rows * cone.row_pitch / 2 / cone.source_to_detector
+        elif cone.source_to_axis:
+            slope += np.abs(height - cone.source_heights()).max() / cone.source_to_axis
+        return slope * cone.field_of_view
+
+    return max(climb(channel.geometry) for channel in model.channels)

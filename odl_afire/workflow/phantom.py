@@ -1,0 +1,74 @@
+"""From a phantom's scan file to a calibration file."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import calibration
+from ..io import limits
+from ..io.scan_file.scan import Scan
+from ..io.writers.atomic import refuse_existing, staged
+from ..io.writers.overview import save_figure
+
+#: A calibration is of the detector's cells, so it needs no more views than these in a turn.
+_ENOUGH_VIEWS = 180
+_BYTES_PER_RAY = 16
+
+
+def figure_beside(path: Path) -> Path:
+    """Return where the figure of a calibration file's fit goes."""
+    return path.with_name(f"{path.stem}-fit.png")
+
+
+def calibrate_to(scan: Scan, out: str | os.PathLike, *, overwrite: bool = False) -> Any:
+    """Calibrate on a phantom and save the result with its figure, as ``odl-afire calibrate`` does.
+
+    Parameters
+    ----------
+    scan : Scan
+        Of a phantom, with its ``contents``. Of a stack, the middle slice is used. A calibration
+        that the scan file names is not.
+    out : path-like
+        The calibration file. The figure of the fit goes beside it.
+    overwrite : bool
+        Whether existing files may be replaced.
+
+    Returns
+    -------
+    Calibration
+    """
+    out = Path(out)
+    if not scan.contents:
+        raise ValueError(
+            f"{scan.path}: contents: missing; above the first table, list what the phantom is made "
+            'of, as in contents = ["water", "PTFE"]'
+        )
+    if out.is_dir() or out.suffix.lower() == ".toml":
+        raise ValueError(
+            f"expected a name for the calibration file, such as scanner.npz, got {out}"
+        )
+    refuse_existing([out, figure_beside(out)], overwrite)
+    model = scan.model
+    views = (
+        [_some_views(channel.geometry) for channel in model.channels] if scan.is_volume else None
+    )
+    size = _BYTES_PER_RAY * model.size(views)[1]
+    limits.require_memory(size, "the phantom's scan", "use view_step or binning in [data]")
+    op, data = model.build_operator(views), scan.measurements(scan.slices // 2, views)
+    found = calibration.calibrate(
+        op, data, list(scan.contents), photons=model.options(views).get("photons")
+    )
+    with staged(out, overwrite) as draft:
+        found.save(draft)
+    with staged(figure_beside(out), overwrite) as draft:
+        save_figure(found.plot(), draft)
+    return found
+
+
+def _some_views(geometry: Any) -> slice:
+    turns = max(np.ptp(geometry.sorted_views()[1]) / (2 * np.pi), 1)
+    return slice(None, None, max(int(len(geometry.angles) / turns / _ENOUGH_VIEWS), 1))
