@@ -10,11 +10,19 @@ import numpy as np
 import tifffile
 from scipy.spatial.transform import Rotation
 
+from odl_afire.physics import Material
+
 #: Centre, semi-axes and the densities added: no mirror or turn maps these onto themselves.
 BODY = [
     ((0, 0, 0), (15, 13, 60), {"water": 1.0}),
     ((7, 3, 4), (3.5, 3.5, 3.5), {"water": -1.0, "bone": 1.92}),
     ((-3, 6, -4), (3, 3, 3), {"water": -1.0}),
+]
+#: Rods of PTFE and aluminium in water.
+PHANTOM = [
+    ((0, 0, 0), (16, 16, 900), {"water": 1.0}),
+    ((-8, 2, 0), (4, 4, 900), {"water": -1.0, "PTFE": Material.named("PTFE").density}),
+    ((6, -5, 0), (3, 3, 900), {"water": -1.0, "Al": Material.named("Al").density}),
 ]
 WHITE = 60_000
 
@@ -32,6 +40,22 @@ def chords(body, sources, targets):
 def shadow(sources, targets, body=BODY):
     """-ln(I/I0) for a beam that every material attenuates by 0.3 cm²/g."""
     return sum(0.3 * sum(e[2].values()) * c for e, c in zip(body, chords(body, sources, targets)))
+
+
+def polychromatic(spectrum, body, photons):
+    """Return a function like `shadow` for a real beam, with the noise of so many photons."""
+
+    def beam(sources, targets):
+        curves = [
+            sum(d * Material.named(m)(spectrum.energies) for m, d in e[2].items()) for e in body
+        ]
+        lengths = np.stack(list(chords(body, sources, targets)), -1)
+        passed = np.array([np.exp(-view @ curves) @ spectrum.weights for view in lengths])
+        return -np.log(
+            np.random.default_rng(len(spectrum.energies)).poisson(photons * passed) / photons
+        )
+
+    return beam
 
 
 @dataclass(frozen=True)

@@ -158,6 +158,14 @@ def _require_consecutive(files: list[Path], keys: list[Key]) -> None:
                 "series in a folder, or choose it with a pattern"
             )
     places, steps = _steps(keys)
+    if restarts := sorted(set(range(len(files) - 1)) - set(places)):
+        before, after = files[restarts[0]], files[restarts[0] + 1]
+        if len({key[::2] for key in keys}) == 1:  # names that differ otherwise were told of
+            warnings.warn(
+                f"the numbering starts anew from {before} to {after.name}, and all are taken as "
+                "one series; narrow the pattern if they are several",
+                stacklevel=2,
+            )
     usual = np.sort(steps)[(len(steps) - 1) // 2]
     gaps = np.flatnonzero(steps > 1.7 * usual)
     # Times of day and wholly uneven numbers say nothing of missing files.

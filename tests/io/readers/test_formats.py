@@ -168,13 +168,17 @@ def test_what_hdf5_would_fill_with_zeros_is_named(tmp_path):
     for number, view in enumerate(VALUES):
         with h5py.File(tmp_path / f"part{number}.h5", "w") as file:
             file["view"] = view
-        layout[number] = h5py.VirtualSource(f"part{number}.h5", "view", view.shape)
+        layout[number] = h5py.VirtualSource(f"part{number}.h5", "view", view.shape)[:6]
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_virtual_dataset("data", layout)
         file["link"] = h5py.ExternalLink("gone.h5", "data")
         file.create_dataset("cut", VALUES.shape, "f4", chunks=(1, 6, 7))[:3] = VALUES[:3]
     assert_reads(tmp_path / "a.h5", VALUES, dataset="data")
 
+    with h5py.File(tmp_path / "part4.h5", "w") as file:
+        file["view"] = VALUES[4, :3]
+    with pytest.raises(ValueError, match="part4.h5 is cut short"):
+        opened(tmp_path / "a.h5", dataset="data")
     with h5py.File(tmp_path / "part3.h5", "w"), pytest.raises(ValueError, match="part3.h5:view"):
         opened(tmp_path / "a.h5", dataset="data")
     (tmp_path / "part1.h5").unlink()
@@ -207,3 +211,10 @@ def test_doubtful_text_is_refused(tmp_path, text, message):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(ValueError, match=message):
         opened(tmp_path / "a.txt")
+
+
+def test_imagejs_calibration_is_not_passed_over_in_silence(tmp_path):
+    signed = {"cf": 0, "c0": -32768.0, "c1": 1.0}
+    tifffile.imwrite(tmp_path / "a.tif", VALUES.astype("u2"), imagej=True, metadata=signed)
+    with pytest.warns(UserWarning, match="ImageJ calibration"):
+        opened(tmp_path / "a.tif")

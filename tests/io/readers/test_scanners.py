@@ -1,6 +1,7 @@
 """Each scanner's folder, through `init` and `load_scan`, gives the rays that made its pictures."""
 
 import re
+import shutil
 import tomllib
 from dataclasses import replace
 from xml.etree import ElementTree
@@ -313,6 +314,12 @@ def test_real_files(shared, tmp_path, file, expected):
     written = tomllib.loads((tmp_path / "scan.toml").read_text(encoding="utf-8"))
     keys = written["geometry"] | written["channel"][0]["data"] | written["channel"][0]["spectrum"]
     assert {key: keys[key] for key in expected} == expected
+
+
+def test_the_measured_tooth_has_its_axis_where_tomopy_finds_it(shared, tmp_path):
+    copy = shutil.copy(shared / "vendors/dxchange/tooth.h5", tmp_path / "tooth.h5")
+    scan = scan_of(copy, pitch='"5 um"', spacing='"-5 um"')
+    assert 319.5 - scan.model.channels[0].geometry.offset == pytest.approx(295, abs=1)
 
 
 @pytest.mark.parametrize("name", ["DRP_P21_3", "MML0514A_gg_lumbar1_al_26.8um_2k_"])

@@ -28,7 +28,6 @@ def listed(folder, names, pattern="", **options):
         [f"tilt{i}" for i in range(-12, 12)],
         [f"tilt{i:+03}" for i in range(-12, 12)],
         [f"p_{i * 0.3516:.1f}" for i in range(40)],
-        [f"s{turn}.{i}" for turn in (1, 2) for i in range(1, 13)],
         [f"s1.{i}" for i in range(5, 60, 5)],
         [f"80kV_2024-05-01_{i:04}_{i * 0.7:.2f}" for i in range(12)],
         [f"at_{t}" for t in (153054, 153056, 153058, 153100, 153102, 153104)],
@@ -60,9 +59,13 @@ def test_a_stray_that_fits_the_pattern_is_left_out_and_named(tmp_path, stray):
         assert listed(tmp_path, [*names, stray], "s_*.tif") == names
 
 
-def test_two_series_in_one_pattern_are_noticed(tmp_path):
-    names = [f"{part}_{i}.tif" for part in "ab" for i in range(4)]
-    with pytest.warns(UserWarning, match="mixes files"):
+@pytest.mark.parametrize(
+    ("prefixes", "message"),
+    [(("a_", "b_"), "mixes files"), (("80kV_", "140kV_"), "anew"), (("s1.", "s2."), "anew")],
+)
+def test_two_series_in_one_pattern_are_noticed(tmp_path, prefixes, message):
+    names = [f"{prefix}{i}.tif" for prefix in prefixes for i in range(1, 13)]
+    with pytest.warns(UserWarning, match=message):
         assert listed(tmp_path, names, "*.tif") == names
 
 

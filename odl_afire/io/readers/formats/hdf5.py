@@ -61,7 +61,7 @@ def _require_readable(node: Any, name: str, depth: int = 0) -> None:
         _warn_if_unfinished(node, name)
         return
     own = Path(node.file.filename)
-    for filename, key in sorted({(s.file_name, s.dset_name) for s in node.virtual_sources()}):
+    for _, filename, key, selection in node.virtual_sources():
         if "%b" in filename + key:  # HDF5 sizes such a dataset by the parts that it finds
             continue
         found = own if filename == "." else _locate(filename.replace("%%", "%"), own.parent)
@@ -70,7 +70,22 @@ def _require_readable(node: Any, name: str, depth: int = 0) -> None:
         with h5py.File(found, "r") as file:
             if file.get(key) is None:
                 raise ValueError(f"{name} is a virtual dataset whose part {found}:{key} is missing")
+            if any(last >= size for last, size in zip(_last_cell(selection), file[key].shape)):
+                raise ValueError(f"{name} is a virtual dataset whose part {found} is cut short")
             _require_readable(file[key], f"{found}:{key}", depth + 1)
+
+
+def _last_cell(selection: Any) -> tuple[int, ...]:
+    """Return how far a selection reaches; nothing if it takes whatever there is."""
+    import h5py
+
+    if selection.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
+        return ()
+    if selection.is_regular_hyperslab():
+        *_, counts, blocks = selection.get_regular_hyperslab()
+        if h5py.h5s.UNLIMITED in (*counts, *blocks):
+            return ()
+    return selection.get_select_bounds()[1]
 
 
 def _locate(filename: str, folder: Path) -> Path | None:

@@ -1,6 +1,7 @@
 """TIFF, PNG, BMP and DICOM: pages or frames first, then rows from the top, then columns."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,12 @@ def open_tiff(path: Path) -> StoredArray:
             raise ValueError(f"the pages of {path} differ in shape")
         shape = series.shape if len(file.series) == 1 else (count, *page_shape)
         offset = series.dataoffset if len(file.series) == 1 else None
+        if file.is_imagej and "cf" in (file.imagej_metadata or {}):
+            warnings.warn(
+                f"the TIFF files in {path.parent} have an ImageJ calibration of their values, "
+                "which is not applied; to apply it, convert them to 32-bit in ImageJ",
+                stacklevel=2,
+            )
         stored = dtype.newbyteorder(file.byteorder)
     if offset is not None:
         return StoredArray(
