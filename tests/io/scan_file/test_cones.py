@@ -107,14 +107,17 @@ def test_vectors_give_the_same_scan(tmp_path, name):
 
 
 @pytest.mark.parametrize("flips", [(-1, 1), (1, -1)])
-def test_the_offset_and_tilt_are_found_in_the_terms_of_the_file(tmp_path, flips):
+def test_the_offset_and_tilt_are_found_in_the_terms_of_the_file(tmp_path, monkeypatch, flips):
+    # A tilt does not show in one ball about the origin.
+    balls = [((0.3, 0, z), 3, (0.1, 0)) for z in np.linspace(-5, 5, 11)]
+    monkeypatch.setattr("tests.scan_files.BALLS", balls)
     geometry = {"offset": "auto", "tilt": "auto", "row_offset": 1}
     geometry |= {"reverse_columns": flips[0] < 0, "reverse_rows": flips[1] < 0}
-    simulation = {"offset": 2.3, "row_offset": 1, "tilt": 0.12, "flips": flips}
+    simulation = {"offset": 2.3, "row_offset": 1, "tilt": 0.04, "flips": flips}
     path = write_cone(tmp_path, geometry, simulation, data={"crop": {"columns": [0, 45]}})
     found = load_scan(path).model.channels[0].geometry
     assert found.offset == pytest.approx(2.3 - 1, abs=0.1)
-    assert found.tilt == pytest.approx(0.12, abs=0.025)  # a quarter of a cell at the top row
+    assert found.tilt == pytest.approx(0.04, abs=0.01)
 
 
 def test_a_pitch_scales_the_vectors_steps(tmp_path):
