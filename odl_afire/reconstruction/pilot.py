@@ -1,5 +1,6 @@
 """A quick look at a scan: binned measurements, and a coarse image of the whole field of view."""
 
+import weakref
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,8 @@ import odl
 from ..operators import MultispectralTransform
 from ..physics import Spectrum
 from ..projector import UnsupportedGeometryError, fbp, ray_transform
-from ..projector.beam import beam_of
+from ..projector.beam import Grid, beam_of
+from ..projector.resampling import binned, take_views
 from .clues import tissues
 from .clues.sampling import bin_means, blocks
 from .gaps import Gaps
@@ -20,6 +22,8 @@ from .measurements import Measurements
 _VIEWS_PER_PIXEL = 1.5
 #: The lengths of water, in cm, between which `water_paths` interpolates.
 _DEPTHS = np.append(0, np.geomspace(1e-3, 300, 96))
+_beams: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+_pilots: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +47,22 @@ class Pilot:
     @classmethod
     def of(cls, measured: Measurements, pixels: int = 64) -> "Pilot | None":
         """Bin for an image about ``pixels`` wide. None if a scan is not a ray transform's."""
-        op, beams = measured.op, beams_of(measured.op)
-        if beams is None:
+        made = _pilots.setdefault(measured, {})
+        if pixels not in made:
+            made[pixels] = cls._binned(measured, pixels)
+        return made[pixels]
+
+    @classmethod
+    def _binned(cls, measured: Measurements, pixels: int) -> "Pilot | None":
+        op, beams = measured.op, [usable_beam(ray) for ray in measured.op.rays]
+        if not all(beams):
             return None
         space = _whole_field(beams, op.domain[0].ndim, pixels)
         views = [_some_views(beam, gaps, pixels) for beam, gaps in zip(beams, measured.gaps)]
         bins = [_bins(beam, space) for beam in beams]
         try:
             rays = [
-                ray_transform(space, _thinned(ray.geometry, kept, size[0]), model="joseph")
+                ray_transform(space, binned(take_views(ray.geometry, kept), *size), model="joseph")
                 for ray, kept, size in zip(op.rays, views, bins)
             ]
         except UnsupportedGeometryError:
@@ -89,6 +100,13 @@ class Pilot:
         """The scans' images in one: at each pixel, the mean of those that see it."""
         return self.images.sum(axis=0) / np.maximum(np.count_nonzero(self.images, axis=0), 1)
 
+    def seen(self, scan: int, margin: float = 0.0) -> np.ndarray:
+        """The pixels that a scan determines, at least ``margin`` pixels inside its field."""
+        beam, (x, y, *z) = usable_beam(self.measured.op.rays[scan]), self.space.meshgrid
+        reach = np.abs(beam.distances).max() - margin * self.space.cell_sides[0]
+        inside = np.hypot(x - beam.axis[0], y - beam.axis[1]) <= reach
+        return inside & beam.determined(Grid.of(self.space)) if z else inside
+
     def shrink(self, scan: int, sinogram: np.ndarray) -> np.ndarray:
         """Bin any array of one scan's full shape as its data were."""
         return _shrink(sinogram, self.views[scan], self.bins[scan])
@@ -106,10 +124,12 @@ class Pilot:
         return coarse
 
 
-def beams_of(op: MultispectralTransform) -> list[Any] | None:
-    """Each scan's beam, or None unless all are ray transforms with some views and columns."""
-    beams = [beam_of(ray) for ray in op.rays]
-    return beams if all(beam and min(beam.shape[:2]) >= 16 for beam in beams) else None
+def usable_beam(ray: odl.Operator) -> Any:
+    """The beam of a ray transform with enough views and columns to show a fault, or else None."""
+    if ray not in _beams:
+        beam = beam_of(ray)
+        _beams[ray] = beam if beam and min(beam.shape[:2]) >= 16 else None
+    return _beams[ray]
 
 
 def water_paths(data: np.ndarray, spectrum: Spectrum) -> np.ndarray:
@@ -148,7 +168,7 @@ def _whole_field(beams: list[Any], ndim: int, pixels: int) -> odl.DiscretizedSpa
 
 def _some_views(beam: Any, gaps: Gaps, pixels: int) -> np.ndarray:
     kept = np.flatnonzero(gaps.views)
-    steps = np.diff(beam.angles[kept])
+    steps = np.abs(np.diff(beam.angles[kept]))
     # Views that leap around the circle, or come in bursts, would not thin out evenly.
     if len(kept) < 16 or np.percentile(steps, 95) > 0.2:
         return kept
@@ -177,15 +197,3 @@ def _shrink(sinogram: np.ndarray, views: np.ndarray, bins: tuple[int, ...]) -> n
     runs = blocks((len(views), *sinogram.shape[1:]))
     parts = [bin_means(sinogram[views[run]], (1, *bins)) for run in runs]
     return np.concatenate(parts, dtype=np.float32)
-
-
-def _thinned(geometry: Any, views: np.ndarray, size: int) -> Any:
-    tomo = odl.applications.tomo
-    angles = odl.nonuniform_partition(geometry.angles[views])
-    columns = odl.nonuniform_partition(bin_means(geometry.det_partition.coord_vectors[0], [size]))
-    frame = {"det_axis_init": geometry.det_axis_init, "translation": geometry.translation}
-    if isinstance(geometry, tomo.Parallel2dGeometry):
-        place = geometry.det_pos_init - geometry.translation
-        return tomo.Parallel2dGeometry(angles, columns, place, **frame)
-    radii = geometry.src_radius, geometry.det_radius, geometry.det_curvature_radius
-    return tomo.FanBeamGeometry(angles, columns, *radii, geometry.src_to_det_init, **frame)

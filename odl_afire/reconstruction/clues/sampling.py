@@ -8,9 +8,9 @@ import numpy as np
 _BLOCK = 1 << 17
 
 
-def blocks(shape: Sequence[int]) -> Iterator[slice]:
-    """Runs of views that together cover a scan."""
-    step = max(1, _BLOCK // int(np.prod(shape[1:])))
+def blocks(shape: Sequence[int], least: int = 1) -> Iterator[slice]:
+    """Runs of views that together cover a scan, each of at ``least`` so many but for the last."""
+    step = max(least, _BLOCK // int(np.prod(shape[1:])))
     return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
 
 
@@ -46,6 +46,22 @@ def bin_means(array: np.ndarray, factors: Sequence[int]) -> np.ndarray:
     return array
 
 
-def robust_deviation(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+def robust_deviation(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """The standard deviation of normal values about zero, whatever a minority of them do."""
     return 1.4826 * np.median(np.abs(values), axis=axis)
+
+
+def mean_of_known(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """The mean of the values that are not NaN, and NaN where there is none."""
+    known = ~np.isnan(values)
+    count = known.sum(axis)
+    return np.where(count > 0, np.sum(values, axis, where=known) / np.maximum(count, 1), np.nan)
+
+
+def some_lines(sinogram: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """A sample of the views marked in ``kept``, and in 3D of their rows, as (lines, columns)."""
+    views = spread(np.flatnonzero(kept), 48)
+    if sinogram.ndim != 3:
+        return sinogram.reshape(len(kept), -1)[views].astype(float)
+    rows = spread(np.arange(sinogram.shape[2]), 5)
+    return sinogram[views[:, None], :, rows].reshape(-1, sinogram.shape[1]).astype(float)

@@ -15,7 +15,7 @@ def judge(
     """The solution's result, with a warning for each reason to doubt it."""
     op, result = measured.op, solution.result
     implausible = diagnostics.implausible_data(measured)
-    messages = list(implausible)
+    messages = [*implausible, *measured.doubts]
     if measured.not_finite:
         messages.append(f"left out {measured.not_finite} rays that are NaN or infinite")
     if implausible:

@@ -1,0 +1,134 @@
+"""What stays in place on the detector as the object turns, and whether a detector could make it."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .sampling import bin_means, with_rows
+
+_SECTORS = 32
+#: The widest run of cells whose common error is recognised by its shape.
+_WIDEST = 4
+
+
+class FixedPattern:
+    """The fine detail along the columns that all sectors of the circle share.
+
+    Attributes
+    ----------
+    values
+        Its fourth differences, which leave little of the object's profile: (columns - 4, rows).
+    noise
+        Their standard errors.
+    pull
+        How far the edges that pass by would have moved a plain mean.
+    """
+
+    def __init__(self, sectors: np.ndarray, distances: np.ndarray, is_full_turn: bool) -> None:
+        self._sectors, self._distances, self._is_full_turn = sectors, distances, is_full_turn
+        bends = np.diff(sectors, 2, axis=1)
+        middle = _median(bends)
+        bends -= middle
+        # Sectors in which an edge passes count for little. The weights change slowly along the
+        # columns, so that the noise of neighbouring differences still cancels.
+        power = ndimage.uniform_filter1d(bends**2, 3, axis=1)
+        power = ndimage.uniform_filter1d(power, 7, axis=1)
+        quiet = _median(power).clip(1e-12)
+        weights = 1 / (1 + np.minimum(power / quiet, 1e6) ** 2)
+        shift = np.sum(weights * bends, axis=0) / weights.sum(axis=0)
+        self._bends = (middle + shift).astype(float)
+        self.values = np.diff(self._bends, 2, axis=0)
+        self.pull = np.diff(bends.mean(axis=0) - shift, 2, axis=0)
+        self.noise = np.sqrt(quiet[1:-1] * 70 / 6 / len(bends)) * 1.1
+
+    @classmethod
+    def of(cls, data: np.ndarray, kept: np.ndarray, beam: Any) -> "FixedPattern":
+        """The pattern of a scan's views that are marked in ``kept``."""
+        angles = np.sort(beam.angles[kept] % (2 * np.pi))
+        is_full_turn = np.diff(angles, append=angles[0] + 2 * np.pi).max() < 0.2
+        return cls(_sector_means(with_rows(data), kept, beam.angles), beam.distances, is_full_turn)
+
+    def binned(self, size: int, errors: np.ndarray) -> "FixedPattern":
+        """The pattern that is left in bins of so many columns, once the errors are taken out."""
+        sectors = bin_means(self._sectors, (1, size)) - bin_means(errors, [size]).astype("f4")
+        return FixedPattern(sectors, bin_means(self._distances, [size]), self._is_full_turn)
+
+    def split(self, usual: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+        """The sizes of the values far above the ``usual``: the detector's, and the object's.
+
+        A ring about the axis shows on both sides of it, and so does all else over a full turn. It
+        also casts a shadow inwards, whereas the profile goes on unbroken past a faulty cell.
+        """
+        spread = np.hypot(usual, self.noise)
+        size = ndimage.maximum_filter1d(np.abs(self.values), 3, axis=0)
+        distances = self._distances[2:-2]
+        order = np.argsort(distances)
+        mirror = np.rint(np.interp(-distances, distances[order], order, -1, -1)).astype(int)
+        has_mirror = (mirror >= 0)[:, None]
+        opposite = ndimage.maximum_filter1d(size, 5, axis=0)[mirror]
+        mirrored = has_mirror & (opposite > np.maximum(2.8 * spread[mirror], 0.1 * size))
+
+        far = (size > 3.5 * spread) & (size > 6 * least)
+        faulty = (
+            far
+            & (size > 5 * spread)
+            & has_mirror
+            & ~mirrored
+            & self._is_full_turn
+            & (size > 3 * np.abs(self.pull))
+        )
+        if far.any():
+            on_axis = (np.abs(mirror - np.arange(len(mirror))) <= 2 * _WIDEST + 4)[:, None]
+            slack = np.where(mirrored, usual, np.hypot(usual, self.noise / 3))
+            faulty |= far & self._is_spike(np.where(mirrored, 0.1, 0.25), slack, least)
+            faulty &= ~(mirrored & on_axis & ~self._is_lopsided())
+        own = ~faulty & ((size > 5 * spread) | (mirrored & (size > 2.8 * spread)))
+        return size * faulty, size * own
+
+    def _is_spike(self, tolerance: np.ndarray, slack: np.ndarray, least: float) -> np.ndarray:
+        """Near a few cells that stand off the profile, which their two sides agree on."""
+        profile = np.cumsum(np.cumsum(np.pad(self._bends, ((2, 0), (0, 0))), axis=0), axis=0)
+        padded = np.pad(profile, ((1, _WIDEST), (0, 0)), "reflect", reflect_type="odd")
+        found = np.zeros(self.values.shape, bool)
+
+        def at(shift: int) -> np.ndarray:
+            return padded[3 + shift :][: len(found)]
+
+        for width in range(1, _WIDEST + 1):
+            reach = (width + 1) / 2
+            left = at(-1) + reach * (at(-1) - at(-2))
+            right = at(width) + reach * (at(width) - at(width + 1))
+            height = np.abs(np.mean([at(k) for k in range(width)], axis=0) - (left + right) / 2)
+            bent = np.abs(at(-3) - 2 * at(-2) + at(-1))
+            bent += np.abs(at(width) - 2 * at(width + 1) + at(width + 2))
+            unbroken = np.abs(left - right) + bent / 2 < tolerance * height + slack
+            starts = unbroken & (height > np.maximum(least, 0.6 * np.hypot(slack, self.noise)))
+            found |= ndimage.maximum_filter1d(starts, width + 2, axis=0, origin=(width - 1) // 2)
+        return found
+
+    def _is_lopsided(self) -> np.ndarray:
+        """For each row, whether its largest value near the axis lies clearly to one side of it."""
+        columns = self._distances[2:-2] / np.abs(np.diff(self._distances)).max()
+        near = np.abs(columns) <= _WIDEST + 4
+        power = self.values[near] ** 2
+        return np.abs(columns[near] @ power) > 0.9 * power.sum(axis=0)
+
+
+def _sector_means(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The mean view in each of some sectors of the circle."""
+    views = np.flatnonzero(kept)
+    views = views[np.argsort(angles[views] % (2 * np.pi))]
+    sectors = np.array_split(views, min(_SECTORS, len(views)))
+    means = np.zeros((len(sectors), *data.shape[1:]), np.float32)
+    for mean, sector in zip(means, sectors):
+        for view in sector:
+            mean += data[view]
+        mean /= len(sector)
+    return means
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    # Sorting a few entries is faster than NumPy's median.
+    ordered = np.sort(values, axis=0)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2

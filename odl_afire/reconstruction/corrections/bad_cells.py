@@ -1,0 +1,52 @@
+"""Detector cells that are stuck or erratic, and that no mask declared."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..clues.sampling import spread, with_rows
+from ..measurements import Measurements
+from .each_scan import each_scan
+
+#: The widest run of bad cells that is recognised, in columns.
+_WIDEST = 6
+
+
+@each_scan
+def bad_cells(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
+    """Leave out the cells that change far less, or far more, between views than their neighbours.
+
+    No object can do either: whatever moves past both neighbours of a cell moves past that cell.
+    """
+    data, gaps = with_rows(measured.data[scan]), measured.gaps[scan]
+    firsts = spread(np.flatnonzero(gaps.views[:-1] & gaps.views[1:]), 64)
+    if len(firsts) < 12:
+        return None
+    changes = np.abs(data[firsts + 1] - data[firsts]).astype(np.float32)
+    lower, typical = np.sort(changes, axis=0)[[len(firsts) // 4, len(firsts) * 3 // 4]]
+    ranges, reading = np.ptp(data[firsts], axis=0), np.abs(data[firsts[0]])
+    around = _filled(typical)
+    bad = (typical < 0.01 * around) & (around > 1e-4) & (ranges < 0.1 * _filled(ranges))
+    # Noise-free air does not change either, but reads zero.
+    bad &= (reading > 1e-3) | (_filled(reading) > 0.1)
+    bad |= (ranges == 0) & (reading > 1e-3) & (np.percentile(lower, 10) > 1e-5)
+    bad |= (lower > 0.02) & (lower > -4 * _filled(-typical))
+    if gaps.count:
+        bad &= ~with_rows(gaps.missing)[firsts].all(axis=0)
+    if not bad.any() or bad.mean() > 0.2:
+        return None
+
+    rays: list[Any] = [False] * len(measured.data)
+    rays[scan] = bad.reshape(measured.data[scan].shape[1:])
+    columns = np.flatnonzero(bad.any(axis=1))
+    where = ", ".join(map(str, columns[:8])) + (" and more" if len(columns) > 8 else "")
+    return measured.without(
+        rays
+    ), f"left out {bad.sum()} stuck or erratic cells, in columns {where}"
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """Values per cell, with their narrow valleys along the columns filled."""
+    padded = np.pad(values, ((_WIDEST, _WIDEST), (0, 0)), "edge")
+    return ndimage.grey_closing(padded, (_WIDEST + 1, 1))[_WIDEST:-_WIDEST]

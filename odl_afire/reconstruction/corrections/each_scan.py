@@ -1,0 +1,27 @@
+"""From a function that mends one scan to a correction of them all."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..measurements import Measurements
+from ..pilot import usable_beam
+
+Outcome = tuple[Measurements, str] | None
+
+
+def each_scan(
+    mend: Callable[[Measurements, int, Any], Outcome],
+) -> Callable[[Measurements], Outcome]:
+    """Call ``mend(measured, scan, beam)`` for each ray transform's scan, and join what it says."""
+
+    def correction(measured: Measurements) -> Outcome:
+        notes = []
+        for scan, ray in enumerate(measured.op.rays):
+            if (beam := usable_beam(ray)) and (outcome := mend(measured, scan, beam)):
+                measured, note = outcome
+                notes.append(f"Scan {scan}: {note}.")
+        return (measured, " ".join(notes)) if notes else None
+
+    for name in ("__name__", "__qualname__", "__module__", "__doc__"):
+        setattr(correction, name, getattr(mend, name))
+    return correction

@@ -1,0 +1,103 @@
+"""A tube that is weaker or stronger than its flat field, or flickers from view to view."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..clues.air import air_readings
+from ..clues.sampling import bin_means, central_rows, mean_of_known, robust_deviation, some_lines
+from ..measurements import Measurements
+from .each_scan import each_scan
+
+#: Levels, in -ln(I/I₀), that are closer to zero than this are left alone.
+_NEGLIGIBLE = 0.002
+#: The share of the views in which air must be seen.
+_SEEN = 0.1
+
+
+@each_scan
+def level(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
+    """Scale each view, and each row of a cone beam, so that air reads zero.
+
+    Views without air take the slow part of their level from the others, and the flicker from
+    their own mean, which the object can change only slowly.
+    """
+    data, kept = measured.data[scan], measured.gaps[scan].views
+    # Simulated without noise, or clipped at zero.
+    if np.mean(np.abs(some_lines(data, kept).min(axis=1)) < 1e-6) > 0.3:
+        return None
+    air = air_readings(data, kept)
+    by_row = _row_levels(air)
+    readings = mean_of_known(air - by_row, (1, 2))
+    seen = ~np.isnan(readings)
+    flicker = np.zeros(len(data)) if seen[kept].all() else _flicker(data, kept, beam.angles)
+    by_view = flicker
+    if seen.sum() >= max(_SEEN * kept.sum(), 8):
+        by_view = flicker + _without_noise(readings - flicker, _noise(air - by_row))
+    size = np.sqrt(np.mean(by_view[kept] ** 2))
+    if size < _NEGLIGIBLE and not by_row.any():
+        return None
+
+    levels = (by_view[:, None, None] + by_row).astype(data.dtype)
+    gains = np.exp(levels if data.ndim == 3 else levels[..., 0])
+    mended = measured.remapped(scan, lambda transmission, views: transmission * gains[views])
+    low, middle, high = np.exp(-np.percentile(by_view[kept], [99, 50, 1]))
+    found = f"the tube gave {middle:.1%} of its flat field"
+    found += f", from {low:.1%} to {high:.1%} over the views" if high - low > _NEGLIGIBLE else ""
+    found += f", and the rows differed by {by_row.std():.1%}" if by_row.any() else ""
+    return mended, f"{found}; rescaled"
+
+
+def _row_levels(air: np.ndarray) -> np.ndarray:
+    """By how much each row's air differs from the others', or zeros if that is negligible."""
+    if air.shape[2] == 1 or np.isnan(air).all():
+        return np.zeros(air.shape[2])
+    departures = air - mean_of_known(air, (1, 2))[:, None, None]
+    count = np.count_nonzero(~np.isnan(air), axis=(0, 1))
+    seen = count >= _SEEN * len(air)
+    if not seen.any():
+        return np.zeros(air.shape[2])
+    levels = mean_of_known(departures, (0, 1))
+    levels = np.where(seen, levels - np.median(levels[seen]), 0)
+    error = np.nanstd(departures - levels) / np.sqrt(np.median(count[seen]))
+    return levels * (levels.std() > max(_NEGLIGIBLE, 2 * error))
+
+
+def _noise(air: np.ndarray) -> float:
+    """The noise of a view's reading, from how its two ends differ, or else its rows."""
+    ends = mean_of_known(air, 2)
+    changes = np.diff(ends[:, 0] - ends[:, 1])
+    changes = changes[~np.isnan(changes)]
+    return float(robust_deviation(changes)) / np.sqrt(8) if len(changes) > 8 else 0.0
+
+
+def _without_noise(readings: np.ndarray, noise: float) -> np.ndarray:
+    """Keep what stands clear of the noise at each time scale, and fill in where it is NaN."""
+    views, seen = np.arange(len(readings)), ~np.isnan(readings)
+    values = readings[seen]
+    levels = np.full(len(values), np.median(values))
+    for width in (len(values) / 8, len(values) / 32, 2, 0):
+        rest = values - levels
+        part = ndimage.gaussian_filter1d(rest, width, mode="reflect") if width else rest
+        expected = noise**2 / max(2 * np.sqrt(np.pi) * width, 1)
+        power = np.mean(part**2)
+        if power > 2 * expected:
+            levels += (1 - expected / power) * part
+    return np.interp(views, views[seen], levels)
+
+
+def _flicker(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The jumps from view to view that the whole detector shares, if there are any."""
+    steps, none = np.abs(np.diff(angles)), np.zeros(len(data))
+    if not kept.all() or steps.max() > min(1.1 * steps.min(), 0.1):
+        return none
+    lines = bin_means(central_rows(data), (1, max(1, data.shape[1] // 64)))
+    width = float(np.clip(0.08 / steps.mean(), 1.5, 6))
+    # Blurring what a blur leaves also follows a curve, and not only a straight line.
+    for _ in range(2):
+        lines = lines - ndimage.gaussian_filter1d(lines, width, axis=0, mode="nearest")
+    left, right = (np.median(half, axis=1) for half in np.array_split(lines, 2, axis=1))
+    shared, apart = (robust_deviation(np.diff(left + sign * right, 2)) for sign in (1, -1))
+    is_real = shared > max(2 * np.sqrt(6) * _NEGLIGIBLE, 2 * apart)
+    return np.median(lines, axis=1) if is_real else none

@@ -1,0 +1,71 @@
+"""Single rays that are far off: direct hits on the detector, and errors in reading it out."""
+
+from typing import Any
+
+import numpy as np
+
+from ..clues.sampling import blocks, spread, with_rows
+from ..measurements import Measurements
+from .each_scan import each_scan
+
+#: The least spike, in -ln(I/I₀), that is looked at.
+_SMALLEST = 0.1
+#: An outlier is this many times the largest spike near it in the views before and after.
+_ALONE = 3.5
+
+
+@each_scan
+def outliers(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
+    """Leave out the rays that stand out from their view, and from the views before and after.
+
+    A thin wire makes a spike too, but it makes one close by in the next view.
+    """
+    data, kept = with_rows(measured.data[scan]), np.flatnonzero(measured.gaps[scan].views)
+    usual = np.abs(_spikes(data[spread(kept, 24)])).mean(axis=0)
+    limits = np.maximum(_SMALLEST, 4 * np.minimum(usual, np.roll(usual, 3, axis=0)))
+    found = []
+    for views in blocks(data.shape):
+        spikes = _spikes(data[views])
+        places = np.flatnonzero(np.abs(spikes, out=spikes) > limits)
+        found.append(places + views.start * limits.size)
+    view, column, row = np.unravel_index(np.concatenate(found), (len(data), *limits.shape))
+    column = column + 1
+
+    left, own, right = (data[view, column + k, row] for k in (-1, 0, 1))
+    height = np.maximum(own - np.maximum(left, right), np.minimum(left, right) - own)
+    is_peak = height > _SMALLEST
+    view, column, row, height = (each[is_peak] for each in (view, column, row, height))
+
+    # How many columns a point can move between two views.
+    step = np.percentile(np.abs(np.diff(beam.angles)), 90)
+    reach = int(min(step * data.shape[1] * 0.7, data.shape[1] / 4)) + 6
+    near = np.clip(column[:, None] + np.arange(-reach - 1, reach + 2), 0, data.shape[1] - 1)
+    place = np.searchsorted(kept, view)
+    others = [
+        kept[np.where(place > 0, place - 1, 2)],
+        kept[np.where(place < len(kept) - 1, place + 1, -3)],
+    ]
+    before, after, same = (
+        np.abs(_spikes(data[v[:, None], near, row[:, None]])) for v in (*others, view)
+    )
+    same[:, reach - 2 : reach + 3] = 0
+    # One of the three may hold another outlier.
+    rivals = np.median([each.max(axis=1, initial=0) for each in (before, after, same)], axis=0)
+    alone = height > _ALONE * rivals
+    # A ray that just grazes an edge can make a small spike, once or twice in a scan.
+    if np.sum(height[alone] ** 2) < (3 * _SMALLEST) ** 2:
+        return None
+    rays: list[Any] = [False] * len(measured.data)
+    rays[scan] = np.zeros(measured.data[scan].shape, bool)
+    with_rows(rays[scan])[view[alone], column[alone], row[alone]] = True
+    return measured.without(
+        rays
+    ), f"left out {alone.sum()} rays, off by up to {height[alone].max():.2g}"
+
+
+def _spikes(data: np.ndarray) -> np.ndarray:
+    """Each ray less the mean of the columns on either side."""
+    spikes = data[:, :-2] + data[:, 2:]
+    spikes *= -0.5
+    spikes += data[:, 1:-1]
+    return spikes
