@@ -1,7 +1,7 @@
 """A quick look at a scan: binned measurements, and a coarse image of the whole field of view."""
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +43,7 @@ class Pilot:
     measured: Measurements
     views: list[np.ndarray]
     bins: list[tuple[int, ...]]
+    _determined: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, measured: Measurements, pixels: int = 64) -> "Pilot | None":
@@ -105,7 +106,9 @@ class Pilot:
         beam, (x, y, *z) = usable_beam(self.measured.op.rays[scan]), self.space.meshgrid
         reach = np.abs(beam.distances).max() - margin * self.space.cell_sides[0]
         inside = np.hypot(x - beam.axis[0], y - beam.axis[1]) <= reach
-        return inside & beam.determined(Grid.of(self.space)) if z else inside
+        if z and scan not in self._determined:
+            self._determined[scan] = beam.determined(Grid.of(self.space))
+        return inside & self._determined.get(scan, True)
 
     def shrink(self, scan: int, sinogram: np.ndarray) -> np.ndarray:
         """Bin any array of one scan's full shape as its data were."""

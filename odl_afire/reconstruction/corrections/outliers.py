@@ -33,6 +33,10 @@ def outliers(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements
 
     left, own, right = (data[view, column + k, row] for k in (-1, 0, 1))
     height = np.maximum(own - np.maximum(left, right), np.minimum(left, right) - own)
+    if data.shape[2] > 2:  # The tip of a small object is a spike too, but goes on in the next row.
+        sign, last = np.sign(own - left), data.shape[2] - 1
+        for beside in (np.abs(row - 1), last - np.abs(last - row - 1)):
+            height = np.minimum(height, sign * (own - data[view, column, beside]))
     is_peak = height > _SMALLEST
     view, column, row, height = (each[is_peak] for each in (view, column, row, height))
 
