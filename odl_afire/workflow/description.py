@@ -1,6 +1,5 @@
 """What `odl-afire check` says of a scan."""
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -52,13 +51,28 @@ def _describe_channel(scan: Scan, number: int) -> list[str]:
         f"  spectrum  {low:g} to {high:g} keV, mean {mean}; detector: {channel.detector}",
     ]
     if not isinstance(channel.geometry, VectorGeometry):
-        with contextlib.suppress(ValueError):  # not every scan shows it
-            found = align(channel.geometry, small.model.channels[0].geometry, values)
-            tilt = f" and tilt {np.degrees(found['tilt']):.2f} deg" if "tilt" in found else ""
-            lines.append(
-                f"  offset    {found['offset']:.2f} columns{tilt}, estimated from the data"
-            )
+        coarse = small.model.channels[0].geometry
+        lines.append(f"  offset    {_describe_alignment(channel.geometry, coarse, values)}")
     return lines
+
+
+def _describe_alignment(geometry: Geometry, coarse: Geometry, values: np.ndarray) -> str:
+    try:
+        found = align(geometry, coarse, values)
+    except ValueError as error:
+        return f"could not be estimated: {error}"
+    text, misplaced = f"{found['offset']:.2f} columns", abs(found["offset"] - geometry.offset)
+    if isinstance(geometry, ConeGeometry):
+        text += f" and tilt {np.degrees(found['tilt']):.2f} deg"
+        misplaced += (
+            abs(found["tilt"] - geometry.tilt)
+            * geometry.rows
+            / 2
+            * geometry.row_pitch
+            / geometry.pitch
+        )
+    advice = '; the scan file differs, so consider "auto"' * (misplaced > 0.5)
+    return f"{text}, estimated from the data{advice}"
 
 
 def _describe_files(projections: Projections) -> list[str]:

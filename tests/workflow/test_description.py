@@ -28,6 +28,12 @@ def test_a_volume_beyond_the_memory_is_described(tmp_path, monkeypatch):
     assert "One material, water" in text
 
 
+def test_an_offset_that_the_file_lacks_is_pointed_out(tmp_path):
+    np.save(tmp_path / "high", simulate(WEIGHTS[1], offset=2))
+    _, low, high, *_ = describe(load_scan(write_scan(tmp_path))).split("\n\n")
+    assert "differs" in high and "differs" not in low
+
+
 def test_a_grid_that_the_source_passes_through_is_refused(tmp_path):
     with pytest.raises(ValueError, match="passes through the grid"):
         describe(load_scan(write_scan(tmp_path, grid={"width": "40 cm"})))
