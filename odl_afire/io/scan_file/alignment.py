@@ -17,6 +17,7 @@ from .model import digest
 #: At most so many views, columns and rows of a cone beam are used.
 _ENOUGH = (240, 384, 192)
 _ESTIMATORS = Path(__file__).parents[2] / "calibration"
+_ON_ITS_SIDE = '; if the detector lies on its side, swap "row" and "column" in axes'
 _REVERSED = (
     "the data fit the opposite direction of rotation far better: in [geometry], negate the angles "
     "or else switch reverse_columns"
@@ -67,7 +68,8 @@ def align(geometry: Geometry, coarse: Geometry, values: np.ndarray) -> dict[str,
     for message in doubts:
         warnings.warn(message, stacklevel=2)
     if "error" in found:
-        raise ValueError(_REVERSED if _REVERSED in doubts else found["error"])
+        cause = found["error"] + _ON_ITS_SIDE * (values.ndim == 3)
+        raise ValueError(_REVERSED if _REVERSED in doubts else cause)
     offset = -found["offset"] if geometry.reverse_columns else found["offset"]
     offset = geometry.offset + (offset - coarse.offset) * coarse.pitch / geometry.pitch
     return {"offset": round(offset, 2)} | (

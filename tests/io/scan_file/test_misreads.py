@@ -214,7 +214,9 @@ def test_a_phantom_and_what_dicom_needs(tmp_path):
 def test_corrections_are_switched_off(tmp_path):
     assert load(tmp_path, solver={"corrections": False}).options == {"corrections": False}
     assert load(tmp_path, solver={"corrections": True}).options == {}
-    with pytest.raises(ValueError, match="corrections.rigns: unknown correction"):
+    some = {"corrections": {"rings": False}}
+    assert load(tmp_path, solver=some).options == some
+    with pytest.raises(ValueError, match="corrections.rigns: unknown correction.*'rings'"):
         load(tmp_path, solver={"corrections": {"rigns": False}})
 
 
