@@ -211,9 +211,14 @@ def _screened(
         if unusable.any() or left_out.any():
             missing[views] = unusable | left_out
             not_finite += int(np.count_nonzero(~np.isfinite(logs[views]) & ~left_out))
-            dark = unusable & ~left_out & (logs[views] > -np.inf)
+            # The logarithm of a count below the dark field is NaN.
+            dark = (
+                unusable & ~left_out & (logs[views] > -np.inf if counts else logs[views] != -np.inf)
+            )
             rays.append(views.start * values[0].size + np.flatnonzero(dark))
-            light.append(values[views][dark] if counts else np.exp(-logs[views][dark]))
+            light.append(
+                values[views][dark] if counts else np.nan_to_num(np.exp(-logs[views][dark]))
+            )
     unlit = Unlit(np.concatenate(rays), np.concatenate(light)) if rays else _NO_RAYS
     return logs, missing, unlit, not_finite
 

@@ -10,8 +10,8 @@ _WEAKEST = 0.8
 _TILT = 0.006
 
 
-def air_readings(data: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """The data at each end of the detector, as (views, 2, rows). NaN where that is not air.
+def air_readings(data: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, float]:
+    """The data at each end of the detector as (views, 2, rows), NaN if not air, and their noise.
 
     Air is flat from column to column, ends at an object that stands well above it, and reads no
     more than the other end does. Only the ``views`` marked True count.
@@ -34,7 +34,9 @@ def air_readings(data: np.ndarray, views: np.ndarray) -> np.ndarray:
         found = is_air[:, end]
         if found.any() and tilt[:, end][found].mean() > allowed[:, end][found].mean():
             found[:] = False
-    return np.where(is_air, level, np.nan)
+    changes = np.diff(tilt, axis=0)[is_air[1:] & is_air[:-1]]
+    noise = robust_deviation(changes[:: 1 + len(changes) // 4000]) if len(changes) else 0.0
+    return np.where(is_air, level, np.nan), float(noise / np.sqrt(8))
 
 
 def has_perfect_air(data: np.ndarray, views: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .sampling import bin_means, with_rows
+from .sampling import bin_means, robust_deviation, with_rows
 
 _SECTORS = 32
 #: The widest run of cells whose common error is recognised by its shape.
@@ -80,14 +80,28 @@ class FixedPattern:
         )
         if far.any():
             on_axis = (np.abs(mirror - np.arange(len(mirror))) <= 2 * _WIDEST + 4)[:, None]
-            slack = np.where(mirrored, usual, np.hypot(usual, self.noise / 3))
-            faulty |= far & self._is_spike(np.where(mirrored, 0.1, 0.25), slack, least)
+            faulty |= far & self._is_spike(mirrored, usual, least)
             faulty &= ~(mirrored & on_axis & ~self._is_lopsided())
         own = ~faulty & ((size > 5 * spread) | (mirrored & (size > 2.8 * spread)))
-        return size * faulty, size * own
+        twinned = ~faulty * self._twinned(mirror)
+        return size * faulty, np.maximum(size * own, twinned)
 
-    def _is_spike(self, tolerance: np.ndarray, slack: np.ndarray, least: float) -> np.ndarray:
-        """Near a few cells that stand off the profile, which their two sides agree on."""
+    def _twinned(self, mirror: np.ndarray) -> np.ndarray:
+        """The size of the broad bends, such as a blurred wall's, on both sides of the axis."""
+        bends = ndimage.gaussian_filter1d(self._bends, 1.2, axis=0)
+        bends = (bends - ndimage.gaussian_filter1d(bends, 4, axis=0))[1:-1]
+        bends = ndimage.uniform_filter1d(bends, 7, axis=1)
+        size = ndimage.maximum_filter1d(np.abs(bends), 5, axis=0)
+        shared = np.minimum(size, np.where(mirror[:, None] < 0, size, size[mirror]))
+        return np.where(shared > 4.5 * robust_deviation(bends), 10 * size, 0)
+
+    def _is_spike(self, mirrored: np.ndarray, usual: np.ndarray, least: float) -> np.ndarray:
+        """Near a few cells that stand off the profile, which their two sides agree on.
+
+        Where the other side of the axis has something too, only a clean single spike counts.
+        """
+        tolerance = np.where(mirrored, 0.1, 0.25)
+        slack = np.where(mirrored, usual, np.hypot(usual, self.noise / 3))
         profile = np.cumsum(np.cumsum(np.pad(self._bends, ((2, 0), (0, 0))), axis=0), axis=0)
         padded = np.pad(profile, ((1, _WIDEST), (0, 0)), "reflect", reflect_type="odd")
         found = np.zeros(self.values.shape, bool)
@@ -104,6 +118,7 @@ class FixedPattern:
             bent += np.abs(at(width) - 2 * at(width + 1) + at(width + 2))
             unbroken = np.abs(left - right) + bent / 2 < tolerance * height + slack
             starts = unbroken & (height > np.maximum(least, 0.6 * np.hypot(slack, self.noise)))
+            starts &= ~mirrored | (width == 1)
             found |= ndimage.maximum_filter1d(starts, width + 2, axis=0, origin=(width - 1) // 2)
         return found
 

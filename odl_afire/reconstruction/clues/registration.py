@@ -41,6 +41,10 @@ def register(fixed: np.ndarray, moving: np.ndarray, where: np.ndarray, space: An
 
     None unless a motion explains much of their difference.
     """
+    if where.ndim == 3:  # The ends of the scanned volume do not move with the object.
+        where = ndimage.minimum_filter1d(
+            where, 5 if where.any(axis=(0, 1)).sum() > 8 else 1, mode="constant"
+        )
     if where.sum() < 100 or not fixed[where].max() > 0:
         return None
     sides, centre = space.cell_sides, np.asarray(space.partition.mid_pt)
@@ -94,7 +98,7 @@ class _Edges:
         gains = np.linalg.lstsq(self._contrasts @ self._contrasts.T, self._contrasts @ values)[0]
         misfit = values - gains @ self._contrasts
         # The damping holds still what the edges cannot show, such as the turn of a disc.
-        damping = np.diag(1e-3 * (self._per_pixel * self._reach) ** 2)
+        damping = np.diag(1e-4 * (self._per_pixel * self._reach) ** 2)
         step = np.linalg.solve(self._moves @ self._moves.T + damping, -self._moves @ misfit)
         step /= np.clip(gains[0], 0.5, 2)
         return step, float(misfit @ misfit), self.distance(step)

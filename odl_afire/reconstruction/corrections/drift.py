@@ -39,7 +39,7 @@ def drift(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, s
         return None
 
     values = curve(np.linspace(0, 1, len(data)))
-    sees_air = ~np.isnan(air_readings(data, measured.gaps[scan].views)).all(axis=(1, 2))
+    sees_air = ~np.isnan(air_readings(data, measured.gaps[scan].views)[0]).all(axis=(1, 2))
     values -= values[sees_air].mean() if kind == "gain" and sees_air.any() else values.min()
     values = values.astype(data.dtype).reshape(-1, *[1] * (data.ndim - 1))
     if kind == "gain":

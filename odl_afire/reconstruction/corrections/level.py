@@ -27,16 +27,18 @@ def level(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, s
     # Simulated without noise, or clipped at zero.
     if np.mean(np.abs(some_lines(data, kept).min(axis=1)) < 1e-6) > 0.3:
         return None
-    air = air_readings(data, kept)
+    air, noise = air_readings(data, kept)
     by_row = _row_levels(air)
     readings = mean_of_known(air - by_row, (1, 2))
     seen = ~np.isnan(readings)
     flicker = np.zeros(len(data)) if seen[kept].all() else _flicker(data, kept, beam.angles)
     by_view = flicker
     if seen.sum() >= max(_SEEN * kept.sum(), 8):
-        by_view = flicker + _without_noise(readings - flicker, _noise(air - by_row))
+        counts = np.count_nonzero(~np.isnan(air), axis=(1, 2))[seen]
+        noise *= float(np.sqrt(np.mean(1 / counts)))
+        by_view = flicker + _without_noise(readings - flicker, noise)
     size = np.sqrt(np.mean(by_view[kept] ** 2))
-    if size < _NEGLIGIBLE and not by_row.any():
+    if size < max(_NEGLIGIBLE, 0.4 * noise * seen.any()) and not by_row.any():
         return None
 
     levels = (by_view[:, None, None] + by_row).astype(data.dtype)
@@ -62,14 +64,6 @@ def _row_levels(air: np.ndarray) -> np.ndarray:
     levels = np.where(seen, levels - np.median(levels[seen]), 0)
     error = np.nanstd(departures - levels) / np.sqrt(np.median(count[seen]))
     return levels * (levels.std() > max(_NEGLIGIBLE, 2 * error))
-
-
-def _noise(air: np.ndarray) -> float:
-    """The noise of a view's reading, from how its two ends differ, or else its rows."""
-    ends = mean_of_known(air, 2)
-    changes = np.diff(ends[:, 0] - ends[:, 1])
-    changes = changes[~np.isnan(changes)]
-    return float(robust_deviation(changes)) / np.sqrt(8) if len(changes) > 8 else 0.0
 
 
 def _without_noise(readings: np.ndarray, noise: float) -> np.ndarray:

@@ -37,11 +37,16 @@ def low_counts(measured: Measurements, scan: int, beam: Any) -> tuple[Measuremen
     unlit = np.zeros(data.shape, bool)
     if measured.unlit is not None:
         unlit.flat[measured.unlit[scan].rays] = True
+        # Dead cells and lost views say nothing about the light.
+        unlit &= unlit.sum(axis=0, dtype=np.int32) < 0.6 * len(unlit)
+        unlit[~measured.gaps[scan].views] = False
     in_order = np.percentile(np.abs(np.diff(beam.angles)), 90) < 0.1
     for views in blocks(data.shape, least=32):
         wider = slice(max(views.start - 4, 0), views.stop + 4)
         inner = slice(views.start - wider.start, views.stop - wider.start)
         values = signal(measured, scan, wider)
+        if not measured.from_counts:  # All that is known of these is that they were not positive.
+            values[unlit[wider] & (values <= 0)] = -0.7 * np.sqrt(noise.electronic)
         known = ~measured.gaps[scan].missing[wider] | unlit[wider]
         mean, count = (each[inner] for each in _local_mean(values, known, noise, in_order))
         logs, kept_share = _logarithms(values[inner], mean, count, noise)

@@ -53,9 +53,12 @@ def outliers(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements
         np.abs(_spikes(data[v[:, None], near, row[:, None]])) for v in (*others, view)
     )
     same[:, reach - 2 : reach + 3] = 0
-    # One of the three may hold another outlier.
-    rivals = np.median([each.max(axis=1, initial=0) for each in (before, after, same)], axis=0)
-    alone = height > _ALONE * rivals
+    nearby = np.array([each.max(axis=1, initial=0) for each in (before, after, same)])
+    # One of the three may hold another outlier. A dark spike gets no such benefit of the doubt,
+    # as a wire can slip between two rays, and a low count has a long tail of large logarithms.
+    is_dark = data[view, column, row] > data[view, column - 1, row]
+    rivals = np.where(is_dark, nearby[:2].max(axis=0), np.median(nearby, axis=0))
+    alone = (height > _ALONE * rivals) & ~(is_dark & (rivals > 0.4))
     # A ray that just grazes an edge can make a small spike, once or twice in a scan.
     if np.sum(height[alone] ** 2) < (3 * _SMALLEST) ** 2:
         return None

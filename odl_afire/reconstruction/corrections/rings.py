@@ -14,10 +14,10 @@ from .each_scan import each_scan
 #: The fourth difference, and the factor by which it raises white noise.
 _KERNEL = np.array([1.0, -4, 6, -4, 1])
 _GAIN = np.sqrt(70)
-#: The least spread of all cells' gains, and the least error of a single one, that are mended.
+#: The least spread of all cells' gains that is mended, and half the least error of a single one.
 _NEGLIGIBLE, _NEGLIGIBLE_ALONE = 5e-4, 5e-3
-#: The edges of a noise-free simulation's pixels make patterns of up to this size.
-_NEGLIGIBLE_IN_SIMULATIONS = 0.04
+#: The edges of a noise-free simulation's pixels make patterns of up to twice this size.
+_NEGLIGIBLE_IN_SIMULATIONS = 0.025
 #: In columns: over how many the gains' spread is measured, and how many make a bin.
 _STRETCH, _BIN = 64, 3
 #: This leaves waves of more than about 16 columns, or bins of columns, to the object.
@@ -43,7 +43,7 @@ def rings(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, s
         return None
 
     errors = _wiener_filtered(pattern, usual, faulty, own)
-    if not usual.any() and np.abs(errors).max() < least:
+    if not usual.any() and np.abs(errors).max() < 2 * least:
         return None
     if usual.any() and len(errors) >= 32 * _BIN:
         errors += _broad_errors(pattern.binned(_BIN, errors), usual, len(errors))

@@ -1,0 +1,157 @@
+"""Faults of the tube and the detector are put into closed-form scans, and must come out again."""
+
+import numpy as np
+import odl
+import pytest
+from scipy import ndimage
+
+import odl_afire as af
+from odl_afire.reconstruction.corrections import CORRECTIONS, correct
+from odl_afire.reconstruction.measurements import Measurements, Transmission
+from tests.ellipses import turn
+from tests.simulated import BONE, SPECTRA, WATER, fan, simulate, switching
+
+TIME = np.linspace(0, 1, 160)[:, None]
+GEOMETRIES = {
+    "full turn": switching(offset=0.25),
+    "half fan": switching(columns=80, offset=22),
+    "half turn": [af.parallel_geometry(turn(160, np.pi, s), 128, 0.18) for s in (0, 0.5)],
+}
+
+
+@pytest.fixture(scope="module")
+def scan():
+    op, data, _ = simulate(GEOMETRIES["full turn"], 1e6, n=16)
+    return op, np.array(data)
+
+
+def mended(op, data, choice=True, **options):
+    measured, notes = correct(Measurements.of(op, data, **options), choice)
+    return np.array(measured.data), notes
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+@pytest.mark.parametrize("photons", [None, 1e4])
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_a_good_scan_is_left_alone(name, photons):
+    op, data, _ = simulate(GEOMETRIES[name], photons, n=16)
+    measured = Measurements.of(op, data)
+    assert correct(measured) == (measured, {})
+
+
+@pytest.mark.parametrize("width", [10, 14.3])
+def test_the_pixels_of_our_own_projector_are_no_fault(width):
+    space = odl.uniform_discr([-5, -5], [5, 5], (24, 24))
+    scans = [af.parallel_geometry(turn(72, np.pi, s), 72, width / 72) for s in (0, 0.5)]
+    op = af.MultispectralTransform(
+        [af.ray_transform(space, g) for g in scans], SPECTRA, [WATER, BONE]
+    )
+    random = np.random.default_rng(0).random((2, 24, 24))
+    for images in (random, np.ones_like(random), random > 0.99):
+        assert mended(op, op(images.astype(float)))[1] == {}
+
+
+@pytest.mark.parametrize("gain", [0.6, 0.97, 1.2])
+def test_a_tube_unlike_its_flat_field(scan, gain):
+    op, data = scan
+    found, notes = mended(op, [data[0] - np.log(gain), data[1]])
+    assert list(notes) == ["level"] and f"Scan 0: the tube gave {gain:.1%}" in notes["level"]
+    assert np.abs(found - data).max() < 5e-4
+
+
+@pytest.mark.parametrize(("columns", "left"), [(128, 0.05), (74, 0.25), (44, 0.4)])
+def test_flicker_and_drift_also_where_the_object_fills_the_detector(columns, left):
+    op, data, _ = simulate(switching(columns=columns), 1e6, n=16)
+    fault = 0.04 * TIME + np.random.default_rng(0).normal(0, 0.006, (2, 160, 1))
+    assert (mended(op, data + fault)[0] - data).std() < left * fault.std()
+
+
+def test_an_offset_that_grows_where_each_view_was_scaled_to_its_air(scan):
+    op, data = scan
+    offset = 0.03 * TIME * (2 - TIME)
+    damaged = -np.log(np.exp(-data) * (1 - offset) + offset)
+    found, notes = mended(op, damaged)
+    assert list(notes) == ["drift"] and "offset" in notes["drift"]
+    assert rms(found - data) < 0.05 * rms(damaged - data)
+
+
+def test_stuck_and_erratic_cells(scan):
+    op, data = scan
+    damaged = data.copy()
+    damaged[0, :, 40], damaged[0, :, 70:73], damaged[1, :, 0] = 2.0, 0.0, 1.0
+    damaged[1, :, 100] += np.random.default_rng(0).normal(0, 1, 160)
+    measured, notes = correct(Measurements.of(op, damaged))
+    assert list(notes) == ["bad_cells"]
+    left_out = [np.flatnonzero(gaps.missing.all(axis=0)).tolist() for gaps in measured.gaps]
+    assert left_out == [[40, 70, 71, 72], [0, 100]]
+
+
+def test_outliers_go_and_a_wire_stays():
+    wire = [(0, 0, 8, 6, 1)], [(4, 1, 0.1, 0.1, 6)]
+    op, data, _ = simulate(switching(), 1e6, body=wire, n=16)
+    hit = np.random.default_rng(0).random((2, 160, 128)) < 0.001
+    measured, _ = correct(Measurements.of(op, data - 1.5 * hit), ["outliers"])
+    left_out = np.array([gaps.missing for gaps in measured.gaps])
+    assert not left_out[~hit].any() and left_out[hit].mean() > 0.8
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_cells_at_the_wrong_gain(name):
+    op, data, _ = simulate(GEOMETRIES[name], 1e6, n=16)
+    fault = np.zeros(data[0].shape[1])
+    fault[33], fault[47:50] = np.log(2), -0.2
+    found, notes = mended(op, data + fault)
+    assert list(notes) == ["rings"] and "in column 33" in notes["rings"]
+    assert np.abs(found - data).max() < 0.04
+
+
+@pytest.mark.parametrize("blur", [0.01, 1])
+@pytest.mark.parametrize("wall", [0.08, 0.4])
+def test_rings_go_and_a_tube_about_the_axis_stays(wall, blur):
+    tube = [(0, 0, 8, 6, 1)], [(0, 0, 4, 4, 1.9), (0, 0, 4 - wall, 4 - wall, -1.9)]
+    op, data, _ = simulate(switching(columns=256, pitch=0.18, offset=0.25), 1e6, body=tube, n=16)
+    data = ndimage.gaussian_filter1d(data, blur, axis=2)
+    assert mended(op, data)[1] == {}
+    fault = np.random.default_rng(0).normal(0, 0.004, (2, 1, 256))
+    left = mended(op, data + fault)[0] - data
+    assert rms(left) < 0.6 * rms(fault) and np.abs(left).max() < 0.015
+
+
+@pytest.mark.parametrize("as_counts", [True, False])
+def test_low_counts_lose_their_bias(as_counts):
+    body = [(0, 0, 8.5, 6.5, 1)], []
+    op, clean, _ = simulate([fan(turn(160))] * 2, body=body, n=16)
+    rng, clean = np.random.default_rng(0), np.array(clean)
+    light = (rng.poisson(200 * np.exp(-clean)) + rng.normal(0, 3, clean.shape)) / 200
+    with np.errstate(invalid="ignore"):
+        given = Measurements.of(op, Transmission(light) if as_counts else -np.log(light))
+    measured, notes = correct(given)
+    darkest = clean[0] > 3.7
+    before, after = ((each.data[0] - clean[0])[darkest] for each in (given, measured))
+    assert list(notes) == ["low_counts"] and (light[0][darkest] <= 0).mean() > 0.08
+    assert abs(after.mean()) < (0.05 if as_counts else 0.1) and after.std() < 0.5 * before.std()
+    assert measured.not_finite == (0 if as_counts else given.not_finite)
+
+
+def test_the_choice_of_corrections(scan):
+    op, data = scan
+    damaged = data + 0.1
+    damaged[:, :, 40] += 0.5
+    said = []
+
+    def mine(measured):
+        said.append(float(measured.data[0][0, 0]))
+        return measured, "looked"
+
+    assert list(mended(op, damaged)[1]) == ["level", "rings"]
+    assert list(mended(op, damaged, {"rings": False})[1]) == ["level"]
+    assert list(mended(op, damaged, [mine, "level", mine])[1]) == ["mine", "level"]
+    assert said == pytest.approx([0.1, 0], abs=0.005)
+    assert list(correct(Measurements.of(op, damaged), True, mine)[1])[-1] == "calibration"
+    assert np.array_equal(mended(op, damaged, False)[0], damaged)
+    assert mended(op, 6e4 * np.exp(-damaged))[1] == {}
+    with pytest.raises(ValueError, match=f"unknown corrections.*{', '.join(CORRECTIONS)}"):
+        mended(op, data, ["ring"])

@@ -1,0 +1,115 @@
+"""Metal and movement, in the plane and in cone beams."""
+
+import numpy as np
+import odl
+import pytest
+
+import odl_afire as af
+from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
+from odl_afire.projector import cone_geometry
+from odl_afire.reconstruction.corrections import correct
+from odl_afire.reconstruction.measurements import Measurements
+from tests.ellipses import exact_sinogram, turn
+from tests.simulated import BODY, BONE, SPECTRA, WATER, simulate, switching
+
+IRON, IODINE = af.Material.named("iron"), af.Material.named("iodine")
+
+
+def with_insert(material, insert, body=BODY, basis=(WATER, BONE)):
+    op, data, _ = simulate(switching(), 1e8, SPECTRA, (WATER, BONE, material), (*body, [insert]))
+    return correct(Measurements.of(af.MultispectralTransform(op.rays, SPECTRA, basis), data))
+
+
+@pytest.mark.parametrize(("name", "radius"), [("titanium", 0.8), ("iron", 0.25)])
+def test_the_rays_through_metal_are_distrusted(name, radius):
+    metal = af.Material.named(name)
+    pin = (-1, -4, radius, radius, metal.density)
+    measured, notes = with_insert(metal, pin)
+    assert "metal" in notes and "metal" in measured.doubts[0]
+    for ray, trust in zip(measured.op.rays, measured.trust):
+        through = exact_sinogram(ray.geometry, [pin]) > 0
+        clear = exact_sinogram(ray.geometry, [(-1, -4, radius + 0.8, radius + 0.8, 1)]) == 0
+        assert np.mean(trust[through] < 0.1) > 0.98 and trust[clear].min() == 1
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        (BONE, (-1, -4, 1, 1, 2.2)),
+        (IODINE, (-1, -4, 1, 1, 0.15), BODY, (WATER, IODINE)),
+        (IRON, (-1, -4, 0.5, 0.5, 7.87), BODY, (WATER, IRON)),
+        (IRON, (1, 0, 1.5, 1, 7.87), ([], [])),
+    ],
+    ids=["dense bone", "contrast agent", "in the basis", "a metal part"],
+)
+def test_dense_matter_that_belongs_there_is_kept(arguments):
+    assert "metal" not in with_insert(*arguments)[1]
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize(("shift", "angle"), [((0.06, 0), 0), ((0.4, -0.7), 0.05)])
+def test_the_rays_follow_an_object_that_moved(shift, angle, parallel):
+    def geometry(start):
+        if parallel:
+            return af.parallel_geometry(turn(120, np.pi) + start, 128, 0.2)
+        return af.fan_geometry(turn(160) + start, 128, 0.36, 40, 70, 0.25, curved=True)
+
+    body = [[(x + shift[0], y + shift[1], *rest) for x, y, *rest in part] for part in BODY]
+    op, still, _ = simulate([geometry(0)] * 2, 1e6, n=16)
+    # To turn the object is to turn the scanner the other way.
+    moved = simulate([geometry(-angle)] * 2, 1e6, body=body, n=16)[1]
+    rays = [op.rays[0], af.ray_transform(op.domain[0], geometry(0))]
+    op = af.MultispectralTransform(rays, op.spectra, op.materials)
+    measured, notes = correct(Measurements.of(op, [still[0], moved[1]]))
+    assert list(notes) == ["movement"] and "moved" in measured.doubts[0]
+
+    true = exact_sinogram(geometry(-angle), body[0])
+    before, after = (exact_sinogram(each.rays[1].geometry, BODY[0]) for each in (op, measured.op))
+    assert np.abs(after - true).mean() < 0.2 * np.abs(before - true).mean()
+
+
+def volume_scan(feed=0.0, shift=(0, 0, 0)):
+    """A cone-beam scan of ellipsoids, which have shifted in the second scan."""
+    shapes = [
+        ((1, 0), (0, 0, 0), (8, 6, np.inf)),
+        ((-1, 1.8), (3, 2, 0.5), (1.6, 1.6, 1.6)),
+        ((-0.7, 0), (-3.5, -1, -0.5), (1.8, 2.5, 1.5)),
+    ]
+    angles = turn(144, 4 * np.pi) if feed else turn(72)
+    geometry = cone_geometry(
+        angles, 64, 24, 0.6, 40, 70, feed=feed, height=-feed, curved=bool(feed)
+    )
+    still, moved = ([Ellipsoid(d, np.add(c, each), r) for d, c, r in shapes] for each in (0, shift))
+    space = odl.uniform_discr([-10, -10, -3], [10, 10, 3], (20, 20, 6), dtype="float32")
+    rays = [af.ray_transform(space, geometry, model="joseph") for _ in SPECTRA]
+    op = af.MultispectralTransform(rays, SPECTRA, [WATER, BONE])
+    paths = [list(line_integrals(each, geometry)) for each in (still, moved)]
+    noise = np.random.default_rng(0).normal(0, 0.002, op.range.shape)
+    return op, np.float32(op.spectral_map(paths).asarray() + noise), still, moved
+
+
+@pytest.mark.parametrize("feed", [0, 5])
+def test_the_detector_of_a_cone_beam(feed):
+    op, data, *_ = volume_scan(feed)
+    assert correct(Measurements.of(op, data))[1] == {}
+    rng = np.random.default_rng(1)
+    damaged = data + rng.normal(0.05, 0.01, (2, len(data[0]), 1, 1)) + rng.normal(0, 0.02, 24)
+    damaged[0, :, 20, 5], damaged[1, 7, 30, 9] = 1.0, 0.0
+    damaged[1, :, 40, 12] += 0.4
+    measured, notes = correct(Measurements.of(op, damaged))
+    assert list(notes) == ["bad_cells", "outliers", "level", "rings"]
+    left = np.array(measured.data) - data
+    assert np.sqrt(np.mean(left**2)) < 0.01 and np.abs(left[1, :, 40, 12]).max() < 0.03
+    assert measured.data[0].dtype == np.float32
+
+
+@pytest.mark.parametrize("feed", [0, 5])
+def test_movement_in_a_cone_beam(feed):
+    op, data, still, moved = volume_scan(feed, (0.3, -0.2, 0.4))
+    measured, notes = correct(Measurements.of(op, data))
+    true = line_integrals(moved, op.rays[1].geometry)
+    before, after = (line_integrals(still, each.rays[1].geometry) for each in (op, measured.op))
+    assert list(notes) == ["movement"]
+    assert np.all(
+        np.abs(after - true).mean((1, 2, 3)) < 0.2 * np.abs(before - true).mean((1, 2, 3))
+    )
