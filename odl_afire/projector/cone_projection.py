@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 import numba
 import numpy as np
 
-from . import cone_kernels, cone_rows
 from .beam import Grid, UnsupportedGeometryError
-from .cone_kernels import BAND
 from .coverage import crossed_heights
 from .poses import Poses
+from .sheet_spread import back_project
+from .sheet_sums import project
+from .sheet_tiles import BAND, Work, crossings, times_step_lengths
 from .sheets import sheets
 from .shuffles import material_batches, register_lanes
 from .threads import in_parallel, scratch
@@ -45,54 +46,61 @@ class ConeProjection:
 
     def forward(self, images: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
         """Write the line integrals of each volume to ``out``."""
-        rows = self._poses.rows
         for batch in material_batches(len(images)):
             volumes = [image[..., self._slices] for image in images[batch]]
-            table, tokens = self._table(len(volumes), volumes[0].dtype)
+            table = self._table(len(volumes), volumes[0].dtype)
             in_parallel(_fill, len(table), table, volumes)
             for views, walked in self._groups():
-                shape = len(walked), len(volumes), rows + table.shape[-1]
-                sums = scratch("ray_table", shape, table.dtype)
-                sums.fill(0)
+                sums = self._ray_table(walked, table)
                 share = math.ceil(len(walked) / numba.get_num_threads())
-                args = walked, table, sums, *tokens
-                in_parallel(cone_kernels.project, len(walked), *args, grain=share)
-                targets = [sinogram[views, :, self._rows] for sinogram in out[batch]]
-                flat = _flat(targets, table.dtype)
-                in_parallel(cone_rows.collect, len(walked), walked, sums, flat, grain=256)
-                for target, result in zip(targets, flat):
-                    if not np.may_share_memory(target, result):
-                        target[...] = result.reshape(target.shape)
+                in_parallel(_project, len(walked), walked, table, sums, grain=share)
+                for steps, sinogram in zip(sums, out[batch]):
+                    target = sinogram[views, :, self._rows]
+                    flat = _flat(target, table.dtype)
+                    in_parallel(
+                        times_step_lengths, len(flat), walked, flat.shape[1], steps, flat, grain=256
+                    )
+                    if not np.may_share_memory(target, flat):
+                        target[...] = flat.reshape(target.shape)
 
     def transpose(
         self, sinograms: Sequence[np.ndarray], out: Sequence[np.ndarray], scale: float
     ) -> None:
         """Write ``scale`` times the transposed matrix, applied to each sinogram, to ``out``."""
-        rows = self._poses.rows
         for batch in material_batches(len(sinograms)):
-            table, tokens = self._table(len(out[batch]), sinograms[0].dtype)
+            table = self._table(len(out[batch]), sinograms[0].dtype)
             in_parallel(lambda start, stop, array: array[start:stop].fill(0), len(table), table)
             for views, walked in self._groups():
-                values = _flat([s[views, :, self._rows] for s in sinograms[batch]], table.dtype)
-                phases = cone_rows.phase_counts(walked, rows, table.shape[-1])
-                shape = len(walked), len(values) + 1, rows + 3 * int(phases.max()) + table.shape[-1]
-                dealt = scratch("ray_table", shape, table.dtype)
-                in_parallel(cone_rows.deal, len(walked), walked, phases, values, dealt, grain=256)
-                for along in (0, 1):
-                    args = along, walked, table, phases, dealt, rows, *tokens
+                values = self._ray_table(walked, table)
+                for steps, sinogram in zip(values, sinograms[batch]):
+                    flat = _flat(sinogram[views, :, self._rows], table.dtype)
                     in_parallel(
-                        cone_kernels.back_project, -(-self._grid.shape[along] // BAND), *args
+                        times_step_lengths, len(flat), walked, flat.shape[1], flat, steps, grain=256
+                    )
+                for along, planes in enumerate(self._grid.shape[:2]):
+                    in_parallel(
+                        _spread,
+                        math.ceil(planes / BAND),
+                        crossings(walked, along),
+                        walked,
+                        table,
+                        values,
                     )
             for image in out[batch]:
                 image[..., : self._slices.start] = image[..., self._slices.stop :] = 0
             volumes = [image[..., self._slices] for image in out[batch]]
             in_parallel(_drain, len(volumes[0]), table, volumes, scale)
 
-    def _table(self, materials: int, dtype: np.dtype) -> tuple[np.ndarray, tuple]:
-        """Room for the volumes, and what tells the kernels their vectors' sizes."""
+    def _table(self, materials: int, dtype: np.dtype) -> np.ndarray:
         size, (nx, ny, nz) = register_lanes(dtype), self._grid.shape
-        table = scratch("image_table", (nx + 2, ny + 2, -(-nz // size), materials, size), dtype)
-        return table, (np.arange(size, dtype=dtype), lanes(size), lanes(materials))
+        return scratch("image_table", (nx + 2, ny + 2, -(-nz // size), materials, size), dtype)
+
+    def _ray_table(self, walked: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Zeros of shape (materials, sheets, rows), with a register to spare after the rows."""
+        materials, size = table.shape[3:]
+        rays = scratch("ray_table", (materials, len(walked), self._poses.rows + size), table.dtype)
+        rays.fill(0)
+        return rays
 
     def _groups(self) -> Iterator[tuple[slice, np.ndarray]]:
         views, cells = len(self._poses.sources), len(self._poses.columns) * self._poses.rows
@@ -103,8 +111,33 @@ class ConeProjection:
             yield group, sheets(self._poses.take(group), self._grid)
 
 
-def _flat(arrays: list[np.ndarray], dtype: np.dtype) -> tuple[np.ndarray, ...]:
-    return tuple(np.require(a, dtype, ["C", "W"]).reshape(-1, a.shape[-1]) for a in arrays)
+def _project(
+    start: int, stop: int, walked: np.ndarray, table: np.ndarray, sums: np.ndarray
+) -> None:
+    blocks, materials, size = table.shape[2:]
+    work = Work.of(table, stop - start, sums.shape[2], (BAND, materials, (blocks + 2) * size))
+    for along in (0, 1):
+        crossing = crossings(walked[start:stop], along)
+        crossing[0] += start
+        project(crossing, along, walked, table, sums, work, lanes(size), lanes(materials))
+
+
+def _spread(
+    start: int,
+    stop: int,
+    crossing: np.ndarray,
+    walked: np.ndarray,
+    table: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    (materials, size), rows = table.shape[3:], values.shape[2]
+    # At worst each row is a phase, which has three more entries.
+    work = Work.of(table, len(walked), rows, (materials + 1, 4 * rows))
+    back_project(start, stop, crossing, walked, table, values, work, lanes(size), lanes(materials))
+
+
+def _flat(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return np.require(array, dtype, ["C", "W"]).reshape(-1, array.shape[-1])
 
 
 def _pairs(plane: np.ndarray, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

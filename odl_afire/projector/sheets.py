@@ -19,14 +19,19 @@ import numpy as np
 from .beam import Grid, UnsupportedGeometryError
 from .poses import Poses
 
-_NUMBERS = "start drift lean shift shift_step scale scale_step low rise bend middle finest coarsest"
-#: Beside the above: the axis that it steps ``along``, the steps from ``enter`` to before ``leave``
-#: that meet the grid, its ``middle`` across in plane 0, the ``finest`` and ``coarsest`` spacing of
-#: its rows, and the polynomial in r for the square of ``(1 + r * bend)`` times a step's length.
 SHEET = np.dtype(
-    [(name, float) for name in _NUMBERS.split()]
+    [
+        (name, float)
+        for name in ["start", "drift", "lean", "shift", "shift_step", "scale", "scale_step"]
+    ]
+    + [(name, float) for name in ("low", "rise", "bend")]
+    + [("high", float)]  # The last row's unscaled height, as `low` is the first's.
+    + [("finest", float), ("coarsest", float)]  # The unscaled spacing of the rows.
+    + [("middle", float)]  # Across, in plane 0, at the middle height.
+    # A step's length is sqrt(square + r square_1 + r² square_2) / (1 + r bend), in cm.
+    + [(name, float) for name in ("square", "square_1", "square_2")]
+    # The axis of the steps, and the range of those that meet the grid.
     + [(name, np.int64) for name in ("along", "enter", "leave")]
-    + [("length", float, 3)]
 )
 #: Rays that climb faster than this, in cm per cm, would skip too much between planes.
 _MAX_SLOPE = 4.0
@@ -84,14 +89,23 @@ def sheets(poses: Poses, grid: Grid, columns: Any = slice(None)) -> np.ndarray:
         (grid.shape[2] - height(0, edges[0]), -shift_step - scale_step * edges[0]),
         (scale - 1e-9, scale_step),
     )
-    scales = [scale + step * scale_step for step in (enter, leave - 1)]
-    finest = np.minimum(*scales) * spacing / np.maximum(end, 1) ** 2
-    coarsest = np.maximum(*scales) * spacing / np.minimum(end, 1) ** 2
-
-    values = start, drift, lean, *heights, middle, finest, coarsest, along_y, enter, leave
-    for name, value in zip(SHEET.names or (), values):
+    spacings = spacing / np.maximum(end, 1) ** 2, spacing / np.minimum(end, 1) ** 2
+    squares = [square / dy**2 for square in squares]
+    values = (
+        start,
+        drift,
+        lean,
+        *heights,
+        edges[1],
+        *spacings,
+        middle,
+        *squares,
+        along_y,
+        enter,
+        leave,
+    )
+    for name, value in zip(SHEET.names or (), values, strict=True):
         result[name] = value
-    result["length"] = np.stack(squares, axis=-1) / dy[..., None] ** 2
     return result.ravel()
 
 

@@ -17,9 +17,9 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike
 
-from .vectors import Vector, address
+from .vectors import Lanes, Vector, address, inlined
 
-#: The positions of one look-up span at most its number of lanes less this, rounding included.
+#: Positions that span a register's lanes less this fit it, wherever between two entries they start.
 SLACK = 2.01
 #: More materials than this no longer fit the processor's registers.
 _MAX_MATERIALS = 3
@@ -93,28 +93,26 @@ def _part_addresses(
 
 @intrinsic
 def neighbours(_: Any, array: Any, start: Any, stride: Any, position: Any, parts: Any) -> Any:
-    """The entries on the left and on the right of each position, as two wide vectors.
+    """The entries on the left and the right of each position, and how far it is past the left.
 
-    Part ``k`` looks in the table at ``start + k * stride``. The positions must not be negative.
-    A lane is right if its position is from the first lane's to ``len(position) - 2`` above it,
-    and has some entry of the same register otherwise.
+    All three are wide vectors, whose part ``k`` is from the register at ``start + k * stride``.
+    A position that is not from 0 to ``len(position) - 1`` gets some other entry of the register.
     """
     wide, lanes = Vector(array.dtype, position.count * parts.count), position.count
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.fptosi(args[3], ir.VectorType(_INT, lanes))
-        first = builder.zext(builder.extract_element(whole, _INT(0)), args[1].type)
-        left = builder.sub(whole, _select(builder, whole, whole, [0] * lanes))
+        left = builder.fptosi(args[3], ir.VectorType(_INT, lanes))
         right = builder.add(left, left.type([1] * lanes))
-        place = args[0], builder.add(args[1], first), args[2], lanes, parts.count
         windows = [
             builder.load(pointer, align=array.dtype.bitwidth // 8)
-            for pointer in _part_addresses(context, builder, array, *place)
+            for pointer in _part_addresses(context, builder, array, *args[:3], lanes, parts.count)
         ]
         sides = [_join(builder, [_shuffle(builder, w, i) for w in windows]) for i in (left, right)]
-        return context.make_tuple(builder, signature.return_type, sides)
+        fraction = builder.fsub(args[3], builder.sitofp(left, args[3].type))
+        fractions = _join(builder, [fraction] * parts.count)
+        return context.make_tuple(builder, signature.return_type, [*sides, fractions])
 
-    return types.UniTuple(wide, 2)(array, types.intp, types.intp, position, parts), generate
+    return types.UniTuple(wide, 3)(array, types.intp, types.intp, position, parts), generate
 
 
 @intrinsic
@@ -151,3 +149,23 @@ def store_parts(_: Any, array: Any, start: Any, stride: Any, wide: Any, parts: A
             builder.store(part, pointer, align=array.dtype.bitwidth // 8)
 
     return types.void(array, types.intp, types.intp, wide, parts), generate
+
+
+@inlined
+def add_parts(array: Any, start: int, stride: int, wide: Any, width: Lanes, parts: Lanes) -> None:
+    """Add part ``k`` of a wide vector to the numbers at ``start + k * stride``."""
+    store_parts(array, start, stride, load_parts(array, start, stride, width, parts) + wide, parts)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an entry into the cache. Any flat index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INT(0), _INT(3), _INT(1)])
+
+    return types.void(array, types.intp), generate

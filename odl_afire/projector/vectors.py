@@ -19,12 +19,16 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Lanes = tuple[int, ...]
 
 #: Compiles a function into each kernel that calls it.
 inlined: Callable[[Callable], Any] = numba.njit(inline="always")
+#: Compiles a function that only kernels call. That is quicker, and LLVM still inlines a short one.
+helper: Callable[[Callable], Any] = numba.njit(
+    error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 
 def kernel(function: Callable) -> Any:
@@ -145,16 +149,21 @@ def _unary(emit: Callable) -> Any:
 
 
 def _define_operator(instruction: str, *operators: Callable) -> None:
-    function = _lanewise(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]))
+    # Lowering it directly compiles much faster than an overload, which is a function of its own.
+    def result(left: Any, right: Any) -> Any:
+        vector, other = (left, right) if isinstance(left, Vector) else (right, left)
+        fits = isinstance(vector, Vector) and (other == vector or isinstance(other, types.Number))
+        return vector if fits else None
 
-    def choose(left: Any, right: Any) -> Any:
-        def apply(left: Any, right: Any) -> Any:
-            return function(left, right)
-
-        return apply if isinstance(left, Vector) or isinstance(right, Vector) else None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs, vector = zip(args, signature.args), signature.return_type
+        operands = [_broadcast(context, builder, *pair, vector) for pair in pairs]
+        return getattr(builder, instruction)(*operands, flags=["contract"])
 
     for each in operators:
-        overload(each)(choose)
+        type_callable(each)(lambda context: result)
+        for kinds in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+            lower_builtin(each, *kinds)(generate)
 
 
 _define_operator("fadd", operator.add, operator.iadd)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .shuffles import SLACK, load_parts, neighbours, repeat, store_parts
-from .vectors import Lanes, clip, floor, inlined, kernel, load, maximum, minimum
+from .shuffles import SLACK, add_parts, neighbours, repeat
+from .vectors import Lanes, clip, inlined, kernel, load, maximum, minimum
 
 #: In a helix, the share of the rows at either edge of the detector over which views fade out.
 _TAPER = 0.15
@@ -80,10 +80,13 @@ def back_project(
     """
     size, count, stride = len(lanes), views.shape[1], table.shape[3]
     rows, slices, column = stride - 1, sums.shape[2] - size, len(parts) * stride
-    found, offsets = np.empty((3, count)), np.empty(count, np.int64)
-    lookups = np.empty((count, 4), table.dtype)
-    lane = load(numbers, 0, lanes)
-    zero, fade = repeat(lane * 0, parts), 1 / (_TAPER * rows)
+    found, indices = np.empty((3, count)), np.empty((2, count), np.int64)
+    # For each view: the row of slice 0, the rows per slice, the right column's share, the gain.
+    lookups, real = np.empty((6, count), table.dtype), table.dtype.type
+    offsets, starts, bottoms, firsts = indices[0], indices[1], lookups[4], lookups[5]
+    lane, fade = load(numbers, 0, lanes), 1 / (_TAPER * rows)
+    nothing = lane * 0
+    zero = repeat(nothing, parts)
     for point in range(start, stop):
         _locate(points[point, 0], points[point, 1], views, layout, arc, found)
         steepest = 1e-9
@@ -93,41 +96,40 @@ def back_project(
             share, height = place - left, sources[view, left, 0]
             height += share * (sources[view, left + np.uint64(1), 0] - height)
             offsets[view] = (view * table.shape[1] + int(place)) * column
-            lookups[view, 0] = (layout.bottom - height) * zoom + layout.level
-            lookups[view, 1], lookups[view, 2] = layout.thickness * zoom, share
-            lookups[view, 3] = found[2, view] * sources[view, left, 1]
+            lookups[0, view] = (layout.bottom - height) * zoom + layout.level
+            lookups[1, view], lookups[2, view] = layout.thickness * zoom, share
+            lookups[3, view] = found[2, view] * sources[view, left, 1]
             steepest = max(steepest, layout.thickness * zoom)
 
         # As many voxels go in a vector as can share one register of rows.
         used = min(int((size - SLACK) / steepest) + 1, size)
         for z in range(0, slices, used):
-            heights, total = minimum(lane, used - 1) + z, zero
+            for view in range(count):
+                bottoms[view] = lookups[0, view] + real(z) * lookups[1, view]
+                firsts[view] = np.floor(min(max(bottoms[view], real(0)), real(rows - 1)))
+                starts[view] = offsets[view] + np.int32(firsts[view])
+            total = zero
             for group in range(len(groups) - 1):
-                weighted, weights = zero, lane * 0
+                weighted, weights = zero, nothing
                 for view in range(np.uint64(groups[group]), np.uint64(groups[group + 1])):
-                    first, step, weight = (
-                        lookups[view, 0],
-                        lookups[view, 1],
-                        lane * 0 + lookups[view, 3],
-                    )
-                    row = heights * step + first
+                    bottom, step = bottoms[view], lookups[1, view]
+                    if layout.is_rebinned and not -1 - used * step < bottom < rows:
+                        continue
+                    row, weight = lane * step + bottom, nothing + lookups[3, view]
                     if layout.is_rebinned:
-                        if first + z * step > rows or first + (z + used) * step < -1:
-                            continue
                         inside = clip(minimum(row + 0.5, (rows - 0.5) - row) * fade, 0, 1)
                         weight *= inside * inside * (3 - 2 * inside)
                         weights += weight
-                    row = clip(row, 0, rows - 1)
-                    below, above = neighbours(table, offsets[view], stride, row, parts)
-                    beside, diagonal = neighbours(table, offsets[view] + column, stride, row, parts)
-                    below += (beside - below) * lookups[view, 2]
-                    above += (diagonal - above) * lookups[view, 2]
-                    value = below + (above - below) * repeat(row - floor(row), parts)
-                    weighted += value * repeat(weight, parts)
+                    at, row = starts[view], clip(row, 0, rows - 1) - firsts[view]
+                    below, above, share = neighbours(table, at, stride, row, parts)
+                    beside, diagonal, _ = neighbours(table, at + column, stride, row, parts)
+                    below += (beside - below) * lookups[2, view]
+                    above += (diagonal - above) * lookups[2, view]
+                    weighted += (below + (above - below) * share) * repeat(weight, parts)
                 if layout.is_rebinned:
                     weighted *= repeat(1 / maximum(weights, 1e-20), parts)
                 total += weighted
-            at = point * len(parts) * sums.shape[2] + z
             total *= repeat(clip(used - lane, 0, 1), parts)
-            total += load_parts(sums, at, sums.shape[2], lanes, parts)
-            store_parts(sums, at, sums.shape[2], total, parts)
+            add_parts(
+                sums, point * len(parts) * sums.shape[2] + z, sums.shape[2], total, lanes, parts
+            )
