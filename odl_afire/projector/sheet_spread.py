@@ -21,7 +21,7 @@ from .sheet_tiles import (
     unscaled_height,
 )
 from .shuffles import SLACK, add_parts, load_parts, neighbours, prefetch, repeat, store_parts
-from .vectors import Lanes, clip, floor, inlined, kernel, load, maximum, store
+from .vectors import Lanes, clip, floor, helper, kernel, load, maximum, store
 
 
 @kernel
@@ -81,7 +81,7 @@ def back_project(
                 _share_out(sheet.lean, steps, count, column, table, work, lane, lanes, parts)
 
 
-@inlined
+@helper
 def _deal(
     sheet: Any,
     values: np.ndarray,
@@ -111,7 +111,7 @@ def _deal(
     return per_phase
 
 
-@inlined
+@helper
 def _look_up(phase: int, steps: int, work: Work, lane: Any, lanes: Lanes, parts: Lanes) -> None:
     """In each step, add to a block's sums the rows of one phase just below and above each voxel."""
     size, stride = len(lanes), work.source.shape[1]
@@ -127,7 +127,7 @@ def _look_up(phase: int, steps: int, work: Work, lane: Any, lanes: Lanes, parts:
         store_parts(work.vectors, to + size, size, total, parts)
 
 
-@inlined
+@helper
 def _share_out(
     lean: float,
     steps: int,

@@ -20,7 +20,7 @@ from .sheet_tiles import (
     unscaled_height,
 )
 from .shuffles import SLACK, add_parts, load_parts, neighbours, repeat, store_parts
-from .vectors import Lanes, clip, floor, inlined, kernel, load, minimum, store
+from .vectors import Lanes, clip, floor, helper, kernel, load, minimum, store
 
 
 @kernel
@@ -85,7 +85,7 @@ def project(
                 )
 
 
-@inlined
+@helper
 def _blend(
     sheet: Any,
     enter: int,

@@ -17,7 +17,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike
 
-from .vectors import Lanes, Vector, address, inlined
+from .vectors import Lanes, Vector, address, helper
 
 #: Positions that span a register's lanes less this fit it, wherever between two entries they start.
 SLACK = 2.01
@@ -151,7 +151,7 @@ def store_parts(_: Any, array: Any, start: Any, stride: Any, wide: Any, parts: A
     return types.void(array, types.intp, types.intp, wide, parts), generate
 
 
-@inlined
+@helper
 def add_parts(array: Any, start: int, stride: int, wide: Any, width: Lanes, parts: Lanes) -> None:
     """Add part ``k`` of a wide vector to the numbers at ``start + k * stride``."""
     store_parts(array, start, stride, load_parts(array, start, stride, width, parts) + wide, parts)

@@ -27,7 +27,12 @@ Lanes = tuple[int, ...]
 inlined: Callable[[Callable], Any] = numba.njit(inline="always")
 #: Compiles a function that only kernels call. That is quicker, and LLVM still inlines a short one.
 helper: Callable[[Callable], Any] = numba.njit(
-    error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    error_model="numpy",
+    fastmath={"contract"},
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    _nrt=False,
+    forceinline=True,
 )
 
 
