@@ -12,6 +12,8 @@ from odl_afire.io import load_result, load_scan, reconstruct_volume
 from tests.scan_files import BONE_X, BONE_Y, mean_near, write_stack
 
 SLICES = 6
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.fixture(scope="module")
@@ -100,11 +102,9 @@ def test_a_stack_has_no_single_data(tmp_path):
 
 def test_a_cluster_gives_the_serial_result_even_if_a_worker_is_killed(tmp_path, serial):
     distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     path = write_stack(tmp_path, SLICES)
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=2, **LOCAL) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         address = cluster.scheduler_address
@@ -125,3 +125,15 @@ def test_a_cluster_gives_the_serial_result_even_if_a_worker_is_killed(tmp_path, 
         )
         assert client.run(os.getpid) != workers
     np.testing.assert_array_equal(result.images[:], serial.images[:])
+
+
+def test_a_lost_scheduler_is_named_and_the_finished_slices_stay(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    scan, store = load_scan(write_stack(tmp_path, 3, solver={"niter": 2})), tmp_path / "v.zarr"
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOCAL) as cluster,
+        distributed.Client(cluster.scheduler_address, timeout=1, set_as_default=False) as client,
+        pytest.raises(ConnectionError, match=f"scheduler at {cluster.scheduler_address}"),
+    ):
+        reconstruct_volume(scan, store, client=client, callback=lambda *_: cluster.close())
+    assert len(load_result(store).failed) == 2

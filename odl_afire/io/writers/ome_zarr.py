@@ -15,7 +15,6 @@ _COARSEST_SIDE, _CHUNK_SIDE = 256, 1024
 def write_ome_zarr(path: Path, result: Reconstruction, chosen: Map) -> None:
     """Write one map as (z, y, x) in DICOM's coordinates, with coarser copies of large slices."""
     import zarr
-    from numcodecs import Blosc
 
     slices, size, placement = len(result.reports), result.grid.shape, Placement.of(result.grid)
     factors = [1]
@@ -52,7 +51,7 @@ def write_ome_zarr(path: Path, result: Reconstruction, chosen: Map) -> None:
             chunks=(1, min(rows, _CHUNK_SIDE), min(columns, _CHUNK_SIDE)),
             dtype="<f4",
             fill_value=np.nan,
-            compressors=Blosc(),
+            compressors={"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1},
             chunk_key_encoding={"name": "v2", "separator": "/"},
         )
         levels.append(array)
