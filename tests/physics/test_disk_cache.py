@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from odl_afire.physics import Material, Spectrum
 from odl_afire.physics.disk_cache import kept_on_disk
 
@@ -31,4 +33,5 @@ def test_a_second_process_gives_the_same_without_the_slow_libraries():
     )
     for _ in range(2):  # this process may have had its answers before the cache was emptied
         printed = subprocess.check_output([sys.executable, "-c", script], text=True)
-    assert printed.split() == [*map(str, expected), "set()"]
+    *values, imported = printed.split()
+    assert list(map(float, values)) == pytest.approx(expected, rel=1e-12) and imported == "set()"
