@@ -20,11 +20,8 @@ from .beam import Grid, UnsupportedGeometryError
 from .poses import Poses
 
 SHEET = np.dtype(
-    [
-        (name, float)
-        for name in ["start", "drift", "lean", "shift", "shift_step", "scale", "scale_step"]
-    ]
-    + [(name, float) for name in ("low", "rise", "bend")]
+    [(name, float) for name in ("start", "drift", "lean", "shift", "shift_step")]
+    + [(name, float) for name in ("scale", "scale_step", "low", "rise", "bend")]
     + [("high", float)]  # The last row's unscaled height, as `low` is the first's.
     + [("finest", float), ("coarsest", float)]  # The unscaled spacing of the rows.
     + [("middle", float)]  # Across, in plane 0, at the middle height.

@@ -25,7 +25,7 @@ Lanes = tuple[int, ...]
 
 #: Compiles a function into each kernel that calls it.
 inlined: Callable[[Callable], Any] = numba.njit(inline="always")
-#: Compiles a function that only kernels call. That is quicker, and LLVM still inlines a short one.
+#: The same, but LLVM does the inlining, which compiles faster. It cannot make arrays (``_nrt``).
 helper: Callable[[Callable], Any] = numba.njit(
     error_model="numpy",
     fastmath={"contract"},
