@@ -1,0 +1,76 @@
+"""FDK and helical FBP recover ellipsoids from their closed-form projections."""
+
+import numpy as np
+import odl
+import pytest
+import scipy.ndimage
+from odl.applications import tomo
+
+import odl_afire as af
+from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals, voxel_images
+from odl_afire.projector import cone_geometry
+from odl_afire.projector.filtered_back_projection import FilteredBackProjection
+from tests.cone_scans import PHANTOM, SPACE, scans
+
+SCANS, TRUTH = scans(72), voxel_images(PHANTOM, SPACE, 3)
+ROD = [Ellipsoid([1.0, 2.0], (0.3, 0.2, 0), (3.8, 3.2, np.inf))]
+
+
+def reconstruct(geometry, sinograms, gains=None, **options):
+    out = np.full((2, *SPACE.shape), np.nan)
+    inverse = FilteredBackProjection(af.ray_transform(SPACE, geometry), **options)
+    inverse.apply_to_arrays(list(sinograms), list(out), gains)
+    return out
+
+
+def core(image):
+    return scipy.ndimage.binary_erosion(image == image.max(), iterations=2, border_value=1)
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_recovers_ellipsoids(name):
+    images = reconstruct(SCANS[name], line_integrals(PHANTOM, SCANS[name]))
+    blurred = name in ("coarse rows", "tilted parallel", "short", "tilted axis")
+    assert np.linalg.norm(images - TRUTH) < (0.13 if blurred else 0.085) * np.linalg.norm(TRUTH)
+    for image, truth in zip(images, TRUTH):
+        assert image[core(truth)].mean() == pytest.approx(truth.max(), rel=0.012)
+    insert = np.maximum(images[1] - 0.3, 0), np.maximum(TRUTH[1] - 0.3, 0)
+    np.testing.assert_allclose(*map(scipy.ndimage.center_of_mass, insert), atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "feed, offset", [(0, 0), (0.6, 0), (-3.2, 0.25), (2.6, 4), (1.5, 14)], ids=str
+)
+def test_a_long_rod_is_exact_at_any_pitch(feed, offset):
+    turns = 10 / abs(feed) if feed else 1
+    angles = np.arange(int(60 * turns)) * np.pi / 30
+    options = {"feed": feed, "height": -5 * np.sign(feed), "offset": offset}
+    geometry = cone_geometry(angles, 66, 16 if feed else 40, 0.25, 30, 48, **options)
+    image = reconstruct(geometry, line_integrals(ROD, geometry))[0]
+    inside = core(voxel_images(ROD, SPACE, 1)[0])
+    assert np.abs(image[inside].reshape(-1, SPACE.shape[2]).mean(axis=0) - 1).max() < 0.003
+    assert image[inside].std() < 0.02
+
+
+@pytest.mark.parametrize("name, lost", [("flat", slice(10, 28)), ("helix", slice(100, 112))])
+def test_marked_views_and_gains_are_all_that_count(name, lost):
+    data = line_integrals(ROD, SCANS[name])
+    gains = np.random.default_rng(0).uniform(1, 2, data.shape)
+    views = np.ones(data.shape[1], bool)
+    views[lost], data[:, lost] = False, np.nan
+    image = reconstruct(SCANS[name], data / gains, gains, views=views, capped=True)[0]
+    assert np.abs(image[core(voxel_images(ROD, SPACE, 1)[0])] - 1).mean() < 0.01
+
+
+def test_voxels_that_no_ray_crosses_are_zero():
+    geometry = cone_geometry(np.arange(30) * np.pi / 15, 40, 8, 0.25, 30, 48)
+    image, (x, y, z) = reconstruct(geometry, line_integrals(ROD, geometry))[0], SPACE.meshgrid
+    assert not image[(np.hypot(x, y) > 3.2) | (np.abs(z) > 0.8)].any()
+    assert image[(np.hypot(x, y) < 3) & (np.abs(z) < 0.6)].all()
+
+
+def test_refuses_parallel_rays_that_climb():
+    views, panel = odl.uniform_partition(0, 3, 9), odl.uniform_partition([-5, -5], [5, 5], (8, 8))
+    geometry = tomo.Parallel3dAxisGeometry(views, panel, det_axes_init=[(1, 0, 0), (0, 0.3, 1)])
+    with pytest.raises(af.UnsupportedGeometryError, match="right angles"):
+        af.fbp(af.ray_transform(SPACE, geometry))
