@@ -8,8 +8,8 @@ import numpy as np
 from .exposure import Exposure
 from .unknowns import AT, BOWTIE_STEPS, UNKNOWNS
 
-#: An option is taken if it lowers χ² by this much. Scatter is expected, and needs less.
-_EVIDENCE, _EVIDENCE_OF_SCATTER = 30, 9
+#: An option is taken if it lowers χ² by this much. Scatter and a bowtie are usual, and need less.
+_EVIDENCE, _EVIDENCE_OF_USUAL = 100, {"scatter": 9, "bowtie": 30}
 #: A part's density is taken as given unless it appears off by this share.
 _DENSITY_ERROR = 0.02
 #: The channels' factors on the scatter agree to about this share.
@@ -74,7 +74,7 @@ class Estimate:
             cost = self._step(system, self.taken)[1]
             worth = {
                 name: (self._step(system, self.taken - {name})[1] - cost)
-                / (_EVIDENCE_OF_SCATTER if name == "scatter" else _EVIDENCE)
+                / _EVIDENCE_OF_USUAL.get(name, _EVIDENCE)
                 for name in sorted(self.taken)
             }
             if min(worth.values()) > 1:

@@ -24,6 +24,8 @@ _GROUPS = 16
 _BLOCK = 12, 4
 #: How well an edge is placed, in columns, and the least error of a ray and of a column's gain.
 _EDGE_ERROR, _RAY_ERROR, _GAIN_ERROR = 0.1, 1e-3, 2e-4
+#: The simulated scatter errs by this share, independently in so many patches of columns.
+_SCATTER_ERROR, _PATCHES = 0.04, 16
 
 
 class Exposure:
@@ -144,13 +146,27 @@ class Exposure:
         total = totals.sum(axis=1, keepdims=True)
         self._shared = (1 - 1 / np.sqrt(1 + gain**2 * total)) / total
 
+        share = grouped(self.scatter_ratio / (1 + abs(self.scatter_ratio)))
+        places = np.linspace(0, _PATCHES - 1, len(share))[:, None, None]
+        patches = np.maximum(1 - abs(places - np.arange(_PATCHES)), 0) * share[..., None]
+        quarters = np.arange(_GROUPS)[:, None] * 4 // _GROUPS
+        errors = [patches * _SCATTER_ERROR * (quarters == k) / 2 for k in range(4)]
+        errors = self._whitened(np.dstack([patches * _SCATTER_ERROR, *errors]))
+        directions, sizes, _ = np.linalg.svd(errors.reshape(share.size, -1), full_matrices=False)
+        self._doubtful = directions * np.sqrt(1 - 1 / np.sqrt(1 + sizes**2))
+
     def residuals(self, values: np.ndarray, densities: np.ndarray) -> np.ndarray:
         """The groups' whitened errors, then their slopes in the unknowns and the densities.
 
         The shape is (columns, groups, 1 + unknowns + contents).
         """
         prediction, slopes = self._predict(values, densities)
-        rows = np.dstack([prediction - self._targets, slopes]) * self._roots[..., None]
+        rows = self._whitened(np.dstack([prediction - self._targets, slopes]))
+        flat = rows.reshape(-1, rows.shape[-1])
+        return rows - (self._doubtful @ (self._doubtful.T @ flat)).reshape(rows.shape)
+
+    def _whitened(self, rows: np.ndarray) -> np.ndarray:
+        rows = rows * self._roots[..., None]
         # An error in a column's gain is common to its groups.
         common = self._roots[:, None] @ rows
         return rows - (self._shared * self._roots)[..., None] * common

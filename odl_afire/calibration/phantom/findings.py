@@ -55,6 +55,7 @@ def _channel(
         "mean energy at the axis": model.weights(values)[model.centre] @ model.energies,
         "added aluminium (mm)": values[AT["aluminium"]],
         "added copper (mm)": values[AT["copper"]],
+        "added tungsten (µm)": 1e3 * values[AT["tungsten"]],
         "bowtie at the rim (mm Al)": model.bowtie(values)[
             abs(rig.distances) <= _reach(exposure)
         ].max(initial=0),

@@ -29,14 +29,19 @@ class Unknown(NamedTuple):
 UNKNOWNS = {
     "aluminium": Unknown(0, 4, -np.inf, 15, between=1.5),
     "copper": Unknown(0, 0.3, 0, 2, between=0.2),
+    # A steep or worn anode filters its own beam, and more so towards one end of the detector.
+    "tungsten": Unknown(0, 0.02, 0, 0.1, between=0.005),
     "heel": Unknown(0, 0.5, -4, 4, between=0.1, option="heel"),
     # The bowtie that the flat field shows, as a factor on the aluminium that would explain it.
     "bowtie": Unknown(0, 1, 0, 1.6, between=0.02),
     "bowtie squared": Unknown(0, 0.03, -0.3, 0.3, between=0.02),
     "bowtie of carbon": Unknown(0, 0.3, 0, 4, between=0.03),
     **{f"step {k}": Unknown(0, 8, 0, 30, 0.05, "bowtie") for k in range(STEPS)},
-    "slope": Unknown(0, 0.7, -3, 3, option="shape"),
-    "bend": Unknown(0, 1.5, -6, 6, option="shape"),
+    # Models of a tube differ by about this much. More is a wrong voltage or a wrong detector.
+    "slight slope": Unknown(0, 0.3, -1, 1),
+    "slight bend": Unknown(0, 1, -3, 3),
+    "slope": Unknown(0, 1.5, -4, 4, option="shape"),
+    "bend": Unknown(0, 4, -10, 10, option="shape"),
     # The inverse of the scintillator's g/cm², and the share of it that is GOS and not CsI.
     "thinness": Unknown(0, 4, 0.02, 25, between=0.03),
     "gadolinium": Unknown(0.5, 0.5, 0, 1, between=0.01),

@@ -8,13 +8,15 @@ import math
 import numpy as np
 
 from ...physics.scattering import ELECTRON_MASS_KEV
-from ...projector.vectors import kernel
+from ...projector.vectors import inlined, kernel
 
-_MOST_EVENTS, _SURE_EVENTS, _SURVIVAL = 10, 2, 0.7
+_MOST_EVENTS, _SURE_EVENTS, _SURVIVAL = 10, 4, 0.7
 #: How far flights towards the detector are stretched, to follow the photons that will get there.
-_STRETCH = 0.7
+_STRETCH = 0.6
 #: The step on the way to the detector, in voxels.
 _STRIDE = 2.0
+#: The concentration of a peak about 15° wide.
+_WIDE_PEAK = 15.0
 #: Multiples of these, modulo 1, fill the unit cube more evenly than random numbers.
 _PRIMES = [n for n in range(2, 300) if all(n % k for k in range(2, n))]
 _IRRATIONALS = np.sqrt(_PRIMES[: 6 * _MOST_EVENTS]).reshape(_MOST_EVENTS, 6) % 1
@@ -30,9 +32,10 @@ def _crossing(size: int, x: float, y: float, u: float, v: float) -> tuple[float,
     return first, min(middle + half, first + 2 * size)
 
 
-@kernel
-def _voxel(volume: np.ndarray, x: float, y: float, z: float) -> tuple[int, int, int]:
-    return int(x), int(y), min(max(int(z), 0), volume.shape[2] - 1)
+@inlined
+def _voxel(volume: np.ndarray, x: float, y: float, z: float) -> tuple:
+    # Unsigned indices skip Numba's test for negative ones.
+    return np.uint32(x), np.uint32(y), np.uint32(min(max(z, 0.0), volume.shape[2] - 0.5))
 
 
 @kernel
@@ -60,6 +63,7 @@ def transport(
     volume: np.ndarray,
     photons: np.ndarray,
     points: np.ndarray,
+    some: np.ndarray,
     tables: tuple,
     integrating: bool,
     out: np.ndarray,
@@ -67,16 +71,18 @@ def transport(
     """Follow each view's photons, and add what each event sends to each point of the detector.
 
     ``photons`` is (views, photons, 8): a ray, an energy and a weight. ``points`` is (views, points,
-    6): a place and its normal. ``out`` is (views, points, 2): the signal per area from photons
-    scattered once and coherently, and from all others.
+    6): a place and its normal. ``out`` is (views, points, 3): the signal per area from photons
+    that were only scattered coherently, whose last event was their first incoherent one, and from
+    all others. The last are sent to ``some`` of the points only.
     """
     step, attenuation, totals, differential, quantiles = tables
     size, last_angle = len(volume), differential.shape[1] - 1
-    passed = np.zeros(2 * size + 2)
+    passed, every = np.zeros(2 * size + 2), np.arange(points.shape[1])
     for view in range(start, stop):
         for photon in range(photons.shape[1]):
             x, y, z, u, v, w, energy, weight = photons[view, photon]
             u0, v0, w0, number = u, v, w, view * photons.shape[1] + photon + 1
+            deflected = 0
             for event in range(_MOST_EVENTS):
                 dice, row = _IRRATIONALS[event], int(energy / step + 0.5)
 
@@ -103,7 +109,8 @@ def transport(
                 t = first + length * (k + (mass - passed[k]) / (passed[k + 1] - passed[k] + 1e-12))
                 x, y, z = x + t * u, y + t * v, z + t * w
 
-                for point in range(points.shape[1]):
+                # What was scattered before is smooth, and is sent to fewer points.
+                for point in some if deflected else every:
                     px, py, pz, nx, ny, nz = points[view, point]
                     near = 1 / math.sqrt((px - x) ** 2 + (py - y) ** 2 + (pz - z) ** 2)
                     a, b, c = (px - x) * near, (py - y) * near, (pz - z) * near
@@ -116,11 +123,15 @@ def transport(
                     angle = int(math.sqrt(bend / 2) * last_angle + 0.5)
                     kept = 1 / (1 + energy / ELECTRON_MASS_KEV * bend)
                     seen = weight * max(a * nx + b * ny + c * nz, 0.0) * near**2
-                    coherent = seen * differential[row, angle, 0] * math.exp(-mu * mass)
+                    if deflected:  # a wider peak makes no difference now, and has less noise
+                        peak = totals[row, 0] * _WIDE_PEAK / (2 * math.pi)
+                        coherent = seen * peak * math.exp(-mu * mass - _WIDE_PEAK * bend)
+                    else:
+                        coherent = seen * differential[row, angle, 0] * math.exp(-mu * mass)
                     depth = mass * _between(attenuation, kept * energy / step)
                     incoherent = seen * differential[row, angle, 1] * math.exp(-depth)
-                    out[view, point, min(event, 1)] += coherent
-                    out[view, point, 1] += incoherent * (kept if integrating else 1)
+                    out[view, point, 2 * deflected] += coherent
+                    out[view, point, 1 + deflected] += incoherent * (kept if integrating else 1)
 
                 if event + 1 >= _SURE_EVENTS:
                     if number * dice[2] % 1 > _SURVIVAL:
@@ -128,6 +139,7 @@ def transport(
                     weight /= _SURVIVAL
                 scattering = totals[row, 0] + totals[row, 1]
                 process = int(number * dice[3] % 1 * scattering > totals[row, 0])
+                deflected |= process
                 sine = quantiles[row, process, int(number * dice[4] % 1 * quantiles.shape[2])]
                 kept = 1 / (1 + process * energy / ELECTRON_MASS_KEV * 2 * sine**2)
                 energy, weight = energy * kept, weight * scattering * (kept if integrating else 1)

@@ -11,7 +11,7 @@ from .glare import Glare
 from .simulation import CoarseScan, Field
 
 #: Photons in each view while the image settles, and then for each unit of scatter per primary.
-_FEW_PHOTONS, _PHOTONS_PER_RATIO, _MOST_PHOTONS = 96, 6000, 3072
+_FEW_PHOTONS, _PHOTONS_PER_RATIO, _MOST_PHOTONS = 96, 7000, 2048
 #: The image has settled when a pass changes -ln(I/I₀) by less than this.
 _SETTLED, _MOST_PASSES = 0.12, 6
 #: Scatter grows about as this power of the primary, when a whole object gets thinner.
@@ -61,7 +61,7 @@ def without_scatter(
     ratio = float(np.expm1(data - scan.data)[dark].mean())
     field, gain = None, 1.0
     if shares.any():
-        photons = int(np.clip(_PHOTONS_PER_RATIO * ratio, _FEW_PHOTONS, _MOST_PHOTONS))
+        photons = int(np.clip(_PHOTONS_PER_RATIO * ratio, 2 * _FEW_PHOTONS, _MOST_PHOTONS))
         parts = scan.scatter(data, spectrum, flat, photons)
         field = Field(parts.values @ shares, parts.spreads)
         if (air := scan.is_air).any():

@@ -14,7 +14,7 @@ from ...reconstruction.measurements import Measurements
 from ..rig import Rig
 from .kernels import relax, transport
 
-#: Photons scattered once and coherently form a peak about each ray. Its width depends on the beam's
+#: Photons scattered coherently form a peak about each ray. Its width depends on the beam's
 #: thickness and on the molecules, so it is offered twice, to be mixed.
 PARTS = "peak", "wide peak", "diffuse"
 
@@ -23,6 +23,8 @@ _VOXELS, _SWEEPS = 40, (1.0, 0.5, 0.25, 0.1)
 _VIEWS, _COLUMNS = 36, 56
 #: Scatter is computed at this many views in a turn, columns and, at most, rows.
 _NODES = 12, 16, 5
+#: The smoothest part is computed at one in so many of those columns.
+_SPARSE = 5
 #: An object that overfills the detector may reach this far, in radii of the field of view.
 _BEYOND = 1.6
 #: Rays with less than this share of the object's largest -ln(I/I₀) are in air.
@@ -110,7 +112,7 @@ class CoarseScan:
         along = self.path[self.views] - angles[:, None]
         nearest = abs(along if self.is_helical else np.sin(along / 2)).argmin(axis=1)
         depth = np.clip(data[nearest].mean(axis=2), 0, 20)
-        promise = (depth + 0.02 * depth.max() + 1e-9) * np.exp(-0.6 * depth)
+        promise = (depth + 0.02 * depth.max() + 1e-9) * np.exp(-0.45 * depth)
         signal = (self.columns @ flat)[:, None] * weights
         chances = promise[..., None] * signal * np.exp(-0.5 * masses.mean() * (mu - mu.min()))
         column, energy, odds = _drawn(chances, photons)
@@ -128,14 +130,16 @@ class CoarseScan:
         starts[..., 6] = spectrum.energies[energy]
         starts[..., 7] = signal[column, energy] * counts.prod() / odds
 
-        out = np.zeros((*points.shape[:3], 2))
+        out = np.zeros((*points.shape[:3], 3))
         points, sums = (each.reshape(len(angles), -1, each.shape[-1]) for each in (points, out))
-        args = volume, starts, points, tuple(tables), bool(spectrum.energy_weighted), sums
+        some = np.arange(points.shape[1]).reshape(_NODES[1], -1)[::_SPARSE].ravel()
+        args = volume, starts, points, some, tuple(tables), bool(spectrum.energy_weighted), sums
         in_parallel(transport, len(angles), *args)
         across, up = (_splines(at, np.arange(round(at[-1]) + 1)) for at in places)
         padded = np.pad(out[..., 0], ((0, 0), (1, 1), (0, 0)), "edge")
         wide = (padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]) / 3
-        parts = np.stack([out[..., 0], wide, out[..., 1]], axis=-1)
+        diffuse = out[..., 1] + _splines(places[0][::_SPARSE], places[0]) @ out[:, ::_SPARSE, :, 2]
+        parts = np.stack([out[..., 0], wide, diffuse], axis=-1)
         return Field(parts * area / side**2, [spread, across / flat[:, None], up])
 
     def _image(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
