@@ -12,8 +12,8 @@ from .unknowns import AT, BOWTIE_STEPS, UNKNOWNS
 _EVIDENCE, _EVIDENCE_OF_USUAL = 100, {"scatter": 9, "bowtie": 30}
 #: A part's density is taken as given unless it appears off by this share.
 _DENSITY_ERROR = 0.02
-#: The channels' factors on the scatter agree to about this share.
-_SCATTER_BETWEEN = 0.15
+#: The channels' factors on the scatter agree to about this share, or else not at all.
+_SCATTER_BETWEEN = 0.03
 #: From one step of the bowtie's profile to the next, in mm.
 _BOWTIE_BEND = 1.5
 
@@ -67,6 +67,8 @@ class Estimate:
         self.taken = set(self._open)
         self._descend()
         system = self._descend()
+        for exposure, scale in zip(self.exposures, self._scales):
+            exposure.inflation = max(exposure.inflation / scale**2, 0.5)
 
         densities = {f"density {k}": abs(d - 1) for k, d in enumerate(self.densities)}
         self.taken -= {name for name, off in densities.items() if off < _DENSITY_ERROR}
@@ -142,7 +144,10 @@ class Estimate:
         each = np.eye(self.x.size)
         channels = self._split(each)[0]
         between = np.array([unknown.between for unknown in UNKNOWNS.values()])
-        between[AT["scatter"]] = _SCATTER_BETWEEN * self.values[:, AT["scatter"]].mean() + 0.01
+        scatter = self.values[:, AT["scatter"]]
+        between[AT["scatter"]] = np.hypot(
+            _SCATTER_BETWEEN * scatter.mean() + 0.003, np.ptp(scatter) / 2
+        )
         differences = (channels - channels.mean(axis=0)) * np.sqrt(2) / between[:, None]
         bends = np.diff(channels[:, BOWTIE_STEPS], axis=1) / _BOWTIE_BEND
         rows = each / self._spreads, differences, bends

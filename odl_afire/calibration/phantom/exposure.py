@@ -37,6 +37,8 @@ class Exposure:
         (contents, energies), in 1/cm.
     misfit, weights
         The data less the prediction, and each ray's inverse variance, as of the last `compare`.
+    inflation
+        By what factor the model's errors have so far exceeded those variances.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Exposure:
         self.attenuation = per_cm(contents, model.energies)
         self.data = np.atleast_3d(measured.data[channel])
         self.usable = ~np.atleast_3d(measured.gaps[channel].missing)
+        self.inflation = 1.0
         self._fbp, self._bin = fbp(self.ray, "cosine"), pilot.bins[channel][:1]
         self._integrating = measured.op.spectra[channel].energy_weighted
 
@@ -115,7 +118,8 @@ class Exposure:
         brightness *= bin_means(self.model.flat(values), self._bin)[:, None].astype(np.float32)
         noise = np.diff(self.misfit * np.sqrt(brightness), axis=0)
         solid = (usable & (self.prediction > 0.3 * np.quantile(self.prediction, 0.9)))[1:]
-        variance = robust_deviation(noise[solid]) ** 2 / 2 / brightness + _RAY_ERROR**2
+        variance = max(robust_deviation(noise[solid]) ** 2 / 2, _RAY_ERROR**2) / brightness
+        variance += _RAY_ERROR**2
         steps = abs(np.diff(np.pad(self.prediction, ((0, 0), (2, 2), (0, 0)), "edge"), axis=1))
         steepest = np.max([steps[:, k : k + self.data.shape[1]] for k in range(4)], axis=0)
         variance += (_EDGE_ERROR * steepest) ** 2
@@ -142,8 +146,8 @@ class Exposure:
         self._targets = self._predict(values, densities)[0] + misfit
         means = (misfit * totals).sum(axis=1) / totals.sum(axis=1)
         gain = robust_deviation(np.diff(means, 2)) / np.sqrt(6) + _GAIN_ERROR
-        self._roots = np.sqrt(totals)
-        total = totals.sum(axis=1, keepdims=True)
+        self._roots = np.sqrt(totals / self.inflation)
+        total = np.sum(self._roots**2, axis=1, keepdims=True)
         self._shared = (1 - 1 / np.sqrt(1 + gain**2 * total)) / total
 
         share = grouped(self.scatter_ratio / (1 + abs(self.scatter_ratio)))
@@ -174,7 +178,7 @@ class Exposure:
     def excess(self, errors: np.ndarray) -> float:
         """How many times larger than noise the errors of `residuals` are at long range, squared."""
         blocks = bin_means(errors, [min(_BLOCK[0], len(errors) // 8), _BLOCK[1]])
-        return max(float(np.mean(blocks**2)) * errors.size / blocks.size, 0.25)
+        return max(float(np.mean(blocks**2)) * errors.size / blocks.size, 0.05)
 
     def _predict(self, values: np.ndarray, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights, shapes = self.weights_by_column(values), self.model.shapes(values)

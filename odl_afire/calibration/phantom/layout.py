@@ -73,12 +73,13 @@ class Layout:
             pure = np.append(False, alike)[parts]
             if k == bulk or k == len(levels) - 1:
                 pure &= abs(level - typical) < max(2 * _UNIFORM, 5 * noise)
-            known |= pure
+            known |= _core(pure, 1)
             strays |= region & ~pure
             distances[k] = ndimage.distance_transform_edt(~region)
             # An edge is placed by the levels beside it, whatever they are still off by.
-            weight = ndimage.gaussian_filter(pure.astype(np.float32), 2) + 1e-3
-            local[k] = (ndimage.gaussian_filter(image * pure, 2) + 1e-3 * typical) / weight
+            deep = _core(pure, 3)
+            weight = ndimage.gaussian_filter(deep.astype(np.float32), 3) + 1e-3
+            local[k] = (ndimage.gaussian_filter(image * deep, 3) + 1e-3 * typical) / weight
 
         first, second = np.argsort(distances, axis=0)[:2]
         alone = _take(distances, second) > _NEAR
@@ -92,6 +93,16 @@ class Layout:
     def found(self) -> np.ndarray:
         """For each of the contents, whether a uniform part of it was found."""
         return np.isin(np.arange(len(self.shares)), self.labels[self.known])
+
+
+def _core(region: np.ndarray, depth: int) -> np.ndarray:
+    """A region without the rim in which edges ring: up to ``depth`` pixels, if it can spare them."""
+    from scipy.ndimage import minimum_filter
+
+    for _ in range(depth):
+        inner = minimum_filter(region, 3)
+        region = inner if inner.sum() > 0.3 * region.sum() else region
+    return region
 
 
 def _nearest(images: np.ndarray, levels: np.ndarray, bulk: int, faintest: float) -> np.ndarray:
