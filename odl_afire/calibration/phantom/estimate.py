@@ -12,7 +12,7 @@ from .unknowns import AT, BOWTIE_STEPS, UNKNOWNS
 _EVIDENCE, _EVIDENCE_OF_USUAL = 100, {"scatter": 9, "bowtie": 30}
 #: A part's density is taken as given unless it appears off by this share.
 _DENSITY_ERROR = 0.02
-#: The channels' factors on the scatter agree to about this share, or else not at all.
+#: The channels' factors on the scatter agree to about this share.
 _SCATTER_BETWEEN = 0.03
 #: From one step of the bowtie's profile to the next, in mm.
 _BOWTIE_BEND = 1.5
@@ -144,10 +144,9 @@ class Estimate:
         each = np.eye(self.x.size)
         channels = self._split(each)[0]
         between = np.array([unknown.between for unknown in UNKNOWNS.values()])
-        scatter = self.values[:, AT["scatter"]]
-        between[AT["scatter"]] = np.hypot(
-            _SCATTER_BETWEEN * scatter.mean() + 0.003, np.ptp(scatter) / 2
-        )
+        between[AT["scatter"]] = _SCATTER_BETWEEN * self.values[:, AT["scatter"]].mean() + 0.003
+        # Channels that clearly differ are no longer held together.
+        between = np.hypot(between, np.ptp(self.values, axis=0) * 0.7)
         differences = (channels - channels.mean(axis=0)) * np.sqrt(2) / between[:, None]
         bends = np.diff(channels[:, BOWTIE_STEPS], axis=1) / _BOWTIE_BEND
         rows = each / self._spreads, differences, bends

@@ -39,6 +39,8 @@ class Exposure:
         The data less the prediction, and each ray's inverse variance, as of the last `compare`.
     inflation
         By what factor the model's errors have so far exceeded those variances.
+    gain_error
+        The standard deviation of the columns' gains, if it is more than the data show.
     """
 
     def __init__(
@@ -53,7 +55,7 @@ class Exposure:
         self.attenuation = per_cm(contents, model.energies)
         self.data = np.atleast_3d(measured.data[channel])
         self.usable = ~np.atleast_3d(measured.gaps[channel].missing)
-        self.inflation = 1.0
+        self.inflation, self.gain_error = 1.0, 0.0
         self._fbp, self._bin = fbp(self.ray, "cosine"), pilot.bins[channel][:1]
         self._integrating = measured.op.spectra[channel].energy_weighted
 
@@ -112,9 +114,15 @@ class Exposure:
         lengths = self.misfit * np.minimum(1 + self.scatter_ratio, 20) / self._slopes[bulk]
         return self._fbp((lengths * self.usable).reshape(self.ray.range.shape)).data
 
-    def summarise(self, values: np.ndarray, densities: np.ndarray, usable: Any = True) -> None:
-        """Weigh the rays, and reduce them to a few groups in each column for `residuals`."""
-        usable, brightness = self.usable & usable, np.exp(-self.prediction)
+    def summarise(self, values: np.ndarray, densities: np.ndarray, guessed: np.ndarray) -> None:
+        """Weigh the rays, and reduce them to a few groups in each column for `residuals`.
+
+        ``guessed`` is each ray's length in parts of the phantom that the scan does not determine.
+        """
+        usable = self.usable & (
+            guessed <= np.quantile(guessed[self.data > 0.5 * self.data.mean()], 0.25) + 1e-3
+        )
+        brightness = np.exp(-self.prediction)
         brightness *= bin_means(self.model.flat(values), self._bin)[:, None].astype(np.float32)
         noise = np.diff(self.misfit * np.sqrt(brightness), axis=0)
         solid = (usable & (self.prediction > 0.3 * np.quantile(self.prediction, 0.9)))[1:]
@@ -145,7 +153,8 @@ class Exposure:
         # A group's mean ray does not have its mean value, so only the misfit is averaged.
         self._targets = self._predict(values, densities)[0] + misfit
         means = (misfit * totals).sum(axis=1) / totals.sum(axis=1)
-        gain = robust_deviation(np.diff(means, 2)) / np.sqrt(6) + _GAIN_ERROR
+        seen = float(robust_deviation(np.diff(means, 2))) / np.sqrt(6)
+        gain = max(seen, self.gain_error / np.sqrt(self._bin[0])) + _GAIN_ERROR
         self._roots = np.sqrt(totals / self.inflation)
         total = np.sum(self._roots**2, axis=1, keepdims=True)
         self._shared = (1 - 1 / np.sqrt(1 + gain**2 * total)) / total

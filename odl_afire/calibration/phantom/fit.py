@@ -10,7 +10,7 @@ from ...projector.beam import Grid, beam_of
 from ...reconstruction.pilot import Pilot
 from .estimate import Estimate
 from .exposure import Exposure
-from .layout import Layout
+from .layout import AIR, Layout
 from .spectra import SpectrumModel
 
 
@@ -23,36 +23,56 @@ class PhantomFit:
         models: Sequence[SpectrumModel],
         contents: Sequence[Material],
         bulk: int,
+        gain_errors: Sequence[float] = (),
     ) -> None:
         self.bulk, self.space = bulk, pilot.space
         self.exposures = [Exposure(pilot, q, model, contents) for q, model in enumerate(models)]
+        for exposure, error in zip(self.exposures, gain_errors):
+            exposure.gain_error = error
         self.estimate = Estimate(self.exposures, bulk)
         grid = Grid.of(pilot.space)
         beams: list[Any] = [beam_of(each.ray) for each in self.exposures]
-        self._seen = np.array([beam.field_of_view(grid) for beam in beams])
-        self._images = np.array([image / bulk_level(image) for image in pilot.images])
+        is_volume = pilot.space.ndim == 3
+        self._seen = np.array(
+            [(b.determined if is_volume else b.field_of_view)(grid) for b in beams]
+        )
+        self._images = np.array([f / bulk_level(f[at]) for f, at in zip(pilot.images, self._seen)])
 
     def improve(self, photons: int) -> None:
         """Find the layout, fit to it, and renew the images. With ``photons``, renew the scatter."""
         estimate = self.estimate
         levels = np.array([e.levels(v) for e, v in zip(self.exposures, estimate.values)]).T
         levels /= levels[self.bulk]
-        seen = self._seen.sum(axis=0)
-        mean = np.sum(self._images * self._seen, axis=0) / np.maximum(seen, 1)
-        self.layout = Layout.of(np.where(self._seen, self._images, mean), levels, self.bulk)
+        self.layout = Layout.of(self._completed(), levels, self.bulk)
 
-        paths = [each.project(self.layout.shares) for each in self.exposures]
-        for exposure, values, lengths in zip(self.exposures, estimate.values, paths):
+        guessed = (self.layout.labels != AIR) & ~self._seen.any(axis=0)
+        images = np.concatenate([self.layout.shares, [guessed]], dtype=np.float32)
+        paths = []
+        for exposure, values in zip(self.exposures, estimate.values):
+            projected = exposure.project(images)
+            paths.append(lengths := projected[:-1])
             exposure.model.read_bowtie(values)
             if photons:
                 exposure.simulate(values, photons)
             exposure.compare(values, estimate.densities, lengths)
-            exposure.summarise(values, estimate.densities)
+            exposure.summarise(values, estimate.densities, projected[-1])
         estimate.improve()
         for q, (exposure, values) in enumerate(zip(self.exposures, estimate.values)):
             exposure.compare(values, estimate.densities, paths[q])
             modelled = np.tensordot(levels[:, q] * estimate.densities, self.layout.shares, 1)
             self._images[q] = modelled + exposure.correction(self.bulk)
+
+    def _completed(self) -> np.ndarray:
+        """The images, filled in from other channels, and continued along z beyond the scan."""
+        count = self._seen.sum(axis=0, dtype=np.float32)
+        mean = np.sum(self._images * self._seen, axis=0) / np.maximum(count, 1)
+        images = np.where(self._seen, self._images, mean)
+        if count.ndim == 3:
+            seen, heights = count > 0, np.arange(count.shape[2])
+            first, last = seen.argmax(axis=2), heights[-1] - seen[..., ::-1].argmax(axis=2)
+            nearest = np.clip(heights, first[..., None], last[..., None])
+            images = np.take_along_axis(images, nearest[None], axis=3)
+        return images
 
     @property
     def misfit(self) -> float:

@@ -96,7 +96,7 @@ class Layout:
 
 
 def _core(region: np.ndarray, depth: int) -> np.ndarray:
-    """A region without the rim in which edges ring: up to ``depth`` pixels, if it can spare them."""
+    """A region without the rim in which edges ring: up to ``depth`` pixels, if it has them."""
     from scipy.ndimage import minimum_filter
 
     for _ in range(depth):

@@ -10,7 +10,7 @@ from ...operators import MultispectralTransform
 from ...physics import Material
 from ...physics.material import as_material
 from ...projector.threads import quiet_blas
-from ...reconstruction.clues.sampling import central_rows, spread
+from ...reconstruction.clues.sampling import central_rows, robust_deviation, spread
 from ...reconstruction.corrections import BEFORE_CALIBRATION, correct
 from ...reconstruction.measurements import Measurements
 from ...reconstruction.pilot import Pilot
@@ -67,15 +67,16 @@ def calibrate(
     scale is fitted, and that holds for objects of any size.
     """
     materials, rigs = _distinct(contents), [Rig.of(ray) for ray in op.rays]
-    measured = Measurements.of(op, rhs, photons=photons)
+    raw = Measurements.of(op, rhs, photons=photons)
     with quiet_blas():
-        measured = correct(measured, list(BEFORE_CALIBRATION))[0]
+        measured = correct(raw, list(BEFORE_CALIBRATION))[0]
         flats = [_flat(measured, q) for q in range(len(rigs))]
         radius = max(rig.radius for rig in rigs)
         models = [SpectrumModel(*each, radius) for each in zip(op.spectra, rigs, flats)]
+        gains = [_gain_error(*each) for each in zip(raw.data, measured.data)]
         ndim = op.domain[0].ndim
         bulk = _bulk(_pilot(measured, _TRIAL_PIXELS[ndim]), models, materials)
-        fit = PhantomFit(_pilot(measured, _PIXELS[ndim]), models, materials, bulk)
+        fit = PhantomFit(_pilot(measured, _PIXELS[ndim]), models, materials, bulk, gains)
         for count in _PASSES:
             fit.improve(count)
         calibration = findings(fit, op, materials)
@@ -114,6 +115,13 @@ def _flat(measured: Measurements, channel: int) -> np.ndarray | None:
         return None
     photons = measured.photons[channel]
     return np.median(central_rows(photons[spread(np.arange(len(photons)), 15)]), axis=0)
+
+
+def _gain_error(raw: np.ndarray, mended: np.ndarray) -> float:
+    """How far the columns' gains were off. Removing rings leaves the smooth part of that behind."""
+    views = spread(np.arange(len(raw)), 32)
+    change = np.median(central_rows(raw[views] - mended[views], raw.shape[-1]), axis=0)
+    return float(robust_deviation(np.diff(change)) / np.sqrt(2))
 
 
 def _pilot(measured: Measurements, pixels: int) -> Pilot:

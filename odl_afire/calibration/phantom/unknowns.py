@@ -14,7 +14,8 @@ class Unknown(NamedTuple):
     """A fitted number.
 
     It is expected within ``spread`` of ``usual``, and within ``between`` of its value in the other
-    channels. One with an ``option`` stays at ``usual`` unless the data call for that option.
+    channels, unless the data say otherwise.
+    One with an ``option`` stays at ``usual`` unless the data call for that option.
     """
 
     usual: float
@@ -27,16 +28,18 @@ class Unknown(NamedTuple):
 
 #: Filters are in mm, and add to those of the guess.
 UNKNOWNS = {
-    "aluminium": Unknown(0, 4, -np.inf, 15, between=1.5),
-    "copper": Unknown(0, 0.3, 0, 2, between=0.2),
+    "aluminium": Unknown(0, 4, -np.inf, 15, between=0.4),
+    "copper": Unknown(0, 0.3, 0, 2, between=0.03),
     # A steep or worn anode filters its own beam, and more so towards one end of the detector.
-    "tungsten": Unknown(0, 0.02, 0, 0.1, between=0.005),
+    "tungsten": Unknown(0, 0.02, 0, 0.1, between=0.003),
     "heel": Unknown(0, 0.5, -4, 4, between=0.1, option="heel"),
     # The bowtie that the flat field shows, as a factor on the aluminium that would explain it.
     "bowtie": Unknown(0, 1, 0, 1.6, between=0.02),
     "bowtie squared": Unknown(0, 0.03, -0.3, 0.3, between=0.02),
     "bowtie of carbon": Unknown(0, 0.3, 0, 4, between=0.03),
     **{f"step {k}": Unknown(0, 8, 0, 30, 0.05, "bowtie") for k in range(STEPS)},
+    # The share by which ripple or slow switching lowers the voltage.
+    "sag": Unknown(0, 0.02, -0.04, 0.15),
     # Models of a tube differ by about this much. More is a wrong voltage or a wrong detector.
     "slight slope": Unknown(0, 0.3, -1, 1),
     "slight bend": Unknown(0, 1, -3, 3),
@@ -47,7 +50,7 @@ UNKNOWNS = {
     "gadolinium": Unknown(0.5, 0.5, 0, 1, between=0.01),
     "level": Unknown(0, 0.02, -0.7, 0.7),
     "scatter": Unknown(0, 10, 0, 100, option="scatter"),
-    "peak": Unknown(1, 0.15, 0, 10, between=0.05),
+    "peak": Unknown(1, 0.4, 0, 10, between=0.05),
     "wide": Unknown(0.5, 0.4, 0, 1, between=0.1),
     **{f"glare {k}": Unknown(0, 0.1, 0, 0.5, 0.03, "glare") for k in range(len(WIDTHS))},
 }
