@@ -3,6 +3,8 @@
 from .diagonal_rays import DiagonalRayTransform
 from .inner_inverses import CGInverse, LBFGSInverse, PCGInverse, SIRTInverse
 from .jacobian_inverses import RayJacobianInverse, afire_inverse
+from .joint_tv import JointTV
+from .misfit import WeightedMisfit
 from .mixing import MaterialMixing
 from .spectral_map import SpectralMap
 from .transform import MultispectralTransform
@@ -10,6 +12,7 @@ from .transform import MultispectralTransform
 __all__ = [
     "CGInverse",
     "DiagonalRayTransform",
+    "JointTV",
     "LBFGSInverse",
     "MaterialMixing",
     "MultispectralTransform",
@@ -17,5 +20,6 @@ __all__ = [
     "RayJacobianInverse",
     "SIRTInverse",
     "SpectralMap",
+    "WeightedMisfit",
     "afire_inverse",
 ]

@@ -1,6 +1,6 @@
 """Between ODL's elements and the NumPy arrays inside them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,3 +37,15 @@ def assign(target: Any, source: Any) -> None:
 def norm(values: Sequence[np.ndarray]) -> float:
     """The plain Euclidean norm of some arrays, without ODL's cell sizes, as in the paper."""
     return float(np.sqrt(sum(float(np.vdot(array, array)) for array in values)))
+
+
+class FunctionOfImages(odl.Operator):
+    """A function from one array of images (D, ...) to another, as an operator on their space."""
+
+    def __init__(self, space: Any, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        super().__init__(space, space)
+        self._function = function
+
+    def _call(self, x: Any, out: Any) -> None:
+        for image, values in zip(arrays(out), self._function(np.array(arrays(x)))):
+            image[...] = values

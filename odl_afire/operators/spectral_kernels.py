@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..projector.vectors import exp2, kernel, lanes, load, log2, maximum, store
+from ..projector.vectors import exp2, kernel, lanes, load, log2, maximum, minimum, store
 
 BLOCK = 32
 _RAYS = lanes(BLOCK)
@@ -24,6 +24,7 @@ def attenuate(
     attenuation: np.ndarray,
     in_air: np.ndarray,
     rows: int,
+    tamed: bool,
     values: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
@@ -32,6 +33,7 @@ def attenuate(
     ``log_weights`` is (energies, columns + BLOCK), repeating with the period ``columns``.
     ``attenuation`` is (energies, materials), divided by ln 2. ``in_air`` has each column's slopes
     with nothing in the beam. Each column's spectrum serves ``rows`` rays that follow each other.
+    If ``tamed``, exp(-t) is 1 - t for negative t.
     """
     energies, materials = len(attenuation), len(line_integrals)
     row, columns = log_weights.shape[1], in_air.shape[1]
@@ -39,6 +41,7 @@ def attenuate(
         np.zeros((materials, BLOCK), values.dtype),
         np.empty((energies, BLOCK), values.dtype),
     )
+    gains = np.empty((energies, BLOCK), values.dtype)
     result, varies = np.empty(BLOCK, values.dtype), rows == 1 and columns > 1
     end = start
     while end < stop:
@@ -64,15 +67,20 @@ def attenuate(
                 exponent = load(log_weights, m * row + column, _RAYS)
             else:
                 exponent = zero + log_weights[m, column]
-            for d in range(materials):
-                exponent -= load(paths, d * BLOCK, _RAYS) * attenuation[m, d]
+            depth = load(paths, 0, _RAYS) * attenuation[m, 0]
+            for d in range(1, materials):
+                depth += load(paths, d * BLOCK, _RAYS) * attenuation[m, d]
+            if tamed:
+                store(gains, m * BLOCK, 1 - minimum(depth, 0) * _LN2)
+                depth = maximum(depth, 0)
+            exponent -= depth
             store(terms, m * BLOCK, exponent)
             largest = maximum(exponent, largest)
         total = zero
         for m in range(energies):
             term = exp2(load(terms, m * BLOCK, _RAYS) - largest)
             store(terms, m * BLOCK, term)
-            total += term
+            total += term * load(gains, m * BLOCK, _RAYS) if tamed else term
         store(result, 0, (log2(total) + largest) * -_LN2)
         for k in range(count):
             values[np.uint64(first + k)] = result[k]

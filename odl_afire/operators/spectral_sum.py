@@ -57,14 +57,18 @@ class SpectralSum:
         line_integrals: Sequence[np.ndarray],
         values: np.ndarray,
         slopes: np.ndarray | None = None,
+        tamed: bool = False,
     ) -> None:
-        """Write the data to ``values`` and, if given, their gradient to ``slopes`` (D, ...)."""
+        """Write the data to ``values`` and, if given, their gradient to ``slopes`` (D, ...).
+
+        If ``tamed``, an energy that negative paths would amplify grows only linearly.
+        """
         flat = tuple(
             np.require(part, values.dtype, ["C", "W"]).reshape(-1) for part in line_integrals
         )
         target = np.ascontiguousarray(values)
         rows = np.empty((0, 0), values.dtype) if slopes is None else slopes.reshape(len(flat), -1)
-        tables = *self._tables[values.dtype], self.rows
+        tables = *self._tables[values.dtype], self.rows, tamed
         in_parallel(attenuate, values.size, flat, *tables, target.reshape(-1), rows, grain=4096)
         if target is not values:
             values[...] = target

@@ -60,6 +60,7 @@ class MultispectralTransform(odl.Operator):
         rays = _listed(rays, odl.Operator, "rays")
         self.spectra = _listed(spectra, Spectrum, "spectra")
         self.materials = _listed(materials, Material, "materials")
+        self.spectra = tuple(spectrum.covered_by(self.materials) for spectrum in self.spectra)
         self.projection = DiagonalRayTransform(rays, len(self.materials))
         self.rays = self.projection.rays
         sinogram_spaces = [ray.range for ray in self.rays]
@@ -114,6 +115,14 @@ def varied(
     if any(rays[id(ray)] is ray for ray in op.rays):
         return op
     return MultispectralTransform([rays[id(ray)] for ray in op.rays], op.spectra, op.materials)
+
+
+def flattest_first(op: MultispectralTransform) -> np.ndarray:
+    """The materials' numbers, from the one that hardens the beam least, such as water."""
+    sums = op.spectral_map.sums
+    weights = np.concatenate([each.weights.mean(axis=0) for each in sums]) / len(sums)
+    attenuation = np.concatenate([each.attenuation for each in sums])
+    return np.argsort(weights @ attenuation**2 / (weights @ attenuation) ** 2, kind="stable")
 
 
 def as_data(op: odl.Operator, rhs: Any, name: str = "rhs") -> Any:

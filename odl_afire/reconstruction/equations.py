@@ -9,13 +9,18 @@ import odl
 from ..operators import CGInverse, RayJacobianInverse
 from ..operators.elements import arrays
 from ..projector import UnsupportedGeometryError
+from ..projector.beam import Grid, beam_of
 from ..projector.filtered_back_projection import FilteredBackProjection
 from ..solvers.anderson import Anderson
+from .constraints import nearest_nonnegative
 from .gaps import Gaps
 from .measurements import Measurements
 from .progress import Progress
 from .residual import Residual
 from .result import Status
+from .settings import Settings
+from .shadow import Shadow
+from .solution import Fit
 
 #: The Jacobians are renewed when the images have moved this far, or less for soft spectra.
 _JACOBIAN_RANGE = 0.1
@@ -34,15 +39,17 @@ def default_tolerance(op: odl.Operator) -> float:
 def solve_equations(
     progress: Progress,
     measured: Measurements,
-    tol: float,
-    constrain: Callable[[Any], None],
+    settings: Settings,
     give_up: Callable[[list[float]], bool] = lambda residuals: False,
 ) -> Status:
     """Move ``progress.x`` towards the solution, or leave it at the best iterate.
 
     ``give_up`` sees the residuals after each iteration, and can end the run as stalled.
     """
+    tol = default_tolerance(progress.op) if settings.tol is None else settings.tol
+    constrain = _constraints(progress, measured, settings)
     x, residual = progress.x, Residual(progress.op, measured)
+    constrain(x)
     steps = _Steps(residual, measured)
     size = least = residual.update(x)
     images = best = progress.images
@@ -85,7 +92,37 @@ def solve_equations(
             break
     if status != Status.CONVERGED:
         progress.images = best
+        residual.update(x)
+    misfits = [values.astype(np.float32, copy=False) for values in arrays(residual.values)]
+    for misfit, gaps in zip(misfits, measured.gaps):
+        if gaps.count:
+            misfit[gaps.missing] = 0
+    progress.fit = Fit(progress.op.domain[0], progress.images, misfits)
     return status
+
+
+def _constraints(
+    progress: Progress, measured: Measurements, settings: Settings
+) -> Callable[[Any], None]:
+    support = _field_of_view(measured) if settings.support is None else settings.support
+
+    def constrain(x: Any) -> None:
+        for image in arrays(x):
+            image *= support
+        if settings.nonnegative:
+            progress.images = nearest_nonnegative(progress.images, progress.op.mixing().matrix)
+
+    return constrain
+
+
+def _field_of_view(measured: Measurements) -> np.ndarray:
+    """The field of view if the object is inside it, or else the whole grid."""
+    op = measured.op
+    beams = [beam for ray in op.rays if (beam := beam_of(ray))]
+    scans = zip(measured.data, beams)
+    if len(beams) < len(op.rays) or all(Shadow.of(*scan).overfills for scan in scans):
+        return np.ones(op.domain[0].shape, bool)
+    return np.logical_or.reduce([beam.field_of_view(Grid.of(op.domain[0])) for beam in beams])
 
 
 def _distance_left(changes: list[float]) -> float:

@@ -1,13 +1,17 @@
 """The book-keeping that the stages of `reconstruct` share."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays
 from ..solvers.newton import Callback
+from .solution import Fit
+
+if TYPE_CHECKING:
+    from .settings import Settings
 
 
 @dataclass
@@ -19,9 +23,19 @@ class Progress:
     niter: int
     callback: Callback | None = None
     residuals: list[float] = field(default_factory=list)
+    #: Set by the stage that finishes.
+    fit: Fit | None = None
 
     def __post_init__(self) -> None:
         self._attenuation = self.op.mixing().matrix.mean(axis=0)
+
+    @classmethod
+    def at(cls, op: MultispectralTransform, settings: "Settings") -> "Progress":
+        """The start of a run: the user's images, or zeros."""
+        progress = cls(op, op.domain.zero(), settings.niter, settings.callback)
+        if settings.x0 is not None:
+            progress.images = settings.x0
+        return progress
 
     @property
     def remaining(self) -> int:
@@ -45,9 +59,14 @@ class Progress:
             self.callback(self.x)
 
     def change(self, before: np.ndarray, after: np.ndarray) -> float:
-        """The relative change, with each image scaled by how much its material attenuates."""
-        moved, size = (
-            np.linalg.norm(self._attenuation * [np.linalg.norm(image) for image in images])
-            for images in (after - before, after)
-        )
-        return float(moved / size) if size else float(moved > 0)
+        """The `relative_change` from some images to others."""
+        return relative_change(after - before, after, self._attenuation)
+
+
+def relative_change(move: np.ndarray, images: np.ndarray, attenuation: np.ndarray) -> float:
+    """The size of a move, with each image scaled by how much its material attenuates."""
+    moved, size = (
+        np.linalg.norm(attenuation * [np.linalg.norm(image) for image in each])
+        for each in (move, images)
+    )
+    return float(moved / size) if size else float(moved > 0)

@@ -108,7 +108,8 @@ class Result:
             shown = ax.imshow(
                 values.T, "gray", origin="lower", extent=(low[0], high[0], low[1], high[1])
             )
-            ax.set(title=name, xlabel="x (cm)", ylabel="y (cm)")
+            ax.set(xlabel="x (cm)", ylabel="y (cm)")
+            ax.set_title(name, parse_math=False)
             figure.colorbar(shown, ax=ax, label="g/cm³")
         axes[-1].semilogy(np.arange(len(self.residuals)) + 1, self.residuals, ".-")
         axes[-1].set(title=self.status.value, xlabel="iteration", ylabel="relative residual")

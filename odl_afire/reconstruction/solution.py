@@ -9,8 +9,8 @@ from .result import Result
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """A result that has not been judged yet, and what lies behind it.
+class Fit:
+    """The images that the data were fitted with.
 
     Attributes
     ----------
@@ -20,7 +20,13 @@ class Solution:
         Each scan's data less the model. They are zero in the gaps.
     """
 
-    result: Result
     space: Any
     images: np.ndarray
     misfits: list[np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Fit):
+    """A fit, and its result on the user's grid, which has not been judged yet."""
+
+    result: Result

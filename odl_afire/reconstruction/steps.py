@@ -35,7 +35,7 @@ def reconstruct(
     x0: Any = None,
     volume_conservation: bool = False,
     calibration: Correction | None = None,
-    corrections: Choice = True,
+    corrections: Choice | None = None,
 ) -> Result:
     """Reconstruct basis images from measured or simulated data.
 
@@ -55,7 +55,7 @@ def reconstruct(
     niter
         The most iterations to run.
     tol
-        Stop when an iteration changes the images by less than this fraction. The default is 5e-4,
+        Stop when an iteration changes the images by less than this fraction. The default is 1.5e-3,
         or 1e-5 without regularisation. ``0`` runs all ``niter`` iterations.
     callback
         Called with the images after each iteration.
@@ -81,6 +81,7 @@ def reconstruct(
     corrections
         Which faults of the data to look for and mend: True for all, False for none, a dict such
         as ``{"rings": False}`` for all but some, or a list of names and of your own functions.
+        The default is all, or none with ``regularization=0``.
 
     Returns
     -------
@@ -115,6 +116,7 @@ def reconstruct(
     ).checked(op)
     measured = Measurements.of(op, rhs, weights, photons, mask)
     with quiet_blas(), np.errstate(over="ignore", invalid="ignore"):
+        corrections = not settings.is_unregularized if corrections is None else corrections
         measured, notes = correct(measured, corrections, calibration)
         solution = solve(measured, settings)
         result = judge(measured, solution, settings, notes)

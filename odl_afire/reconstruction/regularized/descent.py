@@ -1,107 +1,111 @@
-"""Accelerated proximal gradient steps on the misfit, with a matrix of step sizes in each pixel."""
+"""Accelerated proximal gradient steps that never raise the objective."""
 
-from collections.abc import Callable, Iterator
+from typing import Any, Protocol
 
 import numpy as np
-from scipy import ndimage
 
-from . import pixel_matrices as matrices
-from .misfit import Misfit
+from ...operators import WeightedMisfit
+from ...operators import pixel_matrices as matrices
+from ...operators.elements import norm
+from ..progress import relative_change
 
-#: From a point and a factor on the steps to the proximal point.
-Proximal = Callable[[np.ndarray, float], np.ndarray]
-
-_POWER_ITERATIONS = 5
-_SAFETY = 1.3
 #: More would let the errors of an inexact proximal map build up.
-_MOMENTUM = 0.75
+_MOMENTUM = 0.8
+_INNER_ITERATIONS = 12
+#: How often the proximal map may go on, before a step that cannot descend is given up.
+_ATTEMPTS = 3
+_SMALLEST_SCALE = 1 / 200
 
 
-class Metric:
-    """How strongly the data hold each mix of materials in each pixel.
+class Regularizer(Protocol):
+    """A penalty as the descent needs it. `JointTV` is one."""
+
+    def value(self, images: np.ndarray) -> float:
+        """The penalty of some images."""
+
+    def proximal_in_metric(self, steps: np.ndarray, iterations: int) -> Any:
+        """A function that takes a target, and a factor on the steps, to the proximal point."""
+
+
+class Descent:
+    """FISTA on a misfit and a penalty, with a matrix of step sizes in each pixel.
+
+    The gradient is extrapolated along with the images, so the misfit is evaluated at the iterates
+    themselves, and each one's objective is known. One that is worse is dropped, along with the
+    momentum and some of the step size.
 
     Attributes
     ----------
-    whitening, unwhitening
-        Matrices U and U⁻¹, where UᵀU is the local Hessian. The noise of U f is alike and
-        independent in all components, unlike that of the materials, which is anti-correlated.
-    stiffness
-        By how much the true Hessian exceeds the local one, nearby.
+    images, gradient
+        The best iterate, and the misfit's gradient there.
+    objective
+        The misfit and the penalty there.
+    residual
+        With ``keep_misfits``, the relative distance from the model to the data there.
     """
 
-    def __init__(self, whitening: np.ndarray, stiffness: np.ndarray, support: np.ndarray) -> None:
-        self.whitening, self.stiffness, self.support = whitening, stiffness, support
-        self.unwhitening = matrices.transposed(
-            matrices.inverse_of_lower(matrices.transposed(whitening))
-        )
-
-    @classmethod
-    def of(cls, misfit: Misfit, support: np.ndarray) -> "Metric":
-        """Measure the metric at the misfit's current point."""
-        pixels = tuple(range(2, 2 + support.ndim))
-        hessian = ndimage.gaussian_filter(misfit.local_hessian(), 2, axes=pixels)
-        # Pixels that only some spectra see would have a singular matrix.
-        hessian += 0.01 * hessian.mean(axis=pixels, keepdims=True, where=support)
-        whitening = matrices.transposed(matrices.cholesky(hessian.astype(float))).astype(np.float32)
-        metric = cls(whitening, np.ones(support.shape, np.float32), support)
-
-        probe = np.random.default_rng(0).standard_normal(hessian.shape[1:], np.float32)
-        for _ in range(_POWER_ITERATIONS):
-            direction = matrices.apply(metric.unwhitening, probe / local_size(probe, 6)) * support
-            probe = metric.whitened_gradient(misfit.hessian(direction)) * support
-        largest = ndimage.gaussian_filter(ndimage.maximum_filter(local_size(probe, 6), 9), 3)
-        metric.stiffness = _SAFETY * np.maximum(largest, 0.5)
-        return metric
+    def __init__(self, misfit: WeightedMisfit, images: np.ndarray, keep_misfits: bool = False) -> None:
+        self._misfit, self.images, self._plain_target = misfit, images, images
+        self._misfits = [np.empty_like(data) for data in misfit.data] if keep_misfits else []
+        self._size = norm(misfit.data) or 1.0
+        self._attenuation = misfit.op.mixing().matrix.mean(axis=0)
+        self._scale, self._run = 1.0, 0
+        self._fit, self.gradient = misfit.evaluate(images, self._misfits)
+        self.residual, self._is_current = norm(self._misfits) / self._size, True
 
     @property
-    def steps(self) -> np.ndarray:
-        """The matrices that turn a gradient into a safe step."""
-        inverse = matrices.product(self.unwhitening, matrices.transposed(self.unwhitening))
-        return inverse * (self.support / self.stiffness)
+    def is_stuck(self) -> bool:
+        """Whether even very short steps have failed."""
+        return self._scale < _SMALLEST_SCALE
 
-    def whitened_gradient(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient with respect to the whitened images."""
-        return matrices.apply(matrices.transposed(self.unwhitening), gradient)
+    def use(self, penalty: Regularizer, steps: np.ndarray) -> None:
+        """Go on with another penalty or other steps."""
+        self._penalty: Any = penalty
+        self._steps = steps
+        self._proximal = penalty.proximal_in_metric(steps, _INNER_ITERATIONS)
+        self.objective = self._fit + penalty.value(self.images)
 
-    def squared_norm(self, direction: np.ndarray) -> float:
-        """The curvature along a direction that the steps allow for."""
-        whitened = matrices.apply(self.whitening, direction)
-        return float(np.vdot(whitened * self.stiffness, whitened))
+    def become_feasible(self) -> None:
+        """Move into the penalty's constraints, whatever that does to the objective."""
+        self.objective = np.inf
+        self.step()
 
+    def release(self) -> None:
+        """Let go of the penalty's memory, until `use` is called."""
+        self._penalty = self._proximal = None
 
-def local_size(images: np.ndarray, radius: float) -> np.ndarray:
-    """The root mean square length of the pixels' vectors, within about ``radius`` pixels."""
-    squares = np.sum(images**2, axis=0)
-    # Two boxes are smooth enough, and their cost does not grow with the radius.
-    for _ in range(2):
-        squares = ndimage.uniform_filter(squares, 2 * round(1.2 * radius) + 1)
-    return np.sqrt(np.maximum(squares, 1e-8 * squares.max() + 1e-30))
-
-
-def descend(
-    misfit: Misfit, metric: Metric, proximal: Proximal, images: np.ndarray
-) -> Iterator[tuple[np.ndarray, float]]:
-    """Yield FISTA's iterates and their relative residuals, from the misfit's current point.
-
-    The steps shrink if the gradients show more curvature than the metric allows for.
-    """
-    steps, scale, run = metric.steps, 1.0, 0
-    ahead, gradient, stride = images, misfit.gradient(), np.zeros_like(images)
-    while True:
-        updated = proximal(ahead - np.float32(scale) * matrices.apply(steps, gradient), scale)
-        previous, stride = stride, updated - images
-        momentum = min(run / (run + 3), _MOMENTUM)
-        if momentum == _MOMENTUM and np.vdot(stride, previous) < 0:
-            run, momentum = 0, 0.0  # Full momentum can keep a few pixels swinging for ever.
-        moved = updated + np.float32(momentum) * stride - ahead
-        residual = misfit.move_to(ahead + moved)
-        new_gradient = misfit.gradient()
-        curvature = scale * float(np.vdot(new_gradient - gradient, moved))
-        # The second term is for rounding, once the iterates hardly move.
-        if curvature <= _SAFETY * metric.squared_norm(moved) + 1e-11 * metric.squared_norm(ahead):
-            images, ahead, gradient, run = updated, ahead + moved, new_gradient, run + 1
-            yield images, residual
+    def step(self) -> float:
+        """Try a step, and return its relative size as if undamped, or infinity if it failed."""
+        plain = self.images - np.float32(self._scale) * matrices.apply(self._steps, self.gradient)
+        cell = self._misfit.domain[0].weighting.const
+        for attempt in range(_ATTEMPTS):
+            momentum = min(self._run / (self._run + 2), _MOMENTUM)
+            target = plain + np.float32(momentum) * (plain - self._plain_target)
+            images = self._proximal(target, self._scale)
+            move, penalty = np.subtract(images, self.images, out=target), self._penalty.value(images)
+            change = relative_change(move, images, self._attenuation) / self._scale
+            # The tangent must promise a descent, or a pass over the data would be wasted.
+            if self._fit + cell * float(np.vdot(self.gradient, move)) + penalty < self.objective:
+                break
+            self._run *= attempt == 0
         else:
-            residual, scale, run = misfit.move_to(images), scale / 2, 0
-            ahead, gradient = images, misfit.gradient()
-            yield images, residual
+            return change if np.isfinite(change) else np.inf
+        del move, target
+        fit, gradient = self._misfit.evaluate(images, self._misfits)
+        self._is_current = fit + penalty <= self.objective
+        if not self._is_current:
+            # Near the minimum, rounding decides which of two iterates is the better.
+            is_rounding = fit + penalty <= (1 + 1e-5) * self.objective
+            self._scale /= 1 if is_rounding else 1.25 if momentum else 2
+            self._run = 0
+            return change if is_rounding else np.inf
+        self.images, self.gradient, self._plain_target = images, gradient, plain
+        self._fit, self.objective, self._run = fit, fit + penalty, self._run + 1
+        self.residual = norm(self._misfits) / self._size
+        return change
+
+    def misfits(self) -> list[np.ndarray]:
+        """Each scan's data less the model at the best iterate."""
+        if not self._is_current:
+            self._misfit.evaluate(self.images, self._misfits, with_gradient=False)
+        return self._misfits

@@ -15,22 +15,21 @@ _SOFT = 8.0
 _SHARES = 1e-3, 0.9
 
 
-def without_soft_photons(
-    op: MultispectralTransform, measured: Measurements
-) -> tuple[MultispectralTransform, Measurements]:
+def without_soft_photons(measured: Measurements) -> Measurements:
     """The same scan, as if a bare tube's softest photons had never been there.
 
     They make the model steep on thin rays, and no step size suits both those and the others.
     Behind a centimetre of tissue they are gone, so the data change by a constant. Thinner rays
     are converted as if they had crossed the lightest material.
     """
+    op = measured.op
     lightest = int(np.argmin(op.mixing().matrix.mean(axis=0)))
     spectra, data = list(op.spectra), list(measured.data)
     for q, full in enumerate(op.spectral_map.sums):
         soft = full.attenuation[:, lightest] > _SOFT
         if _SHARES[0] < full.weights[:, soft].sum(axis=1).mean() < _SHARES[1]:
             energies, weights = spectra[q].energies, spectra[q].weights
-            present = energies[np.atleast_2d(weights).any(axis=0)]
+            present = energies[spectra[q].by_cell.any(axis=0)]
             spectra[q] = Spectrum(energies, weights * np.isin(energies, present[~soft]))
             before, after = (
                 each.depth_curve(lightest, full.depths(lightest))
@@ -38,5 +37,5 @@ def without_soft_photons(
             )
             data[q] = data[q] + np.interp(data[q], before, after - before)
     if all(new is old for new, old in zip(spectra, op.spectra)):
-        return op, measured
-    return MultispectralTransform(op.rays, spectra, op.materials), replace(measured, data=data)
+        return measured
+    return replace(measured, op=MultispectralTransform(op.rays, spectra, op.materials), data=data)

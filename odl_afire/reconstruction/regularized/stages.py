@@ -1,42 +1,42 @@
-"""The regularised reconstruction: pilot stages that find the noise and the edges, then one solve.
+"""The regularised reconstruction: from coarse grids to the user's, then one solve and a refit.
 
-The last stage minimises misfit(f) + Σ ‖A(x) ∇f(x)‖ for fixed weights A, so more iterations only
-bring it closer to that one solution. See docs/method.md.
+Pilot steps find the noise and the edges, and renew the penalty as they go. The last stage keeps it
+fixed, so more iterations only come closer to one minimum. See docs/method.md.
 """
 
+import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import odl
-from scipy import ndimage
 
-from ...operators import MultispectralTransform
-from ...operators.transform import varied
-from ...projector import ray_transform
-from ...projector.backend import compiled_backend
-from ...projector.beam import Grid, beam_of
+from ...operators import JointTV
+from ..constraints import nearest_nonnegative
 from ..measurements import Measurements
 from ..progress import Progress
 from ..result import Status
-from . import pixel_matrices as matrices
-from .descent import Metric, Proximal, descend, local_size
-from .functional_proximal import functional_proximal
-from .joint_tv import JointTV, edge_relaxation
-from .misfit import Misfit
-from .soft_photons import without_soft_photons
+from ..solution import Fit
+from .descent import Descent
+from .edges import adapted_tv
+from .functional_proximal import UserPenalty
+from .grids import moved, overlay, sharply_stretched
+from .levels import Level, Levels
+from .metric import Metric
+from .noise import Noise, NoiseMeter
+from .refit import refit
 
-DEFAULT_TOLERANCE = 5e-4
+DEFAULT_TOLERANCE = 1.5e-3
 
-#: The weight of TV, and the jump that counts as an edge, in units of the gradient's noise.
-_WEIGHT, _EDGE = 2.5, 1.5
-#: The distance, in the user's pixels, over which the noise is averaged.
-_NOISE_RADIUS = 4
-#: The iterations of the first pilot stages, and of each later one.
-_PILOTS, _LATE_PILOT = (6, 8), 5
-#: So many more follow at most, while each leaves less than this share of the noise.
-_MORE_PILOTS, _SETTLED = 3, 0.8
-_MAX_FINE_PIXELS = 2048**2
+#: The steps of the start, which has one material, before and after its metric is renewed.
+_START = 4, 12
+#: Pilot steps end when the images change by less than this, on coarse grids and on the others.
+_COARSE_TOLERANCE, _PILOT_TOLERANCE = 5e-4, 4e-3
+#: The most pilot steps on the grid of twice the user's pixel size. Coarser ones get more.
+_COARSE_STEPS = 8
+#: The noise is measured less often once it falls by less than this factor.
+_SETTLED = 0.9
+#: The grid is refined where a pass is quick anyway, or photons cause a small share of the noise.
+_AFFORDABLE, _QUIET = 1e8, 0.5
 
 
 @dataclass(frozen=True)
@@ -46,142 +46,136 @@ class Penalty:
     choice: odl.functionals.Functional | float | None
     smoothing: float
     nonnegative: bool
-    support: np.ndarray
+    support: np.ndarray | None
 
 
 def solve_regularized(
     progress: Progress, measured: Measurements, tol: float, penalty: Penalty
 ) -> tuple[Status, float]:
-    """Move ``progress.x`` from a rough start to the solution. Also returns the strength."""
-    op, measured = without_soft_photons(varied(progress.op, np.float32, "joseph"), measured)
-    # The start has the noise of an unfiltered FBP, which would pass for edges.
-    images = ndimage.gaussian_filter(progress.images, 0.8, axes=range(1, 1 + penalty.support.ndim))
-    level = _Level(progress, Misfit(op, measured, 1), images, penalty.support, penalty.nonnegative)
-    # With few iterations, half are kept for the last stage.
-    share = min(1, progress.remaining / (2 * (sum(_PILOTS) + _LATE_PILOT)))
+    """Move ``progress.x`` to the solution, and set ``progress.fit``. Also returns the strength."""
+    is_own = isinstance(penalty.choice, odl.functionals.Functional)
+    levels = Levels(measured, penalty.support, may_shrink=not is_own)
+    first = levels[levels.coarsest]
+    stage = _Stage(first, levels.guess(first), penalty.nonnegative)
+    for number in range(levels.coarsest, 0, -1):
+        stage.pilot(levels.affordable_steps(number, _COARSE_STEPS), _COARSE_TOLERANCE)
+        stage.move_to(levels[number - 1], progress if number == 1 else None)
+    if not levels.coarsest:
+        stage.move_to(stage.level, progress)
 
-    if isinstance(penalty.choice, odl.functionals.Functional):
-        level.find_noise()
-        proximal = functional_proximal(penalty.choice, level.metric, penalty.nonnegative)
-        return level.run(proximal, progress.remaining, tol), 0.0
-
-    for stage, iterations in enumerate(_PILOTS):
-        before = level.find_noise()
-        level.run(level.joint_tv(1.0, relaxed=stage > 0), int(share * iterations), tol=0)
-    if _worth_refining(op):
-        level = level.refined(measured)
-        before = level.find_noise()
-        level.run(level.joint_tv(1.0), int(share * _LATE_PILOT), tol=0)
-    noise = level.find_noise()
-    # Detail that the pilots have not yet recovered passes for noise.
-    for _ in range(_MORE_PILOTS):
-        if noise > _SETTLED * before or progress.remaining < 4 * _LATE_PILOT:
-            break
-        level.run(level.joint_tv(1.0), _LATE_PILOT, tol=0)
-        before, noise = noise, level.find_noise()
-    strength = penalty.smoothing * (noise if penalty.choice is None else penalty.choice)
-    return level.run(level.joint_tv(strength / noise), progress.remaining, tol), strength
+    if is_own:
+        stage.use(UserPenalty(penalty.choice, stage.level.space, penalty.nonnegative))
+        stage.descent.become_feasible()
+        status = stage.settle(tol)
+        return stage.finish(stage.descent.images, status), 0.0
+    stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
+    if levels.can_refine and (stage.level.work < _AFFORDABLE or levels.photon_noise < _QUIET * stage.measure_noise().in_data):
+        stage.move_to(levels[-1], progress)
+        stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
+    noise = stage.measure_noise()
+    strength = penalty.smoothing * (noise.in_data if penalty.choice is None else penalty.choice)
+    stage.adapt(strength / noise.in_data)
+    status = stage.settle(tol)
+    return stage.finish(stage.refitted(strength / noise.in_data), status), strength
 
 
-class _Level:
-    """The images on the user's grid or a finer one, and the problem there."""
+class _Stage:
+    """The descent on one level after another. It begins with a start of one material."""
 
-    def __init__(
-        self,
-        progress: Progress,
-        misfit: Misfit,
-        images: np.ndarray,
-        support: np.ndarray,
-        nonnegative: bool,
-        metric: Metric | None = None,
-    ) -> None:
-        self._progress, self._misfit, self._nonnegative = progress, misfit, nonnegative
-        self._images = (images * support).astype(np.float32)
-        self._refinement = len(support) // progress.op.domain[0].shape[0]
-        sides = getattr(misfit.op.domain[0], "cell_sides", np.ones(support.ndim))
-        self._scales = (sides.min() / sides).astype(np.float32)
-        if metric is None:
-            misfit.move_to(self._images)
-            misfit.balance()
-            metric = Metric.of(misfit, support)
-        self.metric = metric
+    def __init__(self, level: Level, images: np.ndarray, nonnegative: bool) -> None:
+        self.level, self._nonnegative = level, nonnegative
         self._tv: JointTV | None = None
+        self._progress: Progress | None = None
+        self._meter = NoiseMeter(level)
+        self.descent = Descent(level.misfit, images)
+        # Where the spectra do not all see a pixel, only this start says what it is made of.
+        for steps in _START:
+            self._metric = Metric.of(level, self.descent.images)
+            self._steps = self._metric.steps(level.support, others=0)
+            self.pilot(steps, 0)
+        self._metric = Metric.of(level, self.descent.images)
+        self._steps = self._metric.steps(level.support)
 
-    def find_noise(self) -> float:
-        """Measure the noise at the current images, and return its level in the data."""
-        self._misfit.move_to(self._images)
-        level = self._misfit.balance()
-        sample = self.metric.whitened_gradient(self._misfit.noise_in_gradient())
-        self._noise = local_size(sample, _NOISE_RADIUS * self._refinement) / len(sample) ** 0.5
-        return level
+    def move_to(self, level: Level, progress: Progress | None) -> None:
+        """Go on on a finer grid. With ``progress``, the steps count and are shown."""
+        images = sharply_stretched(self.descent.images, level.space.shape)
+        if progress is not None and self._progress is None and progress.images.any():
+            images = overlay(images, level.space, progress.images, progress.op.domain[0])
+        if self._nonnegative:
+            np.maximum(images, 0, out=images)
+        images *= level.support
+        del self.descent, self._steps
+        self.level, self._progress, self._meter = level, progress, NoiseMeter(level)
+        if level.is_cheap:
+            self._metric = Metric.of(level, images)
+        self._steps = self._metric.steps(level.support)
+        self.descent = Descent(level.misfit, images, keep_misfits=progress is not None)
 
-    def joint_tv(self, factor: float, relaxed: bool = True) -> JointTV:
-        """TV in the whitened materials, in proportion to the noise, relaxed across the edges."""
-        weights = self.metric.whitening
-        if relaxed:
-            relaxation = edge_relaxation(
-                self._images, weights / (_EDGE * self._noise), self._scales
-            )
-            weights = matrices.product(relaxation, weights)
-        weights = weights * (np.float32(factor * _WEIGHT) * self._noise)
-        previous, self._tv = (
-            self._tv,
-            JointTV(weights, self.metric.steps, self._scales, self._nonnegative),
-        )
-        if previous is not None:
-            self._tv.continue_from(previous)
-        return self._tv
+    def measure_noise(self) -> Noise:
+        """The noise at the current images."""
+        self._noise = self._meter(self.descent.images, self._metric)
+        return self._noise
 
-    def run(self, proximal: Proximal, iterations: int, tol: float) -> Status:
-        """Descend from the point at which the noise was last measured."""
-        progress, change, rejected = self._progress, np.inf, 0
-        iterates = descend(self._misfit, self.metric, proximal, self._images)
-        for count, (images, residual) in zip(range(iterations), iterates):
-            rejected += images is self._images
-            shown = _coarsened(images, self._refinement)
-            # The first steps are short because they have no momentum yet.
-            if images is not self._images and count >= 3:
-                change = progress.change(progress.images, shown) * 2**rejected
-            self._images, progress.images = images, shown
-            progress.record(residual)
-            if rejected > 10:
-                return Status.DIVERGED
-            if change <= tol:
+    def adapt(self, factor: float = 1.0) -> None:
+        """Renew the total variation for the current images and the last noise."""
+        self.descent.release()
+        duals = self._tv and self._tv.release()
+        self._tv = None
+        self._tv = adapted_tv(self.level, self.descent.images, self._metric, self._noise, factor, self._nonnegative)
+        self._tv.continue_from(duals)
+        self.use(self._tv)
+
+    def use(self, penalty: object) -> None:
+        """Go on with this penalty."""
+        self.descent.use(penalty, self._steps)
+
+    def pilot(self, steps: int, tol: float) -> None:
+        """Step and renew the penalty, until the images and the noise have settled."""
+        noise, due = np.inf, 0
+        for count in range(steps):
+            if count == due:
+                before, noise = noise, self.measure_noise().in_data
+                due += 2 if noise < _SETTLED * before else max(4, count // 2)
+            if self._progress or count < 4 or count % max(2, count // 6) == 0:
+                self.adapt()
+            if self._step() <= tol and count >= 2:
+                break
+
+    def settle(self, tol: float) -> Status:
+        """Step with a fixed penalty until the images change by less than ``tol``."""
+        change = np.inf
+        for count in itertools.count(1):
+            if self._progress is None or not self._progress.remaining:
+                break
+            change = min(self._step(), np.inf if tol else change)
+            if self.descent.is_stuck and not change <= (tol or DEFAULT_TOLERANCE):
+                return Status.STALLED
+            if tol and change <= tol and count >= 2:
                 break
         return Status.CONVERGED if change <= (tol or DEFAULT_TOLERANCE) else Status.MAX_ITERATIONS
 
-    def refined(self, measured: Measurements) -> "_Level":
-        """The same on a grid of half the pixel size, where an edge can lie inside a pixel."""
-        op, metric, space = self._misfit.op, self.metric, self._misfit.op.domain[0]
-        corners = Grid.of(space).corners[[0, -1]]
-        fine = odl.uniform_discr(*corners, 2 * np.array(space.shape), dtype=space.dtype)
-        rays = {id(ray): ray_transform(fine, ray.geometry, model="joseph") for ray in op.rays}
-        op = MultispectralTransform([rays[id(ray)] for ray in op.rays], op.spectra, op.materials)
-        metric = Metric(*map(_doubled, (metric.whitening, metric.stiffness, metric.support)))
-        images = ndimage.uniform_filter(_doubled(self._images), 3, axes=(1, 2))
-        images += _doubled(self._images - _coarsened(images, 2))
-        misfit = Misfit(op, measured, 2)
-        level = _Level(self._progress, misfit, images, metric.support, self._nonnegative, metric)
-        level._tv = self._tv
-        return level
-
-
-def _worth_refining(op: MultispectralTransform) -> bool:
-    """Whether the compiled projector is in use, and the detector resolves more than the grid."""
-    space = op.domain[0]
-    if not all(map(compiled_backend, op.rays)) or 4 * space.size > _MAX_FINE_PIXELS:
-        return False
-    beams = [beam for ray in op.rays if (beam := beam_of(ray))]
-    pitch = min(np.ptp(beam.distances) / beam.shape[1] for beam in beams)
-    return bool(pitch < 1.1 * space.cell_sides.min())
-
-
-def _doubled(images: np.ndarray) -> np.ndarray:
-    return images.repeat(2, axis=-2).repeat(2, axis=-1)
-
-
-def _coarsened(images: Any, factor: int) -> np.ndarray:
-    if factor == 1:
+    def refitted(self, factor: float) -> np.ndarray:
+        """The images with the contrast of their faint features given back."""
+        self.descent.release()
+        self._tv = None
+        descent = self.descent
+        images = descent.images + refit(self.level, descent.images, descent.gradient, self._metric, self._noise, factor)
+        if self._nonnegative:
+            return nearest_nonnegative(images, self.level.misfit.op.mixing().matrix)
         return images
-    rows = images[:, ::2] + images[:, 1::2]
-    return (rows[..., ::2] + rows[..., 1::2]) / 4
+
+    def finish(self, images: np.ndarray, status: Status) -> Status:
+        """Hand the images and what lies behind them to the progress."""
+        progress, level = self._progress, self.level
+        assert progress is not None
+        progress.images = moved(images, level.space, progress.op.domain[0])
+        progress.fit = Fit(level.space, images, self.descent.misfits())
+        return status
+
+    def _step(self) -> float:
+        change = self.descent.step()
+        if (progress := self._progress) is not None:
+            if progress.callback is not None:
+                progress.images = moved(self.descent.images, self.level.space, progress.op.domain[0])
+            progress.record(self.descent.residual)
+        return change

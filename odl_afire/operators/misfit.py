@@ -1,0 +1,177 @@
+"""The weighted data term, as an ODL functional."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import odl
+
+from ..projector.beam import beam_of
+from ..projector.filters import filter_rows, ramp
+from ..projector.redundancy import line_spacing, ray_weights
+from ..projector.threads import scratch
+from .elements import FunctionOfImages, arrays
+from .transform import MultispectralTransform, as_data
+from .view_parts import Part, parts_of
+
+#: The width of the data's smoothing, relative to what theory gives for a pixel's mean.
+_APERTURE = 0.85
+
+
+class Linearised(NamedTuple):
+    """One scan in the views of a part: its model less its smoothed data, and the model's slopes."""
+
+    scan: int
+    residual: np.ndarray
+    slopes: np.ndarray
+
+
+class WeightedMisfit(odl.functionals.Functional):
+    r"""The distance from the model to the data, weighted so that its gradient is an FBP.
+
+    Parameters
+    ----------
+    op
+        The forward model.
+    rhs
+        The data, -ln(I/I₀). They must be finite.
+    weights
+        For each scan, a number or an array of its shape. Zero leaves a ray out.
+    cutoff
+        The frequency, in cycles per cm, at which the ramp levels off. The default is 0.2 cycles
+        per pixel, or what the views can sample if that is less.
+
+    Notes
+    -----
+    .. math:: \frac12 \sum_q \langle W_q^{1/2} r_q, H_q W_q^{1/2} r_q \rangle, \quad r = K(f) - g
+
+    :math:`H` is a ramp along the detector that levels off. Below that frequency the Hessian is
+    about :math:`\phi^T \phi`, so a gradient step is an AFIRE step. Above it, where noise and
+    smoothing compete, this is the weighted least squares of statistical reconstruction.
+
+    The data are first smoothed by a pixel's footprint and the projector's interpolation. Without
+    that, the fit would undo the interpolation, and ring at edges. Where images would amplify an
+    energy, :math:`e^{-t}` goes on as :math:`1 - t`, so that soft photons cannot blow up.
+    """
+
+    def __init__(
+        self,
+        op: MultispectralTransform,
+        rhs: Any,
+        weights: Sequence[Any] | None = None,
+        cutoff: float | None = None,
+    ) -> None:
+        super().__init__(op.domain, linear=False)
+        self.op, self.parts = op, parts_of(op)
+        self.data = arrays(as_data(op, rhs))
+        weights = [1.0] * len(op.rays) if weights is None else weights
+        if len(weights) != len(op.rays):
+            raise ValueError(f"expected weights for {len(op.rays)} scans, got {len(weights)}")
+        self.scans = [_Scan(*each, cutoff) for each in zip(op.rays, self.data, weights)]
+
+    def _call(self, x: Any) -> float:
+        return self.evaluate(np.array(arrays(x)), with_gradient=False)[0]
+
+    @property
+    def gradient(self) -> odl.Operator:
+        """The exact gradient. It costs one projection and one back-projection."""
+        return FunctionOfImages(self.domain, lambda images: self.evaluate(images)[1])
+
+    def evaluate(
+        self, images: np.ndarray, misfits: Any = None, with_gradient: bool = True
+    ) -> tuple[float, np.ndarray]:
+        """The value and the gradient at an array of images, (D, ...), in one pass over the views.
+
+        Each scan's data less the model are written to ``misfits``, if given.
+        """
+        value, gradient = 0.0, np.zeros_like(images)
+        for part in self.parts:
+            pulls = []
+            for q, residual, slopes in self.linearised(part, images):
+                scan = self.scans[q]
+                if misfits:
+                    misfit = self.data[q][part.views] - scan.data[part.views] - residual
+                    misfits[q][part.views] = misfit * (scan.weights[part.views] > 0)
+                filtered = scan.filtered(residual, part.views)
+                value += _dot(filtered, residual) / 2
+                pulls.append(np.multiply(slopes, filtered, out=slopes))
+            if with_gradient:
+                part.add_transposed(sum(pulls[1:], pulls[0]), gradient)
+        return value * self.domain[0].weighting.const, gradient
+
+    def linearised(self, part: Part, images: np.ndarray) -> Iterator[Linearised]:
+        """Evaluate the model in some views. The arrays are valid until the next call."""
+        paths = part.project(images)
+        for k, q in enumerate(part.scans):
+            both = scratch(f"linearised{k}", (len(paths) + 1, *part.shape), paths.dtype)
+            residual, slopes = both[0], both[1:]
+            self.op.spectral_map.sums[q].evaluate(list(paths), residual, slopes, tamed=True)
+            residual -= self.scans[q].data[part.views]
+            yield Linearised(q, residual, slopes)
+
+
+class _Scan:
+    """One scan's smoothed data, weights and filter.
+
+    Attributes
+    ----------
+    shares
+        The weights that make each line count once, times the gain that makes the Hessian JᵀJ.
+    density
+        Makes the back-projection of ``shares`` their sum over the directions, about 1.
+    """
+
+    def __init__(self, ray: Any, data: np.ndarray, weights: Any, cutoff: float | None) -> None:
+        self.data, self.weights = data, np.broadcast_to(weights, data.shape)
+        if not (np.isfinite(data).all() and 0 <= np.min(weights) <= np.max(weights) < np.inf):
+            raise ValueError(
+                "expected finite data, and finite weights from 0 up; to leave a ray out, give it "
+                "a value like its neighbours' and a weight of 0"
+            )
+        beam, self._response = beam_of(ray), None
+        if beam is None or min(beam.shape[:2]) < 2:
+            norm = float(odl.power_method_opnorm(ray, ray.domain.one(), maxiter=10))
+            shares = np.array(ray.range.weighting.const / ray.domain.weighting.const / norm**2)
+            self.density = float(np.max(np.abs(ray(ray.domain.one()).data))) or 1.0
+        else:
+            pixel, pitch = ray.domain.cell_sides[:2].min(), np.abs(np.diff(beam.distances)).max()
+            frequencies, response = ramp(beam.shape[1])
+            width = _APERTURE * frequencies * pixel / pitch
+            self.data = _smoothed(data, np.sinc(width) * np.sinc(0.9 * width) ** 2)
+            views = self.weights.any(axis=tuple(range(1, data.ndim)))
+            sampled = 1 / (line_spacing(beam, views) * max(ray.domain.partition.extent[:2]))
+            self._response = np.minimum(response, pitch * min(cutoff or 0.2 / pixel, sampled))
+            gain = getattr(beam, "row_pitch", 1.0) / ray.domain.cell_volume
+            shares, self.density = gain * ray_weights(beam, views), float(pitch / np.pi)
+        self.shares = np.broadcast_to(shares.astype(data.dtype), data.shape)
+
+    def spread(self, views: Any) -> np.ndarray:
+        """The weights whose back-projection is their mean over the directions."""
+        return self.weights[views] * self.shares[views] * np.float32(self.density)
+
+    def filtered(self, residual: np.ndarray, views: Any) -> np.ndarray:
+        """W^½ H W^½ applied to the residual in some views."""
+        weights = np.multiply(self.weights[views], self.shares[views], dtype=residual.dtype)
+        if self._response is None:
+            return np.multiply(weights, residual, out=weights)
+        roots, filtered = np.sqrt(weights, out=weights), np.empty_like(residual)
+        filter_rows(residual, [roots], self._response, filtered)
+        return np.multiply(filtered, roots, out=filtered)
+
+
+def _smoothed(data: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """Filter along the columns by a short kernel of gain 1, with no step where they end."""
+    result, step = np.empty_like(data), max(1, 2**20 // data[0].size)
+    for start in range(0, len(data), step):
+        views, out = data[start : start + step], result[start : start + step]
+        rise = np.linspace(0, 1, data.shape[1], dtype=data.dtype).reshape(-1, *[1] * (data.ndim - 2))
+        trend = views[:, :1] + rise * (views[:, -1:] - views[:, :1])
+        filter_rows(views - trend, [np.ones_like(views[:, :1])], response, out)
+        out += trend
+    return result
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Summed view by view, as one long sum in float32 would hide small changes."""
+    rows = (np.atleast_2d(each).reshape(len(np.atleast_2d(each)), -1) for each in (left, right))
+    return float(np.vecdot(*rows).sum(dtype=float))

@@ -1,0 +1,87 @@
+"""The region that the solver works on: all the matter that the rays cross, and little air."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...operators.transform import flattest_first
+from ...projector.beam import Beam
+from ..measurements import Measurements
+from ..shadow import Shadow
+from .grids import grid
+from .outline import Outline
+
+#: The corners of the grid must stay inside the circle of the source.
+_BELOW_SOURCE = 0.68
+#: Room for an object to be wider than its guessed outline.
+_BEYOND_OUTLINE = 1.15
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """A grid whose pixels line up with the user's, and the radius of the object about the axis.
+
+    Attributes
+    ----------
+    outline
+        The object's guessed shape, if it overfills every detector.
+    """
+
+    space: Any
+    axis: np.ndarray
+    radius: float
+    outline: Outline | None
+
+    @classmethod
+    def of(
+        cls, measured: Measurements, beams: list[Any], is_bounded: bool, may_shrink: bool
+    ) -> "Extent":
+        """Extend or crop the user's grid to the object. If it ``is_bounded``, only along z."""
+        space, axis = measured.op.domain[0], np.mean([beam.axis for beam in beams], axis=0)
+        sides, low, high = space.cell_sides.copy(), space.min_pt.copy(), space.max_pt.copy()
+        radius, outline = float(np.hypot(*np.maximum(high[:2] - axis, axis - low[:2]))), None
+        if not is_bounded:
+            radius, outline = _object(measured, beams, axis, 3 * sides[:2].max())
+            half = min(radius, _BELOW_SOURCE * min(beam.source_radius for beam in beams))
+            if may_shrink and np.prod(2 * half / (high - low)[:2]) > 2:
+                # A magnified region must not make the whole object finer than the detector.
+                pitch = min(np.abs(np.diff(beam.distances)).min() for beam in beams)
+                sides[:2] *= np.maximum(np.floor(0.6 * pitch / sides[:2]), 1)
+            kept = radius if may_shrink else np.inf
+            low[:2] = np.clip(low[:2], axis - kept, axis - half)
+            high[:2] = np.clip(high[:2], axis + half, axis + kept)
+        if space.ndim == 3:
+            heights = np.concatenate([beam.crossed_heights(radius) for beam in beams])
+            low[2] = min(low[2], heights.min() - sides[2] / 2)
+            high[2] = max(high[2], heights.max() + sides[2] / 2)
+        origin = np.where(sides == space.cell_sides, space.min_pt, [*axis, 0][: space.ndim])
+        first, last = np.floor((low - origin) / sides + 1e-6), np.ceil((high - origin) / sides - 1e-6)
+        return cls(grid(origin + first * sides, origin + last * sides, last - first), axis, radius, outline)
+
+    def disc(self, space: Any) -> np.ndarray:
+        """The pixels of any grid that the object may touch."""
+        x, y = (each - centre for each, centre in zip(space.meshgrid, self.axis))
+        return np.broadcast_to(np.hypot(x, y) <= self.radius, space.shape)
+
+
+def _object(
+    measured: Measurements, beams: list[Any], axis: np.ndarray, margin: float
+) -> tuple[float, Outline | None]:
+    """How far from the axis the object reaches, and its outline if that is a guess."""
+    radii = []
+    for data, gaps, beam in zip(measured.data, measured.gaps, beams):
+        if not (shadow := Shadow.of(data, beam)).overfills:
+            reach = shadow.reach / np.cos(_widest_gap(beam.take(gaps.views)) / 2) + margin
+            radii.append(min(reach, beam.field_radius) + np.hypot(*(beam.axis - axis)))
+    if radii:
+        return float(max(radii)), None
+    outline = Outline.fitted(measured, beams, flattest_first(measured.op)[0])
+    field = max(beam.field_radius for beam in beams)
+    return _BEYOND_OUTLINE * max(outline.reach(axis), field), outline
+
+
+def _widest_gap(beam: Beam) -> float:
+    """The widest angle between views, within which the object's tip could hide."""
+    angles = np.sort(beam.angles % np.pi)
+    return min(float(np.diff(angles, append=angles[0] + np.pi).max()), 3.0)

@@ -1,0 +1,170 @@
+"""The same problem on grids from coarse to fine, each with as many rays as it needs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...operators import MultispectralTransform, WeightedMisfit
+from ...operators.transform import flattest_first, varied
+from ...physics import Spectrum
+from ...projector import ray_transform
+from ...projector.backend import compiled_backend
+from ...projector.beam import Grid
+from ...projector.resampling import binned, take_views
+from ...projector.subsets import view_subsets
+from ..clues.sampling import bin_means, blocks
+from ..measurements import Measurements
+from .extent import Extent
+from .grids import grid, moved, stretched
+from .soft_photons import without_soft_photons
+from .weighting import ray_importance
+
+#: Where the ramp levels off, in cycles per pixel of the user's grid or a coarser one.
+_CUTOFF = 0.2
+#: The coarsest grid is at least this many pixels wide.
+_COARSEST = 28
+#: A coarse grid keeps at least this many views in each turn, for each pixel across it.
+_VIEWS_PER_PIXEL = 1.5
+_MAX_FINE_PIXELS = 2048**2
+#: A pass with fewer steps of rays than this costs little more than its calls from Python.
+_CHEAP = 5e6
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The data term on one grid, and the pixels of it that may hold matter."""
+
+    misfit: WeightedMisfit
+    support: np.ndarray
+    number: int = 0
+
+    @property
+    def refinement(self) -> int:
+        """How many pixels lie along one of the user's, or 1 on a coarser grid."""
+        return 2 if self.number < 0 else 1
+
+    @property
+    def work(self) -> int:
+        """About how many steps the rays of one pass take through the grid."""
+        return sum(data.size for data in self.misfit.data) * max(self.space.shape[:2])
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a few passes cost little beside one on the user's grid, or little anyway."""
+        return self.number >= 2 or self.work < _CHEAP
+
+    @property
+    def space(self) -> Any:
+        """The space of one image."""
+        return self.misfit.domain[0]
+
+
+class Levels:
+    """Makes the levels of a problem. Level 0 has the user's pixels, and level -1 half their size.
+
+    Only the compiled projector can change its grid. With any other there is level 0 alone.
+
+    Attributes
+    ----------
+    coarsest
+        The number of the coarsest level.
+    photon_noise
+        The noise of a typical ray, as far as the rays through air show it.
+    """
+
+    def __init__(self, measured: Measurements, support: np.ndarray | None, may_shrink: bool) -> None:
+        self._weights, self.photon_noise = ray_importance(measured)
+        measured = without_soft_photons(measured)
+        self._op, self._user_space = measured.op, measured.op.domain[0]
+        self._data = [_bounded(data) for data in measured.data]
+        backends = [compiled_backend(ray) for ray in self._op.rays]
+        self._beams: list[Any] = [backend.lines.beam for backend in backends if backend]
+        self._support, self._extent, self.coarsest = support, None, 0
+        if all(backends) and min(min(beam.shape[:2]) for beam in self._beams) >= 8:
+            self._extent = Extent.of(measured, self._beams, support is not None, may_shrink)
+            self.coarsest = max(int(np.log2(max(self._extent.space.shape[:2]) / _COARSEST)), 0)
+
+    @property
+    def can_refine(self) -> bool:
+        """Whether there is a level -1: in a slice whose detector resolves more than its grid."""
+        if self._extent is None or (space := self._extent.space).ndim > 2:
+            return False
+        pitch = min(np.ptp(beam.distances) / beam.shape[1] for beam in self._beams)
+        return bool(4 * space.size <= _MAX_FINE_PIXELS and pitch < 1.1 * space.cell_sides.min())
+
+    def guess(self, level: Level) -> np.ndarray:
+        """The images to start from: nothing, unless the object's outline had to be guessed."""
+        images = np.zeros(level.misfit.domain.shape, np.float32)
+        if self._extent is not None and (outline := self._extent.outline) is not None:
+            images[flattest_first(self._op)[0]] = outline.image(level.space) * level.support
+        return images
+
+    def affordable_steps(self, number: int, on_level_one: int) -> int:
+        """How many steps a coarse level may take. The first gets the most."""
+        return on_level_one * (30 if number == self.coarsest else 3 ** (number - 1))
+
+    def __getitem__(self, number: int) -> Level:
+        if self._extent is None:
+            misfit = WeightedMisfit(varied(self._op, np.float32, "joseph"), self._data, self._weights)
+            everywhere = np.ones(self._user_space.shape, bool)
+            return Level(misfit, everywhere if self._support is None else self._support)
+        base = self._extent.space
+        side = base.cell_sides[:2].min() * 2.0**number
+        sides = base.cell_sides / 2 if number < 0 else np.maximum(base.cell_sides, side)
+        shape = np.maximum(np.round(base.partition.extent / sides), 1)
+        space = grid(base.min_pt, base.max_pt, shape if number else base.shape)
+        scans = [self._scan(q, space, number) for q in range(len(self._data))]
+        rays, spectra, data, weights = map(list, zip(*scans))
+        rays = [rays[[r is ray for r in self._op.rays].index(True)] for ray in self._op.rays]
+        op = MultispectralTransform(rays, spectra, self._op.materials)
+        cutoff = _CUTOFF / max(side, base.cell_sides[:2].min())
+        return Level(WeightedMisfit(op, data, weights, cutoff), self._support_on(self._extent, space), number)
+
+    def _scan(self, q: int, space: Any, number: int) -> tuple[Any, Spectrum, Any, Any]:
+        geometry, spectrum, beam = self._op.rays[q].geometry, self._op.spectra[q], self._beams[q]
+        data, weights = self._data[q], self._weights[q]
+        if number > 0:
+            lit = np.flatnonzero(weights.any(axis=tuple(range(1, data.ndim))))
+            turns = np.ptp(beam.heights) / (beam.row_pitch * beam.shape[2]) if data.ndim > 2 else 0
+            needed = _VIEWS_PER_PIXEL * max(space.shape[:2]) * max(turns, 1)
+            count = int(min(2**number, len(lit) / needed))
+            views = lit[view_subsets(beam.take(lit), Grid.of(space), count)[0]]
+            bins = _bins(beam, space)
+            geometry = binned(take_views(geometry, views), *bins)
+            data, weights = (_shrunk(each, views, bins) for each in (data, weights))
+            if spectrum.weights.size > spectrum.energies.size:
+                means = bin_means(spectrum.weights, bins[: spectrum.weights.ndim - 1])
+                spectrum = Spectrum(spectrum.energies, means)
+        return ray_transform(space, geometry, model="joseph"), spectrum, data, weights
+
+    def _support_on(self, extent: Extent, space: Any) -> np.ndarray:
+        if self._support is None:
+            return extent.disc(space)
+        user, region = self._user_space, self._support
+        if space.ndim == 3:  # The object goes on beyond the ends as it is there.
+            planes = (extent.space.grid.coord_vectors[2] - user.min_pt[2]) / user.cell_sides[2]
+            region = region[..., np.clip(planes, 0, user.shape[2] - 1).astype(int)]
+        share = stretched(region.astype(np.float32), space.shape)
+        return share > (0.5 if space.size > region.size else 0)
+
+
+def _bounded(data: np.ndarray) -> np.ndarray:
+    """In float32, without such values as counts, which would overflow when squared."""
+    data = data if max(data.max(), -data.min()) < 100 else np.clip(data, -100, 100)
+    return data.astype(np.float32, copy=False)
+
+
+def _bins(beam: Any, space: Any) -> tuple[int, ...]:
+    """How many columns, and rows, make up about a pixel."""
+    pitches = np.abs(np.diff(beam.distances)).max(), getattr(beam, "row_pitch", None)
+    cells = zip(space.cell_sides[[0, -1]], pitches, beam.shape[1:], (8, 4))
+    return tuple(
+        max(1, int(min(0.8 * side / pitch + 0.2, count // fewest)))
+        for side, pitch, count, fewest in cells
+    )
+
+
+def _shrunk(sinogram: np.ndarray, views: np.ndarray, bins: tuple[int, ...]) -> np.ndarray:
+    runs = blocks((len(views), *sinogram.shape[1:]))
+    return np.concatenate([bin_means(sinogram[views[run]], (1, *bins)) for run in runs])

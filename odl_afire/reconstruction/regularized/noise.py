@@ -1,0 +1,68 @@
+"""The noise that the data term lets into the images, measured on a part of the views."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...operators.view_parts import interleaved_parts
+from ..clues.sampling import bin_means
+from .grids import stretched
+from .levels import Level
+from .metric import Metric
+from .weighting import fine_detail, in_object
+from scipy import ndimage
+
+#: The noise is measured on an eighth of the views, or as many more as make this number.
+_FEWEST_VIEWS = 48
+#: The width of the box over which the noise is averaged, in pairs of the user's pixels.
+_BOX = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Whatever the model does not explain counts: photon noise, and also aliasing.
+
+    Attributes
+    ----------
+    in_data
+        Its size in a typical ray.
+    in_gradient
+        Its local size in each component of the whitened gradient.
+    """
+
+    in_data: float
+    in_gradient: np.ndarray
+
+
+class NoiseMeter:
+    """Back-projects the residual's fine detail, with a random sign for each view."""
+
+    def __init__(self, level: Level) -> None:
+        self._level = level
+        op = level.misfit.op
+        count = min(8, min(space.shape[0] for space in op.range) // _FEWEST_VIEWS)
+        self._parts = [parts[0] for parts in interleaved_parts(op, count)]
+
+    def __call__(self, images: np.ndarray, metric: Metric) -> Noise:
+        misfit, rng = self._level.misfit, np.random.default_rng(0)
+        sample, variances = np.zeros_like(images), []
+        for part in self._parts:
+            pulls = []
+            for q, residual, slopes in misfit.linearised(part, images):
+                scan = misfit.scans[q]
+                weights = scan.weights[part.views]
+                detail = fine_detail(residual * (weights > 0))
+                inside = in_object(scan.data[part.views], weights > 0) if weights.any() else ...
+                variances.append(np.mean((weights * detail**2)[inside]))
+                gain = (len(scan.data) / len(detail)) ** 0.5
+                signs = rng.choice([-gain, gain], (len(detail), *[1] * (detail.ndim - 1)))
+                pulls.append(slopes * scan.filtered(detail * np.float32(signs), part.views))
+            part.add_transposed(sum(pulls[1:], pulls[0]), sample)
+        squares = np.mean(metric.whitened(sample) ** 2, axis=0)
+        squares = bin_means(squares, [min(2 * self._level.refinement, n) for n in squares.shape])
+        # Two boxes are smooth enough.
+        squares = ndimage.uniform_filter(ndimage.uniform_filter(squares, _BOX), _BOX)
+        # Where few rays pass there is little noise, but the penalty is needed all the more.
+        squares = np.maximum(squares, max(np.median(squares), 1e-8 * squares.max(), 1e-30))
+        sizes = np.sqrt(squares)
+        return Noise(max(float(np.mean(variances)) ** 0.5, 1e-7), stretched(sizes, sample.shape[1:]))
