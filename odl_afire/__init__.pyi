@@ -47,5 +47,14 @@ from .solvers.newton import DivergenceError as DivergenceError
 from .solvers.newton import ReconstructionWarning as ReconstructionWarning
 from .solvers.newton import simplified_newton as simplified_newton
 from .solvers.published import afire as afire
+from .operators import JointTV as JointTV
+from .operators import WeightedMisfit as WeightedMisfit
+from .projector import cone_geometry as cone_geometry
+from .projector import vector_geometry as vector_geometry
+from .calibration import calibrate as calibrate
+from .calibration import Calibration as Calibration
+from .calibration import estimate_alignment as estimate_alignment
+from .reconstruction.measurements import Measurements as Measurements
+from .reconstruction.corrections import correct as correct
 
 __version__: str

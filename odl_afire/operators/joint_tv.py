@@ -189,7 +189,10 @@ def _neighbouring_rows(shape: tuple[int, ...]) -> np.ndarray:
     rows = np.arange(int(np.prod(shape[:-1]))).reshape(shape[:-1] or [1])
     numbers, inside = np.pad(rows, 1, constant_values=-1), (slice(1, -1),) * rows.ndim
     return np.array(
-        [[np.roll(numbers, by, axis)[inside].ravel() for by in (1, -1)] for axis in range(rows.ndim)]
+        [
+            [np.roll(numbers, by, axis)[inside].ravel() for by in (1, -1)]
+            for axis in range(rows.ndim)
+        ]
     )
 
 

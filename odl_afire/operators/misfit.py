@@ -164,7 +164,9 @@ def _smoothed(data: np.ndarray, response: np.ndarray) -> np.ndarray:
     result, step = np.empty_like(data), max(1, 2**20 // data[0].size)
     for start in range(0, len(data), step):
         views, out = data[start : start + step], result[start : start + step]
-        rise = np.linspace(0, 1, data.shape[1], dtype=data.dtype).reshape(-1, *[1] * (data.ndim - 2))
+        rise = np.linspace(0, 1, data.shape[1], dtype=data.dtype).reshape(
+            -1, *[1] * (data.ndim - 2)
+        )
         trend = views[:, :1] + rise * (views[:, -1:] - views[:, :1])
         filter_rows(views - trend, [np.ones_like(views[:, :1])], response, out)
         out += trend

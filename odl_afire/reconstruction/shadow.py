@@ -9,7 +9,7 @@ from .clues.sampling import bin_means, with_rows
 
 #: Attenuation below this share of the object's, or this number of noise levels, is air.
 _FAINT, _SIGNIFICANT = 1e-3, 5
-#: Up to this share of the object's attenuation, a detector's end may be air with a wrong flat field.
+#: Up to this share of the object's attenuation, an end may be air with a wrong flat field.
 _DIM = 0.1
 
 

@@ -30,7 +30,9 @@ def solve(measured: Measurements, settings: Settings) -> Solution:
         status, strength = exact, 0.0
     else:
         choice = None if settings.is_automatic else settings.regularization
-        penalty = regularized.Penalty(choice, settings.smoothing, settings.nonnegative, settings.support)
+        penalty = regularized.Penalty(
+            choice, settings.smoothing, settings.nonnegative, settings.support
+        )
         tol = regularized.DEFAULT_TOLERANCE if settings.tol is None else settings.tol
         status, strength = regularized.solve_regularized(progress, measured, tol, penalty)
 
@@ -39,11 +41,15 @@ def solve(measured: Measurements, settings: Settings) -> Solution:
     if strength and not residuals[-1] <= 1:  # Worse than images of zeros
         status = Status.DIVERGED
     excluded, materials = sum(gaps.count for gaps in measured.gaps), measured.op.materials
-    result = Result(progress.x, status, len(residuals), residuals, strength, excluded, (), materials)
+    result = Result(
+        progress.x, status, len(residuals), residuals, strength, excluded, (), materials
+    )
     return Solution(fit.space, fit.images, fit.misfits, result)
 
 
-def _solve_if_exact(progress: Progress, measured: Measurements, settings: Settings) -> Status | None:
+def _solve_if_exact(
+    progress: Progress, measured: Measurements, settings: Settings
+) -> Status | None:
     """Take Newton steps for as long as they promise an exact fit. If not, go back to the start."""
 
     def levelled_off(residuals: list[float]) -> bool:
@@ -63,11 +69,16 @@ def _solve_if_exact(progress: Progress, measured: Measurements, settings: Settin
 def _may_be_exact(measured: Measurements) -> bool:
     """Only with rays to spare does a fit show that data have no noise. Nor has their air any."""
     op = measured.op
-    if sum(g.size - gaps.count for g, gaps in zip(measured.data, measured.gaps)) < 1.5 * op.domain.size:
+    if (
+        sum(g.size - gaps.count for g, gaps in zip(measured.data, measured.gaps))
+        < 1.5 * op.domain.size
+    ):
         return False
     if not all(map(beam_of, op.rays)):
         return True
     views = [data[:: max(1, len(data) // 16)] for data in measured.data]
-    if views[0].ndim == 3 and any(each[..., [0, -1]].mean(axis=(0, 1)).min() > 1e-6 for each in views):
+    if views[0].ndim == 3 and any(
+        each[..., [0, -1]].mean(axis=(0, 1)).min() > 1e-6 for each in views
+    ):
         return False  # The object is longer than the scan, so the grid does not hold it.
     return all(np.sum(np.abs(each) < 1e-6) > np.sum(each < -1e-6) for each in views)

@@ -131,18 +131,18 @@ def test_metal_does_not_spread(name, radius, limit):
     assert error(result.images.asarray() * around, truth[:2] * around) < limit
 
 
-def test_a_blow_up_returns_the_start_as_a_failure(noisy, monkeypatch):
+def test_steps_that_go_uphill_are_dropped_and_end_as_a_failure(noisy, monkeypatch):
     op, data, truth, _ = noisy
+    evaluate = af.WeightedMisfit.evaluate
 
-    def blow_up(progress, *_):
-        progress.images = 1e6 * progress.images
-        progress.record(1e6)
-        return af.Status.CONVERGED, 1.0
+    def misleading(self, images, misfits=None, with_gradient=True):
+        value, gradient = evaluate(self, images, misfits, with_gradient)
+        return value, -1e3 * gradient if misfits else gradient  # Only on the last grids
 
-    monkeypatch.setattr("odl_afire.reconstruction.regularized.solve_regularized", blow_up)
-    with pytest.warns(af.ReconstructionWarning, match="best iterate|above the noise"):
+    monkeypatch.setattr(af.WeightedMisfit, "evaluate", misleading)
+    with pytest.warns(af.ReconstructionWarning):
         result = af.reconstruct(op, data)
-    assert result.status == af.Status.DIVERGED and error(result.images, truth) < 0.3
+    assert result.status == af.Status.STALLED and error(result.images, truth) < 0.3
 
 
 def test_weights_from_the_counts_cause_no_bias(noisy):

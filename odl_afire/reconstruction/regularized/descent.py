@@ -44,7 +44,9 @@ class Descent:
         With ``keep_misfits``, the relative distance from the model to the data there.
     """
 
-    def __init__(self, misfit: WeightedMisfit, images: np.ndarray, keep_misfits: bool = False) -> None:
+    def __init__(
+        self, misfit: WeightedMisfit, images: np.ndarray, keep_misfits: bool = False
+    ) -> None:
         self._misfit, self.images, self._plain_target = misfit, images, images
         self._misfits = [np.empty_like(data) for data in misfit.data] if keep_misfits else []
         self._size = norm(misfit.data) or 1.0
@@ -82,7 +84,10 @@ class Descent:
             momentum = min(self._run / (self._run + 2), _MOMENTUM)
             target = plain + np.float32(momentum) * (plain - self._plain_target)
             images = self._proximal(target, self._scale)
-            move, penalty = np.subtract(images, self.images, out=target), self._penalty.value(images)
+            move, penalty = (
+                np.subtract(images, self.images, out=target),
+                self._penalty.value(images),
+            )
             change = relative_change(move, images, self._attenuation) / self._scale
             # The tangent must promise a descent, or a pass over the data would be wasted.
             if self._fit + cell * float(np.vdot(self.gradient, move)) + penalty < self.objective:

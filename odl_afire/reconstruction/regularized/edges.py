@@ -25,12 +25,17 @@ def adapted_tv(
     """TV in the whitened materials, in proportion to the noise, that spares the images' edges."""
     sides = getattr(level.space, "cell_sides", np.ones(images.ndim - 1))
     whitening = stretched(metric.whitening, images.shape[1:])
-    relaxation = _relaxation(images, whitening, level, sides.min() / sides, _EDGE * noise.in_gradient)
+    relaxation = _relaxation(
+        images, whitening, level, sides.min() / sides, _EDGE * noise.in_gradient
+    )
     for d in range(1, len(images)):
         # A jump off the edge's proportion is more often a streak, which must not shield itself.
         relaxation[d] /= np.sqrt(relaxation[d, d])
     weights = matrices.product(relaxation, whitening)
-    weights *= np.float32(factor * _WEIGHT * (_COARSE if level.number > 0 else 1) * sides.min()) * noise.in_gradient
+    weights *= (
+        np.float32(factor * _WEIGHT * (_COARSE if level.number > 0 else 1) * sides.min())
+        * noise.in_gradient
+    )
     return JointTV(level.misfit.domain, weights, nonnegative)
 
 
@@ -52,5 +57,7 @@ def _relaxation(
         for d, e in pairs:
             covariance[d, e] += jumps[d] * jumps[e]
     for d, e in pairs:
-        covariance[d, e] = ndimage.gaussian_filter(covariance[d, e], _EDGE_RADIUS * level.refinement, truncate=2.5) + (d == e)
+        covariance[d, e] = ndimage.gaussian_filter(
+            covariance[d, e], _EDGE_RADIUS * level.refinement, truncate=2.5
+        ) + (d == e)
     return matrices.inverse_of_lower(matrices.cholesky(covariance))

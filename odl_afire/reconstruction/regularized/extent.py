@@ -56,8 +56,13 @@ class Extent:
             low[2] = min(low[2], heights.min() - sides[2] / 2)
             high[2] = max(high[2], heights.max() + sides[2] / 2)
         origin = np.where(sides == space.cell_sides, space.min_pt, [*axis, 0][: space.ndim])
-        first, last = np.floor((low - origin) / sides + 1e-6), np.ceil((high - origin) / sides - 1e-6)
-        return cls(grid(origin + first * sides, origin + last * sides, last - first), axis, radius, outline)
+        first, last = (
+            np.floor((low - origin) / sides + 1e-6),
+            np.ceil((high - origin) / sides - 1e-6),
+        )
+        return cls(
+            grid(origin + first * sides, origin + last * sides, last - first), axis, radius, outline
+        )
 
     def disc(self, space: Any) -> np.ndarray:
         """The pixels of any grid that the object may touch."""

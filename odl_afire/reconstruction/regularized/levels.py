@@ -1,6 +1,6 @@
 """The same problem on grids from coarse to fine, each with as many rays as it needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ...projector.subsets import view_subsets
 from ..clues.sampling import bin_means, blocks
 from ..measurements import Measurements
 from .extent import Extent
-from .grids import grid, moved, stretched
+from .grids import grid, stretched
 from .soft_photons import without_soft_photons
 from .weighting import ray_importance
 
@@ -73,7 +73,9 @@ class Levels:
         The noise of a typical ray, as far as the rays through air show it.
     """
 
-    def __init__(self, measured: Measurements, support: np.ndarray | None, may_shrink: bool) -> None:
+    def __init__(
+        self, measured: Measurements, support: np.ndarray | None, may_shrink: bool
+    ) -> None:
         self._weights, self.photon_noise = ray_importance(measured)
         measured = without_soft_photons(measured)
         self._op, self._user_space = measured.op, measured.op.domain[0]
@@ -106,7 +108,9 @@ class Levels:
 
     def __getitem__(self, number: int) -> Level:
         if self._extent is None:
-            misfit = WeightedMisfit(varied(self._op, np.float32, "joseph"), self._data, self._weights)
+            misfit = WeightedMisfit(
+                varied(self._op, np.float32, "joseph"), self._data, self._weights
+            )
             everywhere = np.ones(self._user_space.shape, bool)
             return Level(misfit, everywhere if self._support is None else self._support)
         base = self._extent.space
@@ -119,7 +123,9 @@ class Levels:
         rays = [rays[[r is ray for r in self._op.rays].index(True)] for ray in self._op.rays]
         op = MultispectralTransform(rays, spectra, self._op.materials)
         cutoff = _CUTOFF / max(side, base.cell_sides[:2].min())
-        return Level(WeightedMisfit(op, data, weights, cutoff), self._support_on(self._extent, space), number)
+        return Level(
+            WeightedMisfit(op, data, weights, cutoff), self._support_on(self._extent, space), number
+        )
 
     def _scan(self, q: int, space: Any, number: int) -> tuple[Any, Spectrum, Any, Any]:
         geometry, spectrum, beam = self._op.rays[q].geometry, self._op.spectra[q], self._beams[q]

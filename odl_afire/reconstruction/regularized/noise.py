@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ...operators.view_parts import interleaved_parts
 from ..clues.sampling import bin_means
@@ -10,7 +11,6 @@ from .grids import stretched
 from .levels import Level
 from .metric import Metric
 from .weighting import fine_detail, in_object
-from scipy import ndimage
 
 #: The noise is measured on an eighth of the views, or as many more as make this number.
 _FEWEST_VIEWS = 48
@@ -65,4 +65,6 @@ class NoiseMeter:
         # Where few rays pass there is little noise, but the penalty is needed all the more.
         squares = np.maximum(squares, max(np.median(squares), 1e-8 * squares.max(), 1e-30))
         sizes = np.sqrt(squares)
-        return Noise(max(float(np.mean(variances)) ** 0.5, 1e-7), stretched(sizes, sample.shape[1:]))
+        return Noise(
+            max(float(np.mean(variances)) ** 0.5, 1e-7), stretched(sizes, sample.shape[1:])
+        )

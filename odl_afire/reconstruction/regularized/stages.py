@@ -69,14 +69,18 @@ def solve_regularized(
         status = stage.settle(tol)
         return stage.finish(stage.descent.images, status), 0.0
     stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
-    if levels.can_refine and (stage.level.work < _AFFORDABLE or levels.photon_noise < _QUIET * stage.measure_noise().in_data):
+    if levels.can_refine and (
+        stage.level.work < _AFFORDABLE
+        or levels.photon_noise < _QUIET * stage.measure_noise().in_data
+    ):
         stage.move_to(levels[-1], progress)
         stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
     noise = stage.measure_noise()
     strength = penalty.smoothing * (noise.in_data if penalty.choice is None else penalty.choice)
-    stage.adapt(strength / noise.in_data)
+    stage.adapt(factor := strength / noise.in_data)
     status = stage.settle(tol)
-    return stage.finish(stage.refitted(strength / noise.in_data), status), strength
+    images = stage.descent.images if stage.descent.is_stuck else stage.refitted(factor)
+    return stage.finish(images, status), strength
 
 
 class _Stage:
@@ -121,7 +125,9 @@ class _Stage:
         self.descent.release()
         duals = self._tv and self._tv.release()
         self._tv = None
-        self._tv = adapted_tv(self.level, self.descent.images, self._metric, self._noise, factor, self._nonnegative)
+        self._tv = adapted_tv(
+            self.level, self.descent.images, self._metric, self._noise, factor, self._nonnegative
+        )
         self._tv.continue_from(duals)
         self.use(self._tv)
 
@@ -159,7 +165,9 @@ class _Stage:
         self.descent.release()
         self._tv = None
         descent = self.descent
-        images = descent.images + refit(self.level, descent.images, descent.gradient, self._metric, self._noise, factor)
+        images = descent.images + refit(
+            self.level, descent.images, descent.gradient, self._metric, self._noise, factor
+        )
         if self._nonnegative:
             return nearest_nonnegative(images, self.level.misfit.op.mixing().matrix)
         return images
@@ -176,6 +184,8 @@ class _Stage:
         change = self.descent.step()
         if (progress := self._progress) is not None:
             if progress.callback is not None:
-                progress.images = moved(self.descent.images, self.level.space, progress.op.domain[0])
+                progress.images = moved(
+                    self.descent.images, self.level.space, progress.op.domain[0]
+                )
             progress.record(self.descent.residual)
         return change

@@ -33,7 +33,9 @@ def ray_importance(measured: Measurements) -> tuple[list[np.ndarray], float]:
         noise = 1.82 * np.median(rough[inside])
         noises.append(np.hypot(noise, _MODEL_ERROR * np.abs(data[views][inside]).mean()))
         ends = data[views][:, [0, -1]] if data.ndim > 1 else data[None]
-        brighter = np.exp(np.clip(np.percentile(data[views][inside], 100 - _STARVED) - np.median(ends), 0, 30))
+        brighter = np.exp(
+            np.clip(np.percentile(data[views][inside], 100 - _STARVED) - np.median(ends), 0, 30)
+        )
         in_air.append(np.median(np.abs(ends - np.roll(ends, 1, axis=0))) * brighter**0.5)
         weights.append(weight)
     precisions = np.maximum(noises, max(0.1 * max(noises), 1e-7)) ** -2.0
