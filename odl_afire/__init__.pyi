@@ -13,12 +13,16 @@ from .analysis.comparison import compare_inner_inverses as compare_inner_inverse
 from .analysis.comparison_table import Comparison as Comparison
 from .analysis.theory import convergence_report as convergence_report
 from .analysis.theory_report import ConvergenceReport as ConvergenceReport
+from .calibration import Calibration as Calibration
 from .calibration import Filtration as Filtration
+from .calibration import calibrate as calibrate
+from .calibration import estimate_alignment as estimate_alignment
 from .calibration import estimate_offset as estimate_offset
 from .calibration import fit_filtration as fit_filtration
 from .io import load_scan as load_scan
 from .operators import CGInverse as CGInverse
 from .operators import DiagonalRayTransform as DiagonalRayTransform
+from .operators import JointTV as JointTV
 from .operators import LBFGSInverse as LBFGSInverse
 from .operators import MaterialMixing as MaterialMixing
 from .operators import MultispectralTransform as MultispectralTransform
@@ -26,16 +30,21 @@ from .operators import PCGInverse as PCGInverse
 from .operators import RayJacobianInverse as RayJacobianInverse
 from .operators import SIRTInverse as SIRTInverse
 from .operators import SpectralMap as SpectralMap
+from .operators import WeightedMisfit as WeightedMisfit
 from .operators import afire_inverse as afire_inverse
 from .physics import Material as Material
 from .physics import Spectrum as Spectrum
 from .physics import estimate_spectrum as estimate_spectrum
 from .projector import UnsupportedGeometryError as UnsupportedGeometryError
+from .projector import cone_geometry as cone_geometry
 from .projector import fan_geometry as fan_geometry
 from .projector import fbp as fbp
 from .projector import parallel_geometry as parallel_geometry
 from .projector import ray_transform as ray_transform
 from .projector import sort_views as sort_views
+from .projector import vector_geometry as vector_geometry
+from .reconstruction.corrections import correct as correct
+from .reconstruction.measurements import Measurements as Measurements
 from .reconstruction.measurements import Transmission as Transmission
 from .reconstruction.result import Result as Result
 from .reconstruction.result import Status as Status
@@ -47,14 +56,5 @@ from .solvers.newton import DivergenceError as DivergenceError
 from .solvers.newton import ReconstructionWarning as ReconstructionWarning
 from .solvers.newton import simplified_newton as simplified_newton
 from .solvers.published import afire as afire
-from .operators import JointTV as JointTV
-from .operators import WeightedMisfit as WeightedMisfit
-from .projector import cone_geometry as cone_geometry
-from .projector import vector_geometry as vector_geometry
-from .calibration import calibrate as calibrate
-from .calibration import Calibration as Calibration
-from .calibration import estimate_alignment as estimate_alignment
-from .reconstruction.measurements import Measurements as Measurements
-from .reconstruction.corrections import correct as correct
 
 __version__: str
