@@ -123,9 +123,9 @@ def _nearest_turns(
 
 def _row_heights(beam: ConeBeam, distance: float) -> np.ndarray:
     """How far above the source each row's ray is, where it passes the axis at some distance."""
-    ends = _at_distances(beam.row_heights.T, beam, np.array([distance]))[0]
+    first, last = _at_distances(beam.row_heights.T, beam, np.array([distance]))[0]
     nearness = np.sqrt(max(1 - (distance / beam.source_radius) ** 2, 0.01))
-    return np.linspace(*ends * nearness, beam.shape[2])
+    return np.linspace(first, last, beam.shape[2]) * nearness
 
 
 def _row_places(beam: ConeBeam, distance: float, heights: np.ndarray) -> np.ndarray:

@@ -75,9 +75,8 @@ def voxel_images(
     )
     for ellipsoid in ellipsoids:
         matrix, (x0, y0, z0) = ellipsoid.to_ball, ellipsoid.centre
-        across = sum(
-            np.add.outer(row[0] * (x - x0), row[1] * (y - y0)) ** 2 for row in matrix[:2]
-        ).transpose(0, 2, 1, 3)
+        u, v = (np.add.outer(row[0] * (x - x0), row[1] * (y - y0)) for row in matrix[:2])
+        across = np.swapaxes(u**2 + v**2, 1, 2)
         near = across.min(axis=(2, 3)) < 1
         points = across[near].reshape(-1, samples**2, 1)
         for k, room in enumerate(1 - (matrix[2, 2] * (z - z0)) ** 2):

@@ -66,10 +66,11 @@ class ConeBeam(Beam):
         normals = 1j * (centred.sources[:, 0] + 1j * centred.sources[:, 1])
         angles = turned + np.unwrap(np.angle(normals * np.exp(-1j * turned)))
         heights = (centred.origins if poses.is_parallel else centred.sources)[:, 2]
-        radius, fan_angles, distances, *rows = _at_rest(centred, angles, heights)
+        radius, fan_angles, distances, row_heights, pitch = _at_rest(centred, angles, heights)
         if not poses.is_parallel:
             check_source_outside(poses.sources[:, :2], axis, grid.plane)
-        return cls(angles, fan_angles, distances, axis, radius, poses, rotation, heights, *rows)
+        plane = angles, fan_angles, distances, axis, radius
+        return cls(*plane, poses, rotation, heights, row_heights, pitch)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -107,7 +108,7 @@ class ConeBeam(Beam):
         """The voxels' x, y and z about the scanner's axis, as arrays that broadcast."""
         mesh = np.ix_(*map(grid.coordinates, range(3)))
         turned = [sum(c * m for c, m in zip(row, mesh) if c) for row in self.rotation]
-        return [values - centre for values, centre in zip(turned, (*self.axis, 0))]
+        return [np.subtract(values, centre) for values, centre in zip(turned, (*self.axis, 0))]
 
     def field_of_view(self, grid: Grid) -> np.ndarray:
         """The voxels in the cylinder that the detector sweeps, at any height. It is read-only."""

@@ -50,18 +50,9 @@ class ConeProjection:
             volumes = [image[..., self._slices] for image in images[batch]]
             table = self._table(len(volumes), volumes[0].dtype)
             in_parallel(_fill, len(table), table, volumes)
-            for views, walked in self._groups():
-                sums = self._ray_table(walked, table)
-                share = math.ceil(len(walked) / numba.get_num_threads())
-                in_parallel(_project, len(walked), walked, table, sums, grain=share)
-                for steps, sinogram in zip(sums, out[batch]):
-                    target = sinogram[views, :, self._rows]
-                    flat = _flat(target, table.dtype)
-                    in_parallel(
-                        times_step_lengths, len(flat), walked, flat.shape[1], steps, flat, grain=256
-                    )
-                    if not np.may_share_memory(target, flat):
-                        target[...] = flat.reshape(target.shape)
+            views = len(self._poses.sources)
+            share = self._group_size(math.ceil(views / numba.get_num_threads()), 1)
+            in_parallel(self._project, views, share, table, out[batch], grain=share)
 
     def transpose(
         self, sinograms: Sequence[np.ndarray], out: Sequence[np.ndarray], scale: float
@@ -70,7 +61,10 @@ class ConeProjection:
         for batch in material_batches(len(sinograms)):
             table = self._table(len(out[batch]), sinograms[0].dtype)
             in_parallel(lambda start, stop, array: array[start:stop].fill(0), len(table), table)
-            for views, walked in self._groups():
+            count = len(self._poses.sources)
+            for views, walked in self._groups(
+                0, count, self._group_size(count, numba.get_num_threads())
+            ):
                 values = self._ray_table(walked, table)
                 for steps, sinogram in zip(values, sinograms[batch]):
                     flat = _flat(sinogram[views, :, self._rows], table.dtype)
@@ -102,24 +96,32 @@ class ConeProjection:
         rays.fill(0)
         return rays
 
-    def _groups(self) -> Iterator[tuple[slice, np.ndarray]]:
-        views, cells = len(self._poses.sources), len(self._poses.columns) * self._poses.rows
-        groups = math.ceil(views * cells / (_RAYS_PER_THREAD * numba.get_num_threads()))
-        size = math.ceil(views / groups)
-        for start in range(0, views, size):
-            group = slice(start, start + size)
-            yield group, sheets(self._poses.take(group), self._grid)
+    def _group_size(self, views: int, threads: int) -> int:
+        """How many of some views to walk together, so that the groups come out even."""
+        rays = views * len(self._poses.columns) * self._poses.rows
+        return math.ceil(views / math.ceil(rays / (_RAYS_PER_THREAD * threads)))
 
+    def _groups(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, np.ndarray]]:
+        for first in range(start, stop, size):
+            views = slice(first, min(first + size, stop))
+            yield views, sheets(self._poses.take(views), self._grid)
 
-def _project(
-    start: int, stop: int, walked: np.ndarray, table: np.ndarray, sums: np.ndarray
-) -> None:
-    blocks, materials, size = table.shape[2:]
-    work = Work.of(table, stop - start, sums.shape[2], (BAND, materials, (blocks + 2) * size))
-    for along in (0, 1):
-        crossing = crossings(walked[start:stop], along)
-        crossing[0] += start
-        project(crossing, along, walked, table, sums, work, lanes(size), lanes(materials))
+    def _project(
+        self, start: int, stop: int, size: int, table: np.ndarray, out: Sequence[np.ndarray]
+    ) -> None:
+        (blocks, materials, width), rows = table.shape[2:], self._poses.rows
+        for views, walked in self._groups(start, stop, size):
+            sums = self._ray_table(walked, table)
+            work = Work.of(table, len(walked), rows, (BAND, materials, (blocks + 2) * width))
+            for along in (0, 1):
+                given = crossings(walked, along), along, walked, table, sums, work
+                project(*given, lanes(width), lanes(materials))
+            for steps, sinogram in zip(sums, out):
+                target = sinogram[views, :, self._rows]
+                flat = _flat(target, table.dtype)
+                times_step_lengths(0, len(walked), walked, rows, steps, flat)
+                if not np.may_share_memory(target, flat):
+                    target[...] = flat.reshape(target.shape)
 
 
 def _spread(

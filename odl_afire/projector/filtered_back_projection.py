@@ -99,19 +99,19 @@ class FilteredBackProjection(odl.Operator):
         """The exact adjoint, which ODL's solvers need of a preconditioner."""
         if not isinstance(self._method, PlaneFBP):
             raise odl.OpNotImplementedError("FBP has an adjoint only in 2D; use ray.adjoint in 3D")
-        return _FilteredProjection(self)
+        return _FilteredProjection(self, self._method)
 
 
 class _FilteredProjection(odl.Operator):
-    def __init__(self, forward: FilteredBackProjection) -> None:
+    def __init__(self, forward: FilteredBackProjection, method: PlaneFBP) -> None:
         super().__init__(forward.range, forward.domain, linear=True)
-        self._forward = forward
+        self._forward, self._method = forward, method
 
     def _call(self, x: Any, out: Any) -> None:
         pixel_fractions, ray_fractions = cell_fractions(self.domain), cell_fractions(self.range)
         image = x.data if pixel_fractions is None else x.data * pixel_fractions
         scale = self.domain.weighting.const / self.range.weighting.const
-        self._forward._method.transpose(image, self._forward._response * scale, out.data)
+        self._method.transpose(image, self._forward._response * scale, out.data)
         if ray_fractions is not None:
             np.divide(out.data, ray_fractions, out=out.data)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .beam import Grid
+from .beam import Grid, UnsupportedGeometryError
 from .filters import Sampling
 from .redundancy import Path, side_shares
 from .upright import Upright
@@ -42,7 +42,15 @@ class Helical:
         self._sums = VoxelSums(upright, grid, self._distances[0], 0, is_rebinned=True)
 
         self._height = len(upright.levels) * upright.row_pitch
-        feed = 2 * np.pi * np.ptp(upright.heights[views]) / np.ptp(plane.angles[views])
+        heights = upright.heights[views]
+        in_order, as_given = (
+            np.abs(np.diff(h)).sum() for h in (heights[np.argsort(plane.angles[views])], heights)
+        )
+        if in_order > 3 * as_given + self._height:
+            raise UnsupportedGeometryError(
+                "helical FBP needs a source that keeps turning one way; use inner='cg' for others"
+            )
+        feed = 2 * np.pi * np.ptp(heights) / np.ptp(plane.angles[views])
         short, long = sorted([-plane.distances.min(), plane.distances.max()])
         # A detector that is only a little off centre needs no whole turns, which it may lack.
         is_half_fan = short < 0.5 * long or feed < 0.6 * self._height

@@ -84,9 +84,8 @@ def _shuffle(builder: Any, window: Any, indices: Any) -> Any:
     return builder.bitcast(_call(builder, name, singles, halves), window.type)
 
 
-def _part_addresses(
-    context: Any, builder: Any, kind: Any, array: Any, start: Any, stride: Any, lanes: int, n: int
-) -> list:
+def _part_addresses(context: Any, builder: Any, kind: Any, args: Any, lanes: int, n: int) -> list:
+    array, start, stride = args[:3]
     starts = [builder.add(start, builder.mul(stride, stride.type(k))) for k in range(n)]
     return [address(context, builder, kind, array, index, lanes) for index in starts]
 
@@ -105,14 +104,14 @@ def neighbours(_: Any, array: Any, start: Any, stride: Any, position: Any, parts
         right = builder.add(left, left.type([1] * lanes))
         windows = [
             builder.load(pointer, align=array.dtype.bitwidth // 8)
-            for pointer in _part_addresses(context, builder, array, *args[:3], lanes, parts.count)
+            for pointer in _part_addresses(context, builder, array, args, lanes, parts.count)
         ]
         sides = [_join(builder, [_shuffle(builder, w, i) for w in windows]) for i in (left, right)]
         fraction = builder.fsub(args[3], builder.sitofp(left, args[3].type))
         fractions = _join(builder, [fraction] * parts.count)
         return context.make_tuple(builder, signature.return_type, [*sides, fractions])
 
-    return types.UniTuple(wide, 3)(array, types.intp, types.intp, position, parts), generate
+    return numba.types.UniTuple(wide, 3)(array, types.intp, types.intp, position, parts), generate
 
 
 @intrinsic
@@ -130,7 +129,7 @@ def load_parts(_: Any, array: Any, start: Any, stride: Any, width: Any, parts: A
     """Read a wide vector whose part ``k`` is at ``start + k * stride``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointers = _part_addresses(context, builder, array, *args[:3], width.count, parts.count)
+        pointers = _part_addresses(context, builder, array, args, width.count, parts.count)
         return _join(builder, [builder.load(p, align=array.dtype.bitwidth // 8) for p in pointers])
 
     wide = Vector(array.dtype, width.count * parts.count)
@@ -143,7 +142,7 @@ def store_parts(_: Any, array: Any, start: Any, stride: Any, wide: Any, parts: A
     lanes = wide.count // parts.count
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointers = _part_addresses(context, builder, array, *args[:3], lanes, parts.count)
+        pointers = _part_addresses(context, builder, array, args, lanes, parts.count)
         for k, pointer in enumerate(pointers):
             part = _select(builder, args[3], args[3], range(k * lanes, (k + 1) * lanes))
             builder.store(part, pointer, align=array.dtype.bitwidth // 8)

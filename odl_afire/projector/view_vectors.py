@@ -135,9 +135,18 @@ def _fit_axis(sources: np.ndarray, middles: np.ndarray) -> tuple[np.ndarray, ...
         direction = normal if np.hypot(*normal[:2]) > 1e-6 else direction
     rotation = upright_rotation(direction)
     in_plane = rotation[0] + 1j * rotation[1]
-    angles = np.unwrap(np.angle(beams @ in_plane))
+    angles = _unwrapped(np.angle(beams @ in_plane), sources @ direction)
     # A source that turns rigidly is at centre + arm * exp(i angle).
     terms = np.column_stack([np.ones(len(angles)), np.exp(1j * angles)])
     (centre, _), _, rank, _ = np.linalg.lstsq(terms, sources @ in_plane, rcond=1e-3)
     centre = centre if rank == 2 else 0j
     return direction, (centre.conjugate() * in_plane).real, angles - angles[0]
+
+
+def _unwrapped(angles: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Count the turns: in the order given, or for shuffled views, up a helix or round a circle."""
+    for order in (np.arange(len(angles)), np.argsort(heights), np.argsort(angles)):
+        turned = np.unwrap(angles[order])
+        if np.abs(np.diff(turned)).sum() <= 1.2 * abs(turned[-1] - turned[0]):
+            break
+    return turned[np.argsort(order)]

@@ -8,9 +8,10 @@ from odl.applications import tomo
 
 import odl_afire as af
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals, voxel_images
-from odl_afire.projector import cone_geometry
+from odl_afire.projector import cone_geometry, vector_geometry
 from odl_afire.projector.filtered_back_projection import FilteredBackProjection
-from tests.cone_scans import PHANTOM, SPACE, scans
+from tests.cone_scans import PHANTOM, SPACE, scans, wobbling
+from tests.problems import BONE, HIGH, LOW, WATER
 
 SCANS, TRUTH = scans(72), voxel_images(PHANTOM, SPACE, 3)
 ROD = [Ellipsoid([1.0, 2.0], (0.3, 0.2, 0), (3.8, 3.2, np.inf))]
@@ -74,3 +75,33 @@ def test_refuses_parallel_rays_that_climb():
     geometry = tomo.Parallel3dAxisGeometry(views, panel, det_axes_init=[(1, 0, 0), (0, 0.3, 1)])
     with pytest.raises(af.UnsupportedGeometryError, match="right angles"):
         af.fbp(af.ray_transform(SPACE, geometry))
+
+
+def test_a_helix_of_vectors_may_be_shuffled_but_not_turn_back():
+    angles = np.arange(200) * np.pi / 25
+    rise = np.outer(np.linspace(-4.5, 4.5, 200), [0, 0, 1] * 2 + [0] * 6)
+    vectors, order = wobbling(angles, 0) + rise, np.random.default_rng(0).permutation(200)
+    geometries = [vector_geometry(each, 68, 16) for each in (vectors, vectors[order])]
+    images = [reconstruct(each, line_integrals(PHANTOM, each)) for each in geometries]
+    assert np.linalg.norm(images[0] - TRUTH) < 0.1 * np.linalg.norm(TRUTH)
+    assert np.linalg.norm(images[1] - images[0]) < 0.05 * np.linalg.norm(TRUTH)
+    to_and_fro = vector_geometry(wobbling(np.abs(angles - 12.6), 0) + rise, 68, 16)
+    with pytest.raises(af.UnsupportedGeometryError, match="turning one way"):
+        af.fbp(af.ray_transform(SPACE, to_and_fro))
+
+
+@pytest.mark.parametrize("feed, inner, niter", [(0, "fbp", 30), (2, "fbp", 30), (2, "pcg", 9)])
+def test_afire_converges_although_the_inverses_are_inexact(feed, inner, niter):
+    space, views = odl.uniform_discr([-5, -5, -2], [5, 5, 2], (14, 14, 8)), 175 if feed else 50
+    options = {"feed": feed, "height": -feed * views / 100}
+    geometries = [
+        cone_geometry(
+            (np.arange(views) + shift) * np.pi / 25, 44, 8 if feed else 18, 0.5, 30, 48, **options
+        )
+        for shift in (0, 0.5)
+    ]
+    rays = [af.ray_transform(space, geometry) for geometry in geometries]
+    op = af.MultispectralTransform(rays, [LOW, HIGH], [WATER, BONE])
+    truth, x = op.domain.element(list(voxel_images(PHANTOM, space))), op.domain.zero()
+    af.afire(op, x, op(truth), niter, inner=inner)
+    assert (x - truth).norm() < 1e-3 * truth.norm()

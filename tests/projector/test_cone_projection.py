@@ -109,6 +109,16 @@ def test_any_sizes_follow_josephs_definition(shape, rows, row_pitch, height, til
     np.testing.assert_allclose(project(ray, images)[0].ravel(), expected, atol=1e-10)
 
 
+def test_threads_change_nothing_but_the_rounding(monkeypatch):
+    ray, images = af.ray_transform(SPACE, SCANS["falling helix"]), voxel_images(PHANTOM, SPACE, 1)
+    found = []
+    for threads in (1, 5):
+        monkeypatch.setattr("numba.get_num_threads", lambda count=threads: count)
+        monkeypatch.setattr("odl_afire.projector.cone_projection._RAYS_PER_THREAD", 9999 // threads)
+        found.append(back_project(ray, project(ray, images)))
+    np.testing.assert_allclose(*found, rtol=1e-12, atol=1e-12)
+
+
 def test_single_precision_holds_far_along_a_helix():
     space = odl.uniform_discr([-2, -2, -400], [2, 2, 400], (8, 8, 4000))
     angles = np.array([0, 0.5, 1, 1990, 1991, 1992])

@@ -108,10 +108,10 @@ def circular_scan(shrink: int, tilt: float = 0.0) -> MultispectralTransform:
     space = _space(160 // shrink, 64 // shrink, 6.4)
     views, cells = 300 // shrink, (192 // shrink, 128 // shrink)
     turns = [(np.arange(views) + shift) * 2 * np.pi / views for shift in (0, 0.5)]
-    options = {"row_pitch": 0.165 * shrink, "offset": 0.25, "tilt": tilt}
+    options: Any = {"row_pitch": 0.165 * shrink, "offset": 0.25, "tilt": tilt}
     return _operator(
         space, [cone_geometry(t, *cells, 0.3 * shrink, 60, 100, **options) for t in turns]
-    )  # type: ignore[arg-type]
+    )
 
 
 def helix(turns: int) -> dict[str, float]:
