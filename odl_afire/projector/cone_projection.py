@@ -17,7 +17,7 @@ from .shuffles import material_batches, register_lanes
 from .threads import in_parallel, scratch
 from .vectors import lanes
 
-#: The views that are walked together have about this many rays, for each thread.
+#: The views that are walked together have at least about this many rays, for each thread.
 _RAYS_PER_THREAD = 1 << 19
 
 
@@ -99,7 +99,9 @@ class ConeProjection:
     def _group_size(self, views: int, threads: int) -> int:
         """How many of some views to walk together, so that the groups come out even."""
         rays = views * len(self._poses.columns) * self._poses.rows
-        return math.ceil(views / math.ceil(rays / (_RAYS_PER_THREAD * threads)))
+        # A large volume comes from main memory once for each group, so it gets larger groups.
+        share = max(_RAYS_PER_THREAD, math.prod(self._grid.shape) / (4 * numba.get_num_threads()))
+        return math.ceil(views / math.ceil(rays / (share * threads)))
 
     def _groups(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, np.ndarray]]:
         for first in range(start, stop, size):

@@ -78,8 +78,11 @@ def in_strips(crossing: np.ndarray, band: int, order: np.ndarray) -> int:
         strips = max(strips, order[1, k] + 1)
     for strip in range(strips):
         for k in range(crossing.shape[1]):
-            if order[1, k] == strip:
-                order[0, count], count = crossing[0, k], count + 1
+            # Writing in any case avoids a branch that cannot be predicted.
+            order[0, np.uint64(count)] = k
+            count += order[1, k] == strip
+    for turn in range(count):
+        order[0, turn] = crossing[0, order[0, turn]]
     order[0, count] = 0
     return count
 
