@@ -98,11 +98,13 @@ class ConeBeam(Beam):
         angles, heights = self.angles[views], self.heights[views]
         return replace(self, angles=angles, heights=heights, poses=self.poses.take(views))
 
-    def projection(self, grid: Grid, model: str = "joseph") -> "ConeProjection":  # type: ignore[override]
-        """The matrix of this scan on a grid."""
+    def projection(  # type: ignore[override]
+        self, grid: Grid, model: str = "joseph", radius: float = np.inf
+    ) -> "ConeProjection":
+        """The matrix of this scan on a grid, for the voxels within ``radius`` of `axis`."""
         from .cone_projection import ConeProjection
 
-        return ConeProjection(self.poses, grid, model)
+        return ConeProjection(self.poses, grid, model, (self.axis[0], self.axis[1], radius))
 
     def about_axis(self, grid: Grid) -> list[np.ndarray]:
         """The voxels' x, y and z about the scanner's axis, as arrays that broadcast."""

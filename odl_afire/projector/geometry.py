@@ -78,6 +78,8 @@ def fan_geometry(
         source_to_axis,
         source_to_detector - source_to_axis,
         det_curvature_radius=source_to_detector if curved else None,
+        src_shift_func=Shifts.none(2),
+        det_shift_func=Shifts.none(2),
     )
 
 

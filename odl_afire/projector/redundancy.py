@@ -88,7 +88,21 @@ def line_spacing(beam: Beam, views: np.ndarray | None = None) -> float:
 
 
 def _cells(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """The width of the arc nearest to each view, and the (start, width) of each hole."""
+    """The width of the arc nearest to each view, and the (start, width) of each hole.
+
+    Views that a later turn repeats, to a quarter of a step, share their arc equally.
+    """
+    if np.ptp(angles) < period - 1e-9:
+        return _distinct_cells(angles, period)
+    quarter = min(Path(angles).spacing, period / 4) / 4
+    start = angles[0] - quarter / 2
+    offsets = (angles - start) % period
+    _, group, counts = np.unique(offsets // quarter, return_inverse=True, return_counts=True)
+    widths, holes = _distinct_cells(start + np.bincount(group, offsets) / counts, period)
+    return (widths / counts)[group], holes
+
+
+def _distinct_cells(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(angles % period)
     ordered = angles[order] % period
     gaps = np.diff(ordered, append=ordered[0] + period)

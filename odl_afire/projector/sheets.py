@@ -12,12 +12,14 @@ and the ray of row ``r`` meets that line at the height
 ``lean`` and ``bend`` are zero for an upright detector.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .beam import Grid, UnsupportedGeometryError
 from .poses import Poses
+from .vectors import helper, kernel
 
 SHEET = np.dtype(
     [(name, float) for name in ("start", "drift", "lean", "shift", "shift_step")]
@@ -34,84 +36,137 @@ SHEET = np.dtype(
 _MAX_SLOPE = 4.0
 
 
-def sheets(poses: Poses, grid: Grid, columns: Any = slice(None)) -> np.ndarray:
-    """The sheet of each view and column, for rows that count upwards, as a flat array."""
-    points, rays = (np.moveaxis(part, -1, 0) for part in poses.rays(0, columns))
-    steps = np.broadcast_to(poses.row_steps.T[..., None], rays.shape)
-    pixel, last_row = grid.pixel[:, None, None], poses.rows - 1
-    result = np.empty(rays.shape[1:], SHEET)
-    growth = 0 * steps if poses.is_parallel else steps
-    squares = [np.sum(a * b, axis=0) for a, b in ((rays, rays), (2 * rays, growth), (growth,) * 2)]
+#: An upright cylinder: its axis's x and y, and its radius.
+Cylinder = tuple[float, float, float]
 
-    points = (points - np.array([grid.coordinates(k)[0] for k in range(3)])[:, None, None]) / pixel
-    rays, steps = rays / pixel, steps / pixel
-    normal = np.cross(rays, steps, axis=0)
-    along_y = np.abs(normal[0]) >= np.abs(normal[1])
-    # From here on, y is the axis of the steps, and x the one across.
-    (px, py), (_, dy), (_, vy), (nx, ny) = (
-        np.where(along_y, v[:2], v[1::-1]) for v in (points, rays, steps, normal)
-    )
-    planes, width = (np.where(along_y, *sizes) for sizes in (grid.shape[1::-1], grid.shape[:2]))
-    pz, dz, vz = points[2], rays[2], steps[2]
-    drift, lean = -ny / nx, -normal[2] / nx
-    lean[np.abs(lean) < 1e-13] = 0
-    start = px - py * drift - pz * lean
-    if poses.is_parallel:
-        heights = pz - py * dz / dy, dz / dy, 1.0, 0.0, 0.0, vz - vy * dz / dy, 0 * dy
-    else:
-        heights = pz, 0.0, -py / dy, 1 / dy, dz, vz, vy / dy
-    shift, shift_step, scale, scale_step, low, rise, bend = heights
 
-    spacing, end = rise - bend * low, 1 + last_row * bend
-    edges = low, (low + last_row * rise) / end
-    slope = np.maximum(*(np.abs(shift_step + scale_step * edge) for edge in edges))
-    slope = slope * grid.pixel[2] / np.where(along_y, grid.pixel[1], grid.pixel[0])
-    if not np.all((spacing > 0) & (np.abs(bend) * poses.rows < 0.9) & (slope < _MAX_SLOPE)):
+def sheets(poses: Poses, grid: Grid, within: Cylinder, columns: Any = slice(None)) -> np.ndarray:
+    """The sheet of each view and column, for rows that count upwards, as a flat array.
+
+    A sheet leaves out the steps in which it touches no voxel ``within`` a cylinder.
+    """
+    corner = grid.centre - grid.pixel * np.subtract(grid.shape, 1) / 2
+    cells = (poses.cells(0, columns) - corner) / grid.pixel
+    sources = (poses.sources - (0 if poses.is_parallel else corner)) / grid.pixel
+    box = np.array([grid.shape, grid.pixel, np.subtract(within, [*corner[:2], 0])])
+    result = np.empty(cells.shape[:2], SHEET)
+    views = cells, sources, poses.row_steps / grid.pixel
+    if not _cut(*map(np.ascontiguousarray, views), poses.is_parallel, poses.rows, box, result):
         raise UnsupportedGeometryError(
             "some rays run nearly along z, which the compiled projector cannot follow; crop the "
             "detector's outer rows, and use cm for all lengths"
         )
-
-    def height(step: Any, edge: Any) -> np.ndarray:
-        return shift + step * shift_step + (scale + step * scale_step) * edge
-
-    bottom = np.clip(np.minimum(*(height(s, edges[0]) for s in (0, planes))) - 1, 0, grid.shape[2])
-    top = np.clip(np.maximum(*(height(s, edges[1]) for s in (0, planes))) + 1, 0, grid.shape[2])
-    middle, spread = start + lean * (bottom + top) / 2, np.abs(lean) * (top - bottom) / 2
-    enter, leave = _steps_where_positive(
-        planes,
-        (middle + spread + 1, drift),
-        (width - middle + spread, -drift),
-        (height(0, edges[1]) + 1, shift_step + scale_step * edges[1]),
-        (grid.shape[2] - height(0, edges[0]), -shift_step - scale_step * edges[0]),
-        (scale - 1e-9, scale_step),
-    )
-    spacings = spacing / np.maximum(end, 1) ** 2, spacing / np.minimum(end, 1) ** 2
-    squares = [square / dy**2 for square in squares]
-    values = (
-        start,
-        drift,
-        lean,
-        *heights,
-        edges[1],
-        *spacings,
-        middle,
-        *squares,
-        along_y,
-        enter,
-        leave,
-    )
-    for name, value in zip(SHEET.names or (), values, strict=True):
-        result[name] = value
     return result.ravel()
 
 
-def _steps_where_positive(planes: np.ndarray, *lines: tuple) -> tuple[np.ndarray, np.ndarray]:
-    """The range of steps ``s`` below ``planes`` in which each ``value + s * slope`` is positive."""
-    enter, leave = np.zeros(planes.shape), planes.astype(float)
-    for value, slope in lines:
-        root = -value / np.copysign(np.maximum(np.abs(slope), 1e-30), slope)
-        falls = np.signbit(slope)
-        enter = np.where(falls, enter, np.maximum(enter, np.floor(root) + 1))
-        leave = np.where(falls, np.minimum(leave, np.ceil(root)), leave)
-    return np.minimum(enter, planes), np.maximum(leave, 0)
+@kernel
+def _cut(
+    cells: np.ndarray,
+    sources: np.ndarray,
+    row_steps: np.ndarray,
+    is_parallel: bool,
+    rows: int,
+    box: np.ndarray,
+    out: np.ndarray,
+) -> bool:
+    """Fill in the sheets, unless one is too steep. ``box`` is the shape, pixel and cylinder."""
+    for view in range(out.shape[0]):
+        for column in range(out.shape[1]):
+            sheet, cell, source = out[view, column], cells[view, column], sources[view]
+            point, weight = (cell, 0.0) if is_parallel else (source, 1.0)
+            ray = (
+                weight * cell[0] - source[0],
+                weight * cell[1] - source[1],
+                weight * cell[2] - source[2],
+            )
+            step = row_steps[view, 0], row_steps[view, 1], row_steps[view, 2]
+            normal = (
+                ray[1] * step[2] - ray[2] * step[1],
+                ray[2] * step[0] - ray[0] * step[2],
+                ray[0] * step[1] - ray[1] * step[0],
+            )
+            # From here on, y is the axis of the steps, and x the one across.
+            y = sheet.along = int(abs(normal[0]) >= abs(normal[1]))
+            x, per_step = 1 - y, 1 / ray[y]
+            sheet.drift, lean = -normal[y] / normal[x], -normal[2] / normal[x]
+            sheet.lean = lean if abs(lean) > 1e-13 else 0.0
+            sheet.start = point[x] - point[y] * sheet.drift - point[2] * sheet.lean
+            if is_parallel:
+                climb = ray[2] * per_step
+                sheet.shift, sheet.shift_step = point[2] - point[y] * climb, climb
+                sheet.scale, sheet.scale_step = 1.0, 0.0
+                sheet.low, sheet.rise, sheet.bend = 0.0, step[2] - step[y] * climb, 0.0
+            else:
+                sheet.shift, sheet.shift_step = point[2], 0.0
+                sheet.scale, sheet.scale_step = -point[y] * per_step, per_step
+                sheet.low, sheet.rise, sheet.bend = ray[2], step[2], step[y] * per_step
+
+            spacing, end = sheet.rise - sheet.bend * sheet.low, 1 + (rows - 1) * sheet.bend
+            sheet.high = (sheet.low + (rows - 1) * sheet.rise) / end
+            sheet.finest, sheet.coarsest = (
+                spacing / max(end, 1.0) ** 2,
+                spacing / min(end, 1.0) ** 2,
+            )
+            sheet.square = sheet.square_1 = sheet.square_2 = 0.0
+            for k in range(3):
+                length, growth = (
+                    ray[k] * box[1, k] * per_step,
+                    weight * step[k] * box[1, k] * per_step,
+                )
+                sheet.square += length**2
+                sheet.square_1 += 2 * length * growth
+                sheet.square_2 += growth**2
+
+            slope = abs(sheet.shift_step) + abs(sheet.scale_step) * max(-sheet.low, sheet.high)
+            is_level = slope * box[1, 2] < _MAX_SLOPE * box[1, y]
+            if not (is_level and spacing > 0 and abs(sheet.bend) * rows < 0.9):
+                return False
+            _find_steps(sheet, box)
+    return True
+
+
+@helper
+def _find_steps(sheet: Any, box: np.ndarray) -> None:
+    """Find the steps in which a sheet is in the grid and the cylinder, and ahead of the source."""
+    x, y = 1 - sheet.along, sheet.along
+    width, planes, slices = box[0, x], box[0, y], box[0, 2]
+    bottom, sinks = (
+        sheet.shift + sheet.scale * sheet.low,
+        sheet.shift_step + sheet.scale_step * sheet.low,
+    )
+    top, rises = (
+        sheet.shift + sheet.scale * sheet.high,
+        sheet.shift_step + sheet.scale_step * sheet.high,
+    )
+    lowest = min(max(bottom + min(sinks * planes, 0.0) - 1, 0.0), slices)
+    highest = min(max(top + max(rises * planes, 0.0) + 1, 0.0), slices)
+    sheet.middle = sheet.start + sheet.lean * (lowest + highest) / 2
+    reach = 1 + abs(sheet.lean) * (highest - lowest) / 2
+
+    enter, leave = 0.0, planes
+    for value, slope in (  # Each value + s * slope must be positive.
+        (sheet.middle + reach, sheet.drift),
+        (width - 1 - sheet.middle + reach, -sheet.drift),
+        (top + 1, rises),
+        (slices - bottom, -sinks),
+        (sheet.scale - 1e-9, sheet.scale_step),
+    ):
+        if slope > 0:
+            enter = max(enter, np.floor(-value / slope) + 1)
+        elif slope < 0:
+            leave = min(leave, np.ceil(-value / slope))
+        elif value <= 0:
+            leave = 0.0
+
+    # In cm from the cylinder's axis, the sheet is at (u + s du, v + s dv).
+    u, du, v, dv = (
+        sheet.middle * box[1, x] - box[2, x],
+        sheet.drift * box[1, x],
+        -box[2, y],
+        box[1, y],
+    )
+    speed = du**2 + dv**2
+    nearest, miss = -(u * du + v * dv) / speed, (u * dv - v * du) ** 2 / speed
+    half = math.sqrt(max((box[2, 2] + reach * box[1, x]) ** 2 - miss, 0.0) / speed)
+    sheet.enter = min(max(enter, np.ceil(nearest - half)), planes)
+    sheet.leave = max(min(leave, np.floor(nearest + half) + 1), 0.0)

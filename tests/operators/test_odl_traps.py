@@ -58,7 +58,8 @@ def test_odls_matrices_cannot_stand_in_for_material_mixing():
 
 
 def test_equal_geometries_are_unequal_and_fans_do_not_pickle():
-    first, second = (af.fan_geometry(turn(4), 5, 1, 30, 55) for _ in range(2))
+    parts = odl.nonuniform_partition(turn(4)), odl.uniform_partition(-2, 2, 5)
+    first, second = (tomo.FanBeamGeometry(*parts, 30, 25) for _ in range(2))
     assert first != second
     with pytest.raises((AttributeError, pickle.PicklingError)):
         pickle.dumps(first)

@@ -9,7 +9,9 @@ from odl.applications import tomo
 import odl_afire as af
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals, voxel_images
 from odl_afire.projector import cone_geometry, vector_geometry
+from odl_afire.projector.beam import beam_of
 from odl_afire.projector.filtered_back_projection import FilteredBackProjection
+from odl_afire.projector.redundancy import ray_weights
 from tests.cone_scans import PHANTOM, SPACE, scans, wobbling
 from tests.problems import BONE, HIGH, LOW, WATER
 
@@ -61,6 +63,14 @@ def test_marked_views_and_gains_are_all_that_count(name, lost):
     views[lost], data[:, lost] = False, np.nan
     image = reconstruct(SCANS[name], data / gains, gains, views=views, capped=True)[0]
     assert np.abs(image[core(voxel_images(ROD, SPACE, 1)[0])] - 1).mean() < 0.01
+
+
+def test_all_turns_of_a_helix_count_alike():
+    angles = 0.1 + np.arange(12 * 30) * np.pi / 15 + np.random.default_rng(0).normal(0, 1e-3, 360)
+    weights = ray_weights(
+        beam_of(af.ray_transform(SPACE, cone_geometry(angles, 8, 4, 1, 30, 48, feed=1)))
+    )
+    np.testing.assert_allclose(weights, np.pi / 360, rtol=0.01)
 
 
 def test_voxels_that_no_ray_crosses_are_zero():

@@ -11,6 +11,7 @@ import odl_afire as af
 from odl_afire.experiments.ellipsoids import line_integrals, voxel_images
 from odl_afire.projector import cone_geometry
 from odl_afire.projector.backend import compiled_backend
+from odl_afire.projector.beam import Grid, read_beam
 from odl_afire.projector.resampling import take_views
 from tests.cone_scans import PHANTOM, SPACE, odl_rays, scans
 
@@ -107,6 +108,21 @@ def test_any_sizes_follow_josephs_definition(shape, rows, row_pitch, height, til
         samples = scipy.ndimage.map_coordinates(images[0], places.T, order=1, mode="grid-constant")
         expected.append(samples.sum() / abs(ray_step[along]))
     np.testing.assert_allclose(project(ray, images)[0].ravel(), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["helix", "tilted cylinder", "tilted parallel", "wobble"])
+def test_a_radius_leaves_the_voxels_within_it_as_they_are(name):
+    grid = Grid.of(SPACE)
+    beam, random = read_beam(SCANS[name], grid), np.random.default_rng(0)
+    inside = np.hypot(*(t - c for t, c in zip(SPACE.meshgrid, beam.axis))) <= 3
+    x, y = random.random((2, *SPACE.shape)) * inside, random.random((2, *beam.shape))
+    px, py = np.empty((2, *y.shape)), np.empty((2, *x.shape))
+    for k, radius in enumerate((3, np.inf)):
+        beam.projection(grid, radius=radius).forward(list(x), list(px[k]))
+        beam.projection(grid, radius=radius).transpose(list(y), list(py[k]), 1.0)
+    np.testing.assert_allclose(*px, atol=1e-12)
+    np.testing.assert_allclose(*py * inside, atol=1e-12)
+    assert not py[0, :, 0, 0].any() and py[1, :, 0, 0].any()
 
 
 def test_threads_change_nothing_but_the_rounding(monkeypatch):
