@@ -18,38 +18,32 @@ BODY = [
     ((7, 3, 4), (3.5, 3.5, 3.5), {"water": -1.0, "bone": 1.92}),
     ((-3, 6, -4), (3, 3, 3), {"water": -1.0}),
 ]
-#: Rods of PTFE and aluminium in water.
-PHANTOM = [
-    ((0, 0, 0), (16, 16, 900), {"water": 1.0}),
-    ((-8, 2, 0), (4, 4, 900), {"water": -1.0, "PTFE": Material.named("PTFE").density}),
-    ((6, -5, 0), (3, 3, 900), {"water": -1.0, "Al": Material.named("Al").density}),
-]
 WHITE = 60_000
 
 
-def chords(body, sources, targets):
+def chords(sources, targets):
     """The length in cm of each ray within each ellipsoid."""
     along = targets - sources
     along = along / np.linalg.norm(along, axis=-1, keepdims=True)
-    for centre, axes, _ in body:
+    for centre, axes, _ in BODY:
         start, step = (sources - np.array(centre)) / axes, along / axes
         a, b, c = (step**2).sum(-1), (start * step).sum(-1), (start**2).sum(-1) - 1
         yield 0.2 * np.sqrt(np.maximum(b**2 - a * c, 0)) / a
 
 
-def shadow(sources, targets, body=BODY):
+def shadow(sources, targets):
     """-ln(I/I0) for a beam that every material attenuates by 0.3 cm²/g."""
-    return sum(0.3 * sum(e[2].values()) * c for e, c in zip(body, chords(body, sources, targets)))
+    return sum(0.3 * sum(e[2].values()) * c for e, c in zip(BODY, chords(sources, targets)))
 
 
-def polychromatic(spectrum, body, photons):
+def polychromatic(spectrum, photons):
     """Return a function like `shadow` for a real beam, with the noise of so many photons."""
 
     def beam(sources, targets):
         curves = [
-            sum(d * Material.named(m)(spectrum.energies) for m, d in e[2].items()) for e in body
+            sum(d * Material.named(m)(spectrum.energies) for m, d in e[2].items()) for e in BODY
         ]
-        lengths = np.stack(list(chords(body, sources, targets)), -1)
+        lengths = np.stack(list(chords(sources, targets)), -1)
         passed = np.array([np.exp(-view @ curves) @ spectrum.weights for view in lengths])
         return -np.log(
             np.random.default_rng(len(spectrum.energies)).poisson(photons * passed) / photons

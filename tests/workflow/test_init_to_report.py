@@ -1,0 +1,34 @@
+"""A new user's way from Nikon folders to a report, with no edit of a scan file."""
+
+import numpy as np
+import pytest
+
+from odl_afire.cli import main
+from odl_afire.io import load_result
+from odl_afire.physics import Spectrum
+from tests.scanner_folders import Bench, polychromatic, write_nikon
+
+BENCH = Bench(columns=48, rows=20, pitch=2.0, axis_x=0.6, axis=(0.005, 0, 1))
+
+
+def test_two_nikon_folders_become_densities_in_the_right_places(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for kvp, tin in ((80, 0), (150, 0.5)):
+        spectrum = Spectrum.tube(kvp, {"Sn": tin} if tin else {"Al": 1}, inherent=0.5)
+        beam, folder = polychromatic(spectrum, 1e6), tmp_path / f"{kvp}kV"
+        write_nikon(folder, BENCH, 30 + np.arange(48) * 7.5, kvp=kvp, tin=tin, beam=beam)
+    for command in (
+        "init 80kV 150kV --materials water bone --out scan.toml",
+        "check scan.toml",
+        "reconstruct scan.toml --out result",
+    ):
+        assert main(command.split()) == 0, command
+
+    assert (tmp_path / "result/report.html").stat().st_size > 10_000
+    result = load_result(tmp_path / "result")
+    grid, images = result.grid, np.moveaxis(np.asarray(result.images), 1, -1)
+    across = (np.arange(grid.shape[0]) - (grid.shape[0] - 1) / 2) * grid.pixel_size[0]
+    z, x, y = 10 * np.array(np.meshgrid(grid.heights, across, across, indexing="ij"))
+    for centre, densities in (((7, 3, 4), [0, 1.92]), ((-3, 6, -4), [0, 0]), ((-7, -3, 4), [1, 0])):
+        near = np.linalg.norm(np.stack([x, y, z], -1) - centre, axis=-1) < 2
+        assert images[near].mean(axis=0) == pytest.approx(densities, abs=0.05)
