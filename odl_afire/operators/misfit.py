@@ -8,7 +8,8 @@ import odl
 
 from ..projector.beam import beam_of
 from ..projector.filters import filter_rows, ramp
-from ..projector.redundancy import line_spacing, ray_weights
+from ..projector.redundancy import Path, line_spacing, ray_weights, side_shares
+from ..projector.subsets import is_helical
 from ..projector.threads import scratch
 from .elements import FunctionOfImages, arrays
 from .transform import MultispectralTransform, as_data
@@ -139,10 +140,11 @@ class _Scan:
             width = _APERTURE * frequencies * pixel / pitch
             self.data = _smoothed(data, np.sinc(width) * np.sinc(0.9 * width) ** 2)
             views = self.weights.any(axis=tuple(range(1, data.ndim)))
-            sampled = 1 / (line_spacing(beam, views) * max(ray.domain.partition.extent[:2]))
+            angles, spacing = _angles_of_rays(beam, views)
+            sampled = 1 / (spacing * max(ray.domain.partition.extent[:2]))
             self._response = np.minimum(response, pitch * min(cutoff or 0.2 / pixel, sampled))
             gain = getattr(beam, "row_pitch", 1.0) / ray.domain.cell_volume
-            shares, self.density = gain * ray_weights(beam, views), float(pitch / np.pi)
+            shares, self.density = gain * angles, float(pitch / np.pi)
         self.shares = np.broadcast_to(shares.astype(data.dtype), data.shape)
 
     def spread(self, views: Any) -> np.ndarray:
@@ -157,6 +159,15 @@ class _Scan:
         roots, filtered = np.sqrt(weights, out=weights), np.empty_like(residual)
         filter_rows(residual, [roots], self._response, filtered)
         return np.multiply(filtered, roots, out=filtered)
+
+
+def _angles_of_rays(beam: Any, views: np.ndarray) -> tuple[np.ndarray, float]:
+    """The angle that each ray stands for, and that between the directions in which a point is seen."""
+    if not is_helical(beam):
+        return ray_weights(beam, views), line_spacing(beam, views)
+    # Each turn sees other slices, so none shares its lines with another.
+    spacing, sides = Path(beam.angles[views]).spacing, side_shares(beam, beam.distances)
+    return spacing * (np.array(0.5) if sides is None else sides[:, None]), spacing
 
 
 def _smoothed(data: np.ndarray, response: np.ndarray) -> np.ndarray:

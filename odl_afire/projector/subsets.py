@@ -1,9 +1,16 @@
 """Dividing a scan's views, so that a large scan is worked through a part at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from .beam import Beam, Grid
 from .symmetry import Symmetries
+
+
+def is_helical(beam: Any) -> bool:
+    """Whether a scan moves along its axis by a good part of its detector's height."""
+    return len(beam.shape) == 3 and np.ptp(beam.heights) > 0.25 * beam.shape[2] * beam.row_pitch
 
 
 def view_subsets(beam: Beam, grid: Grid, count: int) -> list[np.ndarray]:
@@ -19,7 +26,7 @@ def view_subsets(beam: Beam, grid: Grid, count: int) -> list[np.ndarray]:
         copies = Symmetries.of(beam, grid).views
         nearest = np.where(copies >= 0, places[copies], np.inf).argmin(axis=0)
         leaders = copies[nearest, views]
-    elif np.ptp(beam.heights) > 2 * beam.row_pitch:  # type: ignore[attr-defined]
+    elif is_helical(beam):
         places = beam.angles
     distinct = np.unique(leaders)
     ranks = np.empty(len(views), int)

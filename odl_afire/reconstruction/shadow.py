@@ -1,10 +1,11 @@
-"""How far an object's shadow reaches across the detector."""
+"""How far an object's shadow reaches across the detector, and a scan along its axis."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..projector.beam import Beam
+from ..projector.beam import Beam, Grid
 from .clues.sampling import bin_means, with_rows
 
 #: Attenuation below this share of the object's, or this number of noise levels, is air.
@@ -41,3 +42,15 @@ class Shadow:
         matter = darkest > max(_FAINT * typical, _SIGNIFICANT * noise)
         reach = distances[matter].max() if matter.any() else distances.max()
         return cls(float(reach), bool(outer > max(_DIM * typical, 0.05, 2 * _SIGNIFICANT * noise)))
+
+
+def determined_planes(space: Any, beams: list[Any]) -> range:
+    """The slices of a volume that every scan sees over half a turn, near the axis."""
+    grid, side = Grid.of(space), min(beam.field_radius for beam in beams) / 2
+    core = Grid(
+        (3, 3, grid.shape[2]),
+        np.array([side, side, grid.pixel[2]]),
+        np.append(beams[0].axis, grid.centre[2]),
+    )
+    planes = np.flatnonzero(np.all([beam.determined(core) for beam in beams], axis=(0, 1, 2)))
+    return range(planes[0], planes[-1] + 1) if planes.size else range(0)

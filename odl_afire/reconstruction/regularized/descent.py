@@ -4,10 +4,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...operators import WeightedMisfit
 from ...operators import pixel_matrices as matrices
 from ...operators.elements import norm
 from ..progress import relative_change
+from .levels import Level
 
 #: More would let the errors of an inexact proximal map build up.
 _MOMENTUM = 0.8
@@ -44,9 +44,8 @@ class Descent:
         With ``keep_misfits``, the relative distance from the model to the data there.
     """
 
-    def __init__(
-        self, misfit: WeightedMisfit, images: np.ndarray, keep_misfits: bool = False
-    ) -> None:
+    def __init__(self, level: Level, images: np.ndarray, keep_misfits: bool = False) -> None:
+        misfit, self._focus = level.misfit, (..., level.focus)
         self._misfit, self.images, self._plain_target = misfit, images, images
         self._misfits = [np.empty_like(data) for data in misfit.data] if keep_misfits else []
         self._size = norm(misfit.data) or 1.0
@@ -88,7 +87,10 @@ class Descent:
                 np.subtract(images, self.images, out=target),
                 self._penalty.value(images),
             )
-            change = relative_change(move, images, self._attenuation) / self._scale
+            change = (
+                relative_change(move[self._focus], images[self._focus], self._attenuation)
+                / self._scale
+            )
             # The tangent must promise a descent, or a pass over the data would be wasted.
             if self._fit + cell * float(np.vdot(self.gradient, move)) + penalty < self.objective:
                 break

@@ -8,7 +8,7 @@ import numpy as np
 from ...operators.transform import flattest_first
 from ...projector.beam import Beam
 from ..measurements import Measurements
-from ..shadow import Shadow
+from ..shadow import Shadow, determined_planes
 from .grids import grid
 from .outline import Outline
 
@@ -26,12 +26,15 @@ class Extent:
     ----------
     outline
         The object's guessed shape, if it overfills every detector.
+    heights
+        In 3D, the range of the user's slices that the data determine.
     """
 
     space: Any
     axis: np.ndarray
     radius: float
     outline: Outline | None
+    heights: tuple[float, float] | None
 
     @classmethod
     def of(
@@ -61,8 +64,19 @@ class Extent:
             np.ceil((high - origin) / sides - 1e-6),
         )
         return cls(
-            grid(origin + first * sides, origin + last * sides, last - first), axis, radius, outline
+            grid(origin + first * sides, origin + last * sides, last - first),
+            axis,
+            radius,
+            outline,
+            _determined(space, beams),
         )
+
+    def focus(self, space: Any) -> slice:
+        """The part of the last axis of any grid by which convergence is judged."""
+        if self.heights is None:
+            return slice(None)
+        first, last = (np.array(self.heights) - space.min_pt[2]) / space.cell_sides[2]
+        return slice(int(first + 0.5), max(int(last + 0.5), int(first + 1.5)))
 
     def disc(self, space: Any) -> np.ndarray:
         """The pixels of any grid that the object may touch."""
@@ -84,6 +98,13 @@ def _object(
     outline = Outline.fitted(measured, beams, flattest_first(measured.op)[0])
     field = max(beam.field_radius for beam in beams)
     return _BEYOND_OUTLINE * max(outline.reach(axis), field), outline
+
+
+def _determined(space: Any, beams: list[Any]) -> tuple[float, float] | None:
+    if space.ndim == 2:
+        return None
+    planes = determined_planes(space, beams) or range(space.shape[2])
+    return tuple(space.min_pt[2] + space.cell_sides[2] * np.array([planes.start, planes.stop]))
 
 
 def _widest_gap(beam: Beam) -> float:

@@ -1,6 +1,6 @@
 """The same problem on grids from coarse to fine, each with as many rays as it needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,9 @@ _CUTOFF = 0.2
 #: The coarsest grid is at least this many pixels wide.
 _COARSEST = 28
 #: A coarse grid keeps at least this many views in each turn, for each pixel across it.
-_VIEWS_PER_PIXEL = 1.5
+_VIEWS_PER_PIXEL = 1.2
+#: Its cells are binned to at most this many pixels.
+_CELL = 1.2
 _MAX_FINE_PIXELS = 2048**2
 #: A pass with fewer steps of rays than this costs little more than its calls from Python.
 _CHEAP = 5e6
@@ -38,6 +40,8 @@ class Level:
     misfit: WeightedMisfit
     support: np.ndarray
     number: int = 0
+    #: The part of the last axis by which convergence is judged.
+    focus: slice = field(default_factory=lambda: slice(None))
 
     @property
     def refinement(self) -> int:
@@ -106,7 +110,8 @@ class Levels:
         """How many steps a coarse level may take. The first gets the most."""
         return on_level_one * (30 if number == self.coarsest else 3 ** (number - 1))
 
-    def __getitem__(self, number: int) -> Level:
+    def level(self, number: int) -> Level:
+        """Make a level. Coarse ones have fewer rays."""
         if self._extent is None:
             misfit = WeightedMisfit(
                 varied(self._op, np.float32, "joseph"), self._data, self._weights
@@ -118,23 +123,26 @@ class Levels:
         sides = base.cell_sides / 2 if number < 0 else np.maximum(base.cell_sides, side)
         shape = np.maximum(np.round(base.partition.extent / sides), 1)
         space = grid(base.min_pt, base.max_pt, shape if number else base.shape)
-        scans = [self._scan(q, space, number) for q in range(len(self._data))]
+        scans = [self._scan(q, space, number > 0) for q in range(len(self._data))]
         rays, spectra, data, weights = map(list, zip(*scans))
         rays = [rays[[r is ray for r in self._op.rays].index(True)] for ray in self._op.rays]
         op = MultispectralTransform(rays, spectra, self._op.materials)
         cutoff = _CUTOFF / max(side, base.cell_sides[:2].min())
         return Level(
-            WeightedMisfit(op, data, weights, cutoff), self._support_on(self._extent, space), number
+            WeightedMisfit(op, data, weights, cutoff),
+            self._support_on(self._extent, space),
+            number,
+            self._extent.focus(space),
         )
 
-    def _scan(self, q: int, space: Any, number: int) -> tuple[Any, Spectrum, Any, Any]:
+    def _scan(self, q: int, space: Any, thinned: bool) -> tuple[Any, Spectrum, Any, Any]:
         geometry, spectrum, beam = self._op.rays[q].geometry, self._op.spectra[q], self._beams[q]
         data, weights = self._data[q], self._weights[q]
-        if number > 0:
+        if thinned:
             lit = np.flatnonzero(weights.any(axis=tuple(range(1, data.ndim))))
             turns = np.ptp(beam.heights) / (beam.row_pitch * beam.shape[2]) if data.ndim > 2 else 0
             needed = _VIEWS_PER_PIXEL * max(space.shape[:2]) * max(turns, 1)
-            count = int(min(2**number, len(lit) / needed))
+            count = int(len(lit) / needed)
             views = lit[view_subsets(beam.take(lit), Grid.of(space), count)[0]]
             bins = _bins(beam, space)
             geometry = binned(take_views(geometry, views), *bins)
@@ -166,7 +174,7 @@ def _bins(beam: Any, space: Any) -> tuple[int, ...]:
     pitches = np.abs(np.diff(beam.distances)).max(), getattr(beam, "row_pitch", None)
     cells = zip(space.cell_sides[[0, -1]], pitches, beam.shape[1:], (8, 4))
     return tuple(
-        max(1, int(min(0.8 * side / pitch + 0.2, count // fewest)))
+        max(1, int(min(_CELL * side / pitch, count // fewest)))
         for side, pitch, count, fewest in cells
     )
 

@@ -17,7 +17,7 @@ _SAFETY = 1.2
 _WEAK_STEP = 0.3
 
 #: The shares of the mean Hessian in each pixel's, for the steps and for the penalty.
-_FLOOR, _BLEND = 0.01, 0.6
+_FLOOR, _BLEND = 0.05, 0.6
 
 Slopes = list[dict[int, np.ndarray]]
 
@@ -57,7 +57,7 @@ class Metric:
         for _ in range(_POWER_ITERATIONS):
             pull = _hessian(level, slopes, matrices.apply(root, probe / _local_size(probe)))
             probe = matrices.apply(matrices.transposed(root), pull)
-        largest = ndimage.gaussian_filter(ndimage.maximum_filter(_local_size(probe), 5), 1.5)
+        largest = ndimage.uniform_filter(ndimage.maximum_filter(_local_size(probe), 3), 3)
         return replace(metric, stiffness=np.float32(_SAFETY) * np.maximum(largest, 0.8))
 
     @classmethod
@@ -132,5 +132,6 @@ def _hessian(level: Level, slopes: Slopes, direction: np.ndarray) -> np.ndarray:
 
 def _local_size(images: np.ndarray) -> np.ndarray:
     """The root mean square length of the pixels' vectors, within a few pixels."""
-    squares = ndimage.uniform_filter(ndimage.uniform_filter(np.sum(images**2, axis=0), 9), 9)
+    box = 9 if images.ndim < 4 else (7, 7, 3)  # A scan's ends differ much from its middle.
+    squares = ndimage.uniform_filter(ndimage.uniform_filter(np.sum(images**2, axis=0), box), box)
     return np.sqrt(np.maximum(squares, 1e-8 * squares.max() + 1e-30))

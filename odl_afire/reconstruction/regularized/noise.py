@@ -16,6 +16,8 @@ from .weighting import fine_detail, in_object
 _FEWEST_VIEWS = 48
 #: The width of the box over which the noise is averaged, in pairs of the user's pixels.
 _BOX = 5
+#: Rays of less than this share of the full weight, as through metal, say nothing of the noise.
+_DISTRUSTED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,9 @@ class NoiseMeter:
             for q, residual, slopes in misfit.linearised(part, images):
                 scan = misfit.scans[q]
                 weights = scan.weights[part.views]
-                detail = fine_detail(residual * (weights > 0))
-                inside = in_object(scan.data[part.views], weights > 0) if weights.any() else ...
+                trusted = weights > _DISTRUSTED * weights.max()
+                detail = fine_detail(residual * trusted)
+                inside = in_object(scan.data[part.views], trusted) if trusted.any() else ...
                 variances.append(np.mean((weights * detail**2)[inside]))
                 gain = (len(scan.data) / len(detail)) ** 0.5
                 signs = rng.choice([-gain, gain], (len(detail), *[1] * (detail.ndim - 1)))

@@ -30,7 +30,7 @@ DEFAULT_TOLERANCE = 1.5e-3
 #: The steps of the start, which has one material, before and after its metric is renewed.
 _START = 4, 12
 #: Pilot steps end when the images change by less than this, on coarse grids and on the others.
-_COARSE_TOLERANCE, _PILOT_TOLERANCE = 5e-4, 4e-3
+_COARSE_TOLERANCE, _PILOT_TOLERANCE = 1e-3, 4e-3
 #: The most pilot steps on the grid of twice the user's pixel size. Coarser ones get more.
 _COARSE_STEPS = 8
 #: The noise is measured less often once it falls by less than this factor.
@@ -55,13 +55,13 @@ def solve_regularized(
     """Move ``progress.x`` to the solution, and set ``progress.fit``. Also returns the strength."""
     is_own = isinstance(penalty.choice, odl.functionals.Functional)
     levels = Levels(measured, penalty.support, may_shrink=not is_own)
-    first = levels[levels.coarsest]
+    first = levels.level(levels.coarsest)
     stage = _Stage(first, levels.guess(first), penalty.nonnegative)
     for number in range(levels.coarsest, 0, -1):
         stage.pilot(levels.affordable_steps(number, _COARSE_STEPS), _COARSE_TOLERANCE)
-        stage.move_to(levels[number - 1], progress if number == 1 else None)
-    if not levels.coarsest:
-        stage.move_to(stage.level, progress)
+        if number > 1:
+            stage.move_to(levels.level(number - 1), None)
+    stage.move_to(levels.level(0) if levels.coarsest else first, progress)
 
     if is_own:
         stage.use(UserPenalty(penalty.choice, stage.level.space, penalty.nonnegative))
@@ -73,7 +73,7 @@ def solve_regularized(
         stage.level.work < _AFFORDABLE
         or levels.photon_noise < _QUIET * stage.measure_noise().in_data
     ):
-        stage.move_to(levels[-1], progress)
+        stage.move_to(levels.level(-1), progress)
         stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
     noise = stage.measure_noise()
     strength = penalty.smoothing * (noise.in_data if penalty.choice is None else penalty.choice)
@@ -91,7 +91,7 @@ class _Stage:
         self._tv: JointTV | None = None
         self._progress: Progress | None = None
         self._meter = NoiseMeter(level)
-        self.descent = Descent(level.misfit, images)
+        self.descent = Descent(level, images)
         # Where the spectra do not all see a pixel, only this start says what it is made of.
         for steps in _START:
             self._metric = Metric.of(level, self.descent.images)
@@ -113,7 +113,7 @@ class _Stage:
         if level.is_cheap:
             self._metric = Metric.of(level, images)
         self._steps = self._metric.steps(level.support)
-        self.descent = Descent(level.misfit, images, keep_misfits=progress is not None)
+        self.descent = Descent(level, images, keep_misfits=progress is not None)
 
     def measure_noise(self) -> Noise:
         """The noise at the current images."""
