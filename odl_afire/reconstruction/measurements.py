@@ -53,6 +53,9 @@ class Measurements:
         Whether the data came as a `Transmission`.
     doubts
         What the corrections could not wholly mend. Each becomes a warning.
+    inlay
+        Pixels that distrusted rays alone see, such as metal's, and the densities (D, pixels) to
+        show there in place of the solver's.
     """
 
     op: MultispectralTransform
@@ -65,6 +68,7 @@ class Measurements:
     unlit: list[Unlit] | None = None
     from_counts: bool = False
     doubts: tuple[str, ...] = ()
+    inlay: tuple[tuple[np.ndarray, ...], np.ndarray] | None = None
 
     @classmethod
     def of(

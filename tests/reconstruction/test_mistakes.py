@@ -5,7 +5,7 @@ import odl
 import pytest
 
 import odl_afire as af
-from tests.simulated import SPECTRA, simulate, switching
+from tests.simulated import BODY, BONE, SPECTRA, WATER, fan, simulate, switching
 
 
 @pytest.fixture(scope="module")
@@ -97,3 +97,97 @@ def test_a_result_describes_and_draws_itself(scan):
     result = af.reconstruct(*scan, niter=4, tol=0)
     assert "max_iterations after 4 iterations" in repr(result)
     assert [ax.get_title() for ax in result.plot().axes[:2]] == [m.name for m in scan[0].materials]
+
+
+def only_warning(op, data, **options):
+    with pytest.warns(af.ReconstructionWarning):
+        (message,) = af.reconstruct(op, data, **options).warnings
+    return message
+
+
+def rebuilt(op, geometries=None, spectra=None):
+    geometries = geometries or [ray.geometry for ray in op.rays]
+    rays = [af.ray_transform(op.domain[0], geometry) for geometry in geometries]
+    return af.MultispectralTransform(rays, spectra or op.spectra, op.materials)
+
+
+CAUSES = {
+    "scatter",
+    "spectra",
+    "saturation",
+    "moved",
+    "offset",
+    "degrees",
+    "other way",
+    "flat field",
+}
+
+
+def named(message):
+    return {cause for cause in CAUSES if cause in message}
+
+
+@pytest.mark.parametrize(
+    ("damage", "causes"),
+    [
+        (lambda g: -np.log((np.exp(-g) + 0.002) / 1.002), {"scatter"}),
+        (lambda g: np.maximum(g - 0.4, 0), {"saturation"}),
+        (lambda g: np.roll(g, 1, axis=2), {"offset"}),
+        (lambda g: g[:, ::-1], {"other way"}),
+    ],
+)
+def test_one_cause_is_named_for_damaged_data(scan, damage, causes):
+    op, data = scan
+    assert named(only_warning(op, damage(data), corrections=False)) == causes
+
+
+def test_a_bowtie_that_the_model_lacks():
+    bowtie = [each.filtered({"Al": 40 * np.linspace(-1, 1, 128) ** 2}) for each in SPECTRA]
+    op, data, _ = simulate(switching(96), 1e6, bowtie, n=48)
+    message = only_warning(rebuilt(op, spectra=SPECTRA), data)
+    assert named(message) == {"spectra"} and "calibrate" in message
+
+
+def test_only_the_cupping_of_a_round_object_shows_stray_signal():
+    op, data, _ = simulate(switching(96), 1e6, body=([(0.1, 0.2, 8, 8, 1)], []), n=48)
+    assert af.reconstruct(op, data).warnings == ()
+    message = only_warning(op, -np.log((np.exp(-np.array(data)) + 0.002) / 1.002))
+    assert "less in the middle" in message and "scatter" in message
+
+
+def test_degrees_for_radians(scan):
+    op, data = scan
+    wrong = rebuilt(op, [fan(np.degrees(ray.geometry.angles)) for ray in op.rays])
+    assert named(only_warning(wrong, data, corrections=False)) == {"degrees"}
+
+
+def test_movement_during_a_scan(scan):
+    op, data = scan
+    shifted = [[(x + 0.6, *rest) for x, *rest in part] for part in BODY]
+    later = np.array(simulate(switching(96), 1e6, body=shifted, n=48)[1])
+    assert "move" in only_warning(op, np.concatenate([data[:, :40], later[:, 40:]], axis=1))
+
+
+def test_a_wrong_flat_field_is_mended_or_named(scan):
+    op, data = scan
+    assert named(only_warning(op, data + 0.1, corrections=False)) == {"flat field"}
+    result = af.reconstruct(op, data + 0.1)
+    assert list(result.corrections) == ["level"] and not result.warnings
+
+
+def test_the_residual_maps_show_where_the_data_are_off(scan):
+    op, data = scan
+    damaged = data.copy()
+    damaged[1, 30, 50:70] += 0.1
+    maps = af.reconstruct(op, damaged).residual_maps
+    assert [each.shape for each in maps] == [(96, 128)] * 2
+    assert maps[1][30, 50:70].mean() > 0.07 and abs(maps[0][30, 50:70].mean()) < 0.02
+
+
+def test_metal_is_named_and_stays_in_the_image():
+    steel, pin = af.Material.named("iron"), (-1, -4, 0.7, 0.7, 7.87)
+    op, data, truth = simulate(
+        switching(96), 1e8, SPECTRA, (WATER, BONE, steel), (*BODY, [pin]), n=48
+    )
+    result = warned(af.MultispectralTransform(op.rays, SPECTRA, (WATER, BONE)), data, "of metal")
+    assert result.images[1].data[truth[2] > 7].min() > 2 * BONE.density

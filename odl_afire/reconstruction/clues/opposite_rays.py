@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..gaps import Gaps
 from .sampling import bin_means, central_rows, spread
 
 _TURN = 2 * np.pi
@@ -36,11 +37,11 @@ class OppositeRays:
     seam: np.ndarray | None = None
 
     @classmethod
-    def of(cls, data: np.ndarray, kept: np.ndarray, beam: Any) -> "OppositeRays | None":
-        """Pair the rays of the views marked in ``kept``. None for a helix, or half a turn."""
+    def of(cls, data: np.ndarray, gaps: Gaps, beam: Any) -> "OppositeRays | None":
+        """Pair the rays that are clear of the gaps. None for a helix, or half a turn."""
         if data.ndim == 3 and np.ptp(beam.heights) > beam.row_pitch:
             return None
-        size = max(1, data.shape[1] // 96)
+        kept, size = gaps.views, max(1, data.shape[1] // 96)
         lines = ndimage.gaussian_filter1d(bin_means(central_rows(data), (1, size)), 1.5, axis=1)
         distances, fan = (bin_means(each, [size]) for each in (beam.distances, beam.fan_angles))
         order = np.argsort(distances)
@@ -52,7 +53,7 @@ class OppositeRays:
         )
 
         views = np.flatnonzero(kept)
-        view, column = np.meshgrid(spread(views, 128), columns[inner], indexing="ij")
+        view, column = np.meshgrid(spread(views, 64), columns[inner], indexing="ij")
         views = views[np.argsort(beam.angles[views] % _TURN)]
         known = np.append(beam.angles[views] % _TURN, beam.angles[views[0]] % _TURN + _TURN)
         wanted = (beam.angles[view] + np.pi - 2 * fan[column] - known[0]) % _TURN + known[0]
@@ -65,9 +66,12 @@ class OppositeRays:
         view, column, below = view[paired], column[paired], below[paired]
         neighbours = views[below], views[(below + 1) % len(views)]
 
+        left = mirrored[column].astype(int)
+        across = mirrored[column] - left
+
         def both(table: np.ndarray) -> np.ndarray:
             early, late = (
-                ndimage.map_coordinates(table, [each, mirrored[column]], order=1)
+                table[each, left] * (1 - across) + table[each, left + 1] * across
                 for each in neighbours
             )
             return np.array([table[view, column], early + share * (late - early)], float)
@@ -77,13 +81,19 @@ class OppositeRays:
         angles = np.array([beam.angles[view], wanted[paired]])
         apart = abs(np.angle(np.exp(1j * (beam.angles[-1] - beam.angles[0]))))
         seam = lines[[0, -1]] if apart < 0.04 and kept[0] and kept[-1] else None
-        return cls(both(lines), both(slopes), times / (len(kept) - 1), angles, seam)
+        parts = both(lines), both(slopes), times / (len(kept) - 1), angles
+        clear = np.ones(len(view), bool)
+        if gaps.count:
+            missing = bin_means(central_rows(gaps.missing), (1, size)).astype(np.float32)
+            clear = both(ndimage.gaussian_filter1d(missing, 1.5, axis=1)).max(axis=0) < 0.15
+        values, slopes, times, angles = (part[:, clear] for part in parts)
+        return cls(values, slopes, times, angles, seam) if clear.sum() >= 200 else None
 
     def with_seam(self) -> "OppositeRays":
-        """Add the first and the last view as pairs, 16 times over, if they close a turn."""
+        """Add the first and the last view as pairs, 8 times over, if they close a turn."""
         if self.seam is None:
             return self
-        values = np.tile(self.seam, 16)
+        values = np.tile(self.seam, 8)
         times, angles = np.zeros((2, *values.shape))
         times[1] = 1
         parts = values, np.gradient(values, axis=1)[[0, 0]], times, angles

@@ -23,14 +23,15 @@ def drift(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, s
     seen, or else where it is greatest.
     """
     data = measured.data[scan]
-    pairs = OppositeRays.of(data, measured.gaps[scan].views, beam)
+    pairs = OppositeRays.of(data, measured.gaps[scan], beam)
     if pairs is None:
         return None
     pairs = pairs.with_seam()
-    # What a unit of each adds to the data. Dark rays are noisy, and count for less.
+    # What a unit of each adds to the data. Dark rays are noisy, and count for less, the darkest
+    # not at all.
     middle = pairs.values.mean(axis=0).clip(0, 12)
     effects = {"gain": np.ones_like(middle), "offset": -np.expm1(middle)}
-    weights = np.exp(-middle / 2)
+    weights = np.exp(-middle / 2) * (middle <= np.percentile(middle, 90))
     weights /= 1 + np.abs(pairs.slopes).sum(axis=0) / np.abs(pairs.slopes).mean().clip(1e-9)
     fits = {kind: _fit(pairs, effect, weights) for kind, effect in effects.items()}
     kind = min(fits, key=lambda each: fits[each][0])
@@ -46,6 +47,9 @@ def drift(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, s
         mended = measured.remapped(scan, lambda light, views: light * np.exp(values[views]))
         return mended, f"the gain drifted by {-np.expm1(-np.ptp(values)):.1%}; levelled"
     values = -np.expm1(-values)
+    last = int(values.argmax())
+    if np.mean(measured.transmission(scan, slice(last, last + 1)) < values.max()) > 0.1:
+        return None  # More than the detector read at all
     mended = measured.remapped(scan, lambda light, v: (light - values[v]) / (1 - values[v]))
     return mended, f"an offset drifted by {values.max():.2%} of the open beam; subtracted"
 
@@ -58,7 +62,7 @@ def _fit(pairs: OppositeRays, effect: np.ndarray, weights: np.ndarray) -> tuple[
         model = np.array(columns) * weights
         found = np.linalg.lstsq(model @ model.T, model @ (pairs.difference * weights))[0]
         left = pairs.difference * weights - found @ model
-        return found, found[0] * columns[0], float(left @ left)
+        return found, found[0] * columns[0], float(np.abs(left).sum())
 
     shift = [pairs.offset_effect]
     found, _, misfit = solve([pairs.times**k for k in range(1, _DEGREE + 1)], shift)
@@ -70,7 +74,7 @@ def _fit(pairs: OppositeRays, effect: np.ndarray, weights: np.ndarray) -> tuple[
     curve = np.polynomial.Polynomial([0, *found[:_DEGREE]])
     swing = np.ptp(curve(np.linspace(0, 1, 32)))
     is_real = (
-        misfit < 0.6 * solve([pairs.times * 0], shift)[2]
+        misfit < 0.8 * solve([pairs.times * 0], shift)[2]
         and np.sqrt(np.mean(explained**2)) > _NEGLIGIBLE
         and 0.4 * swing < abs(steady[0])
         and swing < 0.5

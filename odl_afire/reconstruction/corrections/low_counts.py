@@ -108,6 +108,6 @@ def _logarithms(
     variance = noise.variance(mean).clip(1e-30)
     kept = np.minimum(mean / (_STARVED * np.sqrt(variance)), 1)
     pulled = np.maximum(mean + kept * (values - mean), 0)
-    left = noise.variance(pulled) * (kept**2 + (1 - kept**2) / count.clip(1))
+    left = noise.variance(np.maximum(pulled, mean / 4)) * (kept**2 + (1 - kept**2) / count.clip(1))
     # The mean of ln(x) falls short by var / 2x², which the second term makes up.
     return -np.log(np.maximum(pulled**2 + left, 1e-37)) / 2, kept

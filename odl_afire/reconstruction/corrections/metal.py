@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ...projector import ray_transform
+from ...operators import MultispectralTransform
 from ..clues import tissues
+from ..clues.sampling import blocks
 from ..measurements import Measurements
 from ..pilot import Pilot
 from .each_scan import Outcome
@@ -15,13 +16,15 @@ from .each_scan import Outcome
 _TIMES_BONE = 2.2
 #: An object with a larger share of metal is a metal part, and is reconstructed as it is.
 _LARGEST_SHARE = 0.2
-_TRUST = 0.01
+#: The weight of a ray through metal. From 0.01 up, its misfit spreads as streaks.
+_TRUST = 1e-3
 
 
 def metal(measured: Measurements) -> Outcome:
     """Find metal in a quick image, and trust the rays through it far less than the others.
 
     A material of the basis is not taken for metal, and nor is an object that is largely metal.
+    The images show the metal as the amount of the heaviest material that attenuates as much.
     """
     coarse = Pilot.of(measured)
     # A thin wire shows in a coarse image at a fraction of its density.
@@ -37,17 +40,21 @@ def metal(measured: Measurements) -> Outcome:
         return None
 
     shares = []
-    for scan, ray in enumerate(measured.op.rays):
-        paths = ray_transform(pilot.space, ray.geometry, model="joseph")(found.astype("f4")).data
-        shadow = paths > 0.01 * pilot.space.cell_sides[0]
-        trust = np.where(shadow, np.float32(_TRUST), np.float32(1))
+    for scan, ray in enumerate(pilot.measured.op.rays):
+        paths = ray(found.astype(np.float32)).data / np.float32(pilot.space.cell_sides[0])
+        trust, distrusted = np.empty(measured.data[scan].shape, np.float32), 0
+        for views in blocks(trust.shape):
+            shadow = pilot.enlarge(scan, paths, views, trust.shape) > 0.01
+            trust[views] = np.where(shadow, np.float32(_TRUST), np.float32(1))
+            distrusted += int(np.count_nonzero(shadow))
         if measured.trust is not None:
             trust *= measured.trust[scan]
         measured = measured.with_scan(scan, trust=trust)
-        shares.append(shadow.mean())
+        shares.append(distrusted / trust.size)
     size = f"{found.sum() * pilot.space.cell_volume:.2g} cm{'²' if found.ndim == 2 else '³'}"
     doubt = f"the object holds about {size} of metal, so densities in and beside it are unreliable"
-    return replace(measured, doubts=(*measured.doubts, doubt)), (
+    inlay = _inlay(measured.op, pilot, image, found)
+    return replace(measured, doubts=(*measured.doubts, doubt), inlay=inlay), (
         f"Found {size} of metal, which attenuates up to {image.max():.2g} times as much as bone; "
         f"distrusted the {np.mean(shares):.0%} of the rays that cross it."
     )
@@ -64,6 +71,25 @@ def _times_bone(pilot: Pilot) -> np.ndarray:
     scan, energy = _hardest(pilot)
     image = pilot.images[scan] * float(tissues.water(energy) / tissues.bone(energy))
     return image * pilot.seen(scan, 0.03 * len(image))
+
+
+def _inlay(
+    op: MultispectralTransform, pilot: Pilot, image: np.ndarray, found: np.ndarray
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """The user's pixels that are metal, and their densities."""
+    space, energy = op.domain[0], _hardest(pilot)[1]
+    scales = space.cell_sides / pilot.space.cell_sides
+    first = (space.grid.min_pt - pilot.space.grid.min_pt) / pilot.space.cell_sides
+    share, values = (
+        ndimage.affine_transform(each, scales, first, space.shape, np.float32, order=1)
+        for each in (np.float32(found), image)
+    )
+    pixels, attenuations = np.nonzero(share > 0.5), [float(m(energy)) for m in op.materials]
+    softest = np.argmin([np.mean(each.mean_energy) for each in op.spectra])
+    heaviest = np.argmax(np.divide(*op.mixing().matrix[[softest, _hardest(pilot)[0]]]))
+    densities = np.zeros((len(attenuations), len(pixels[0])))
+    densities[heaviest] = values[pixels] * tissues.bone(energy) / attenuations[heaviest]
+    return pixels, densities
 
 
 def _is_legitimate(pilot: Pilot, image: np.ndarray, found: np.ndarray) -> bool:

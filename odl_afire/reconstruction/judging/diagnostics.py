@@ -4,8 +4,10 @@ import numpy as np
 
 from ...operators import MultispectralTransform
 from ...projector.beam import beam_of
-from ..clues.plausibility import implausible_data as implausible_data
+from ..clues import tissues
+from ..clues.sampling import some_lines
 from ..measurements import Measurements
+from ..pilot import usable_beam
 
 _SOFTEST_KEV = 8
 
@@ -14,25 +16,24 @@ def overfilled_scans(op: MultispectralTransform, measured: Measurements) -> list
     """The scans in which the object reaches past the end of the detector."""
     found = []
     for q, (ray, data, gaps) in enumerate(zip(op.rays, measured.data, measured.gaps)):
-        if beam := beam_of(ray):
+        if (beam := usable_beam(ray) or beam_of(ray)) is not None:
             reach = np.abs(beam.distances[[0, -1]])
             # The short end of a shifted detector is meant to lie in the object's shadow.
-            ends = data[gaps.views][:, [0, -1]][:, reach > 0.9 * reach.max()]
-            shadow = max(
-                0.1 * np.percentile(_sample(data, gaps.views), 99), 5 * _noise(data[:, :8])
-            )
+            lines = some_lines(data, gaps.views)
+            ends = lines[:, [0, -1]][:, reach > 0.9 * reach.max()]
+            shadow = max(0.1 * np.percentile(lines, 99), 5 * ray_noise(lines[:, :8]))
             if np.mean(ends > max(shadow, 0.05)) > 0.02:
                 found.append(q)
     return found
 
 
-def implausible_images(op: MultispectralTransform, images: np.ndarray) -> list[str]:
+def implausible_images(op: MultispectralTransform, images: list[np.ndarray]) -> list[str]:
     """Say if the densities suggest lengths in the wrong unit."""
+    sample = np.array([x[tuple(slice(None, None, 1 + n // 128) for n in x.shape)] for x in images])
     spectrum = op.spectra[-1]
     energy = float(np.mean(spectrum.mean_energy))
-    attenuation = np.tensordot([float(material(energy)) for material in op.materials], images, 1)
-    # Water's mass attenuation, to about 10% between 15 and 200 keV.
-    density = attenuation / (0.165 * (energy / 100) ** -0.27 + 4700 / energy**3)
+    attenuation = np.tensordot([float(material(energy)) for material in op.materials], sample, 1)
+    density = attenuation / tissues.water(energy)
     solid = density[density > 0.2 * np.percentile(density, 99.5)]
     typical = np.percentile(solid, 60) if solid.size else 1.0
     if 0.002 < typical < 0.25:
@@ -48,24 +49,10 @@ def implausible_images(op: MultispectralTransform, images: np.ndarray) -> list[s
     return []
 
 
-def unexplained_residual(measured: Measurements, residual: float) -> list[str]:
-    """Say if the relative residual is far above the noise, and above what pixels can cause."""
-    samples = [_sample(data, gaps.views) for data, gaps in zip(measured.data, measured.gaps)]
-    size = np.sqrt(np.mean([np.mean(rows**2) for rows in samples]))
-    noise = np.sqrt(np.mean([_noise(rows) ** 2 for rows in samples]))
-    if residual < 0.01 or residual * size <= 3 * noise:
-        return []
-    return [
-        f"the residual, {residual * size:.2g} rms, stays far above the noise, about {noise:.2g}; "
-        "check the detector offset, the direction of the angles and columns, the spectra, the "
-        "materials, and that the grid covers the whole object"
-    ]
-
-
 def unfiltered_spectra(op: MultispectralTransform) -> list[str]:
     """For a run that went wrong, say if a spectrum has photons that no detector would see."""
     for q, spectrum in enumerate(op.spectra):
-        share = np.atleast_2d(spectrum.weights)[:, spectrum.energies < _SOFTEST_KEV].sum(1).max()
+        share = spectrum.by_cell[:, spectrum.energies < _SOFTEST_KEV].sum(1).max()
         if share > 0.01:
             return [
                 f"spectrum {q} has {share:.0%} of its weight below {_SOFTEST_KEV} keV, which makes "
@@ -75,13 +62,7 @@ def unfiltered_spectra(op: MultispectralTransform) -> list[str]:
     return []
 
 
-def _sample(data: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """Some of the views that are left, as rows."""
-    kept = np.flatnonzero(views)
-    return data.reshape(len(views), -1)[kept[:: max(1, len(kept) // 48)]].astype(float)
-
-
-def _noise(rows: np.ndarray) -> float:
+def ray_noise(rows: np.ndarray) -> float:
     """The noise of single rays, from second differences, without the few that cross an edge."""
     if rows.shape[1] < 3:
         return 0.0
