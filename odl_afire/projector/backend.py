@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from odl.applications import tomo
 
 from .astra_precision import in_any_precision
 from .beam import Beam, Grid, UnsupportedGeometryError, read_beam
+from .cone_beam import ConeBeam
 from .pickling import RayTransform
 from .projection import MODELS
 
@@ -80,6 +82,20 @@ def variant(ray: odl.Operator, dtype: Any = None, model: str | None = None) -> o
         return ray
     space = ray.domain.astype(dtype or ray.domain.dtype)
     return _wrap(space, ray.geometry, backend.lines, model or backend.model)
+
+
+def hastened(ray: odl.Operator, reach: float = np.inf, tolerance: float = 0.1) -> odl.Operator:
+    """Return a compiled 3D ray transform with two shortcuts, and any other as it is.
+
+    It may leave out voxels more than ``reach`` from `Beam.axis` in x and y, and sample a ray up to
+    ``tolerance`` slices from its true height, which lets neighbouring steps share their
+    interpolation along z. The adjoint stays exact.
+    """
+    backend = compiled_backend(ray)
+    if backend is None or not isinstance(beam := backend.lines.beam, ConeBeam):
+        return ray
+    beam = replace(beam, reach=reach, tolerance=tolerance)
+    return _wrap(ray.domain, ray.geometry, _Lines(beam, backend.lines.grid), backend.model)
 
 
 def compiled_backend(ray: odl.Operator) -> "CompiledBackend | None":

@@ -118,8 +118,8 @@ class Beam:
         # The 2% keep the corners of a grid whose diagonal about equals the detector.
         return 1.02 * float(np.abs(self.distances).max())
 
-    def projection(self, grid: Grid, model: str = "joseph", radius: float = np.inf) -> "Projection":
-        """The matrix of this scan on a grid. It may leave out pixels beyond ``radius``."""
+    def projection(self, grid: Grid, model: str = "joseph") -> "Projection":
+        """The matrix of this scan on a grid."""
         from .projection import Projection
 
         return Projection(self, grid, model)

@@ -38,6 +38,8 @@ class ConeBeam(Beam):
         distance ``source_radius`` from it in the plane.
     row_pitch
         The distance between rows at the axis.
+    reach, tolerance
+        The shortcuts that its projection may take: see `backend.hastened`.
     """
 
     poses: Poses
@@ -45,6 +47,8 @@ class ConeBeam(Beam):
     heights: np.ndarray
     row_heights: np.ndarray
     row_pitch: float
+    reach: float = np.inf
+    tolerance: float = 0.0
 
     @classmethod
     def of(cls, geometry: tomo.Geometry, grid: Grid) -> "ConeBeam":
@@ -98,13 +102,12 @@ class ConeBeam(Beam):
         angles, heights = self.angles[views], self.heights[views]
         return replace(self, angles=angles, heights=heights, poses=self.poses.take(views))
 
-    def projection(  # type: ignore[override]
-        self, grid: Grid, model: str = "joseph", radius: float = np.inf
-    ) -> "ConeProjection":
-        """The matrix of this scan on a grid, for the voxels within ``radius`` of `axis`."""
+    def projection(self, grid: Grid, model: str = "joseph") -> "ConeProjection":  # type: ignore[override]
+        """The matrix of this scan on a grid."""
         from .cone_projection import ConeProjection
 
-        return ConeProjection(self.poses, grid, model, (self.axis[0], self.axis[1], radius))
+        shortcuts = self.axis[0], self.axis[1], self.reach, self.tolerance
+        return ConeProjection(self.poses, grid, model, shortcuts)
 
     def about_axis(self, grid: Grid) -> list[np.ndarray]:
         """The voxels' x, y and z about the scanner's axis, as arrays that broadcast."""

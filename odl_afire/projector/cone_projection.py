@@ -12,7 +12,7 @@ from .poses import Poses
 from .sheet_spread import back_project
 from .sheet_sums import project
 from .sheet_tiles import BAND, Work, crossings, times_step_lengths
-from .sheets import Cylinder, sheets
+from .sheets import Shortcuts, sheets
 from .shuffles import material_batches, register_lanes
 from .threads import in_parallel, scratch
 from .vectors import lanes
@@ -25,15 +25,14 @@ class ConeProjection:
     """The matrix P of one 3D scan, applied to several volumes at once, in either precision.
 
     It stores nothing but the poses. A call takes one copy of the slices that the rays cross.
-    It is right for the voxels ``within`` a cylinder, and may leave out the others.
     """
 
-    def __init__(self, poses: Poses, grid: Grid, model: str, within: Cylinder) -> None:
+    def __init__(self, poses: Poses, grid: Grid, model: str, shortcuts: Shortcuts) -> None:
         if model != "joseph":
             raise UnsupportedGeometryError(f"3D scans have only model='joseph', got {model!r}")
-        self._within = within
+        self._shortcuts = shortcuts
         poses, self._rows = poses.upward()
-        sheets(poses, grid, within, [0, len(poses.columns) // 2, -1])  # Refuses steep rays now.
+        sheets(poses, grid, shortcuts, [0, len(poses.columns) // 2, -1])  # Refuses steep rays now.
 
         reach = np.hypot(*(grid.pixel * np.add(grid.shape, 2))[:2]) / 2
         heights = crossed_heights(poses, grid.centre[:2], reach)
@@ -108,7 +107,7 @@ class ConeProjection:
     def _groups(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, np.ndarray]]:
         for first in range(start, stop, size):
             views = slice(first, min(first + size, stop))
-            yield views, sheets(self._poses.take(views), self._grid, self._within)
+            yield views, sheets(self._poses.take(views), self._grid, self._shortcuts)
 
     def _project(
         self, start: int, stop: int, size: int, table: np.ndarray, out: Sequence[np.ndarray]

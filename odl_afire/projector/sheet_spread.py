@@ -12,12 +12,12 @@ import numpy as np
 from .sheet_tiles import (
     BAND,
     Work,
-    band_steps,
     extent,
     fetch_ahead,
     hat,
     in_strips,
     locate,
+    runs_of,
     unscaled_height,
 )
 from .shuffles import SLACK, add_parts, load_parts, neighbours, prefetch, repeat, store_parts
@@ -38,10 +38,10 @@ def back_project(
 ) -> None:
     """Add the ``crossing`` sheets' values to the bands ``start:stop``, which are this thread's.
 
-    ``work.vectors`` holds, for each step, a block's places among the rows, and then its sums.
+    ``work.vectors`` holds, for each run, a block's places among the rows, and then its sums.
     """
     size, rows, lane = len(lanes), values.shape[2] - len(lanes), load(work.lane_numbers, 0, lanes)
-    per_step, zero = size * (len(parts) + 1), repeat(lane * 0, parts)
+    per_run, zero = size * (len(parts) + 1), repeat(lane * 0, parts)
     for band in range(start * BAND, stop * BAND, BAND):
         for turn in range(in_strips(crossing, band, work.order)):
             k = work.order[0, turn]
@@ -53,8 +53,8 @@ def back_project(
 
             lowest, highest = unscaled_height(sheet, -0.5), unscaled_height(sheet, rows - 0.5)
             rise, bend, base = sheet.rise * phases, sheet.bend * phases, sheet.low
-            scales = band_steps(enter) * sheet.scale_step + sheet.scale
-            shifts, shrinks = band_steps(enter) * sheet.shift_step + sheet.shift, 1 / scales
+            runs, scales, shifts = runs_of(sheet, enter, steps)
+            shrinks = 1 / scales
             store(work.scales, 0, scales)
             store(work.places, 0, shrinks)
             for block in range(low, high):
@@ -67,18 +67,18 @@ def back_project(
                     first = floor(positions + (1 - phase / phases))
                     store(work.starts, phase * BAND, first + phase * per_phase)
                     store(work.places, (2 + phase) * BAND, first - (1 - phase / phases))
+                for run in range(runs):
+                    height = lane + work.places[1, run]
+                    level = clip(height * work.places[0, run], lowest, highest)
+                    store(work.vectors, run * per_run, (level - base) / (rise - level * bend))
+                    store_parts(work.vectors, run * per_run + size, size, zero, parts)
                 for step in range(steps):
-                    level = clip(
-                        (lane + work.places[1, step]) * work.places[0, step], lowest, highest
-                    )
-                    store(work.vectors, step * per_step, (level - base) / (rise - level * bend))
-                    store_parts(work.vectors, step * per_step + size, size, zero, parts)
                     for part in range(len(parts)):
                         prefetch(table, work.columns[step] + part * size)
                         prefetch(table, work.columns[step] + column + part * size)
                 for phase in range(phases):
-                    _look_up(phase, steps, work, lane, lanes, parts)
-                _share_out(sheet.lean, steps, count, column, table, work, lane, lanes, parts)
+                    _look_up(phase, runs, work, lane, lanes, parts)
+                _share_out(sheet, steps, count, column, table, work, lane, lanes, parts)
 
 
 @helper
@@ -112,15 +112,15 @@ def _deal(
 
 
 @helper
-def _look_up(phase: int, steps: int, work: Work, lane: Any, lanes: Lanes, parts: Lanes) -> None:
-    """In each step, add to a block's sums the rows of one phase just below and above each voxel."""
+def _look_up(phase: int, runs: int, work: Work, lane: Any, lanes: Lanes, parts: Lanes) -> None:
+    """In each run, add to a block's sums the rows of one phase just below and above each voxel."""
     size, stride = len(lanes), work.source.shape[1]
-    for step in range(steps):
-        at, to = work.starts[phase, step], step * size * (len(parts) + 1)
-        position = load(work.vectors, to, lanes) - work.places[np.uint64(2 + phase), step]
+    for run in range(runs):
+        at, to = work.starts[phase, run], run * size * (len(parts) + 1)
+        position = load(work.vectors, to, lanes) - work.places[np.uint64(2 + phase), run]
         under, over, _ = neighbours(work.source, at, 0, position, (0,))
         below, above, _ = neighbours(work.source, at + stride, stride, position, parts)
-        bottom, scale = work.places[1, step], work.scales[step]
+        bottom, scale = work.places[1, run], work.scales[run]
         total = load_parts(work.vectors, to + size, size, lanes, parts)
         total += below * repeat(maximum(under * scale + ((1 - lane) - bottom), 0), parts)
         total += above * repeat(maximum(((1 + lane) + bottom) - over * scale, 0), parts)
@@ -129,7 +129,7 @@ def _look_up(phase: int, steps: int, work: Work, lane: Any, lanes: Lanes, parts:
 
 @helper
 def _share_out(
-    lean: float,
+    sheet: Any,
     steps: int,
     count: int,
     column: int,
@@ -140,23 +140,18 @@ def _share_out(
     parts: Lanes,
 ) -> None:
     """In each step, share a block's sums among the voxel columns beside the sheet."""
-    size = len(lanes)
+    size, lean, run = len(lanes), sheet.lean, sheet.run
+    sums, last = size, run - 1
     for step in range(steps):
-        at = work.columns[step]
-        total = load_parts(work.vectors, (step * (len(parts) + 1) + 1) * size, size, lanes, parts)
+        at, total = work.columns[step], load_parts(work.vectors, sums, size, lanes, parts)
         if lean == 0:
             right = total * work.across[step]
             add_parts(table, at, size, total - right, lanes, parts)
             add_parts(table, at + column, size, right, lanes, parts)
         else:
-            across = lane * lean + work.across[step]
-            for side in range(count):
-                add_parts(
-                    table,
-                    at + side * column,
-                    size,
-                    total * repeat(hat(across), parts),
-                    lanes,
-                    parts,
-                )
-                across -= 1
+            distance = lane * lean + work.across[step]
+            for _ in range(count):
+                add_parts(table, at, size, total * repeat(hat(distance), parts), lanes, parts)
+                at, distance = at + column, distance - 1
+        if step == last:
+            sums, last = sums + size * (len(parts) + 1), last + run

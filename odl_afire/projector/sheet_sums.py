@@ -1,7 +1,8 @@
 """Joseph's projector in 3D, one sheet of rays at a time.
 
 In each step, a sheet blends neighbouring columns of voxels into one profile along z. It then
-interpolates that profile at the heights of its rows.
+interpolates that profile at the heights of its rows. The steps of a *run* add to one profile: a run
+is a single step, unless the rays are level or may take shortcuts.
 """
 
 from typing import Any
@@ -17,6 +18,7 @@ from .sheet_tiles import (
     hat,
     in_strips,
     locate,
+    runs_of,
     unscaled_height,
 )
 from .shuffles import SLACK, add_parts, load_parts, neighbours, repeat, store_parts
@@ -50,11 +52,10 @@ def project(
             # As many rows go in a vector as can share one register of the profile.
             group = min(int((size - SLACK) / spacings[1]) + 1, size)
             groups = np.uint64(np.ceil(rows / group))
-            scales = band_steps(enter) * sheet.scale_step + sheet.scale
-            shifts = band_steps(enter) * sheet.shift_step + (sheet.shift + size)
+            runs, scales, shifts = runs_of(sheet, enter, steps)
             store(work.scales, 0, scales)
             for line in range(groups):
-                heights = scales * unscaled_height(sheet, float(line) * group) + shifts
+                heights = scales * unscaled_height(sheet, float(line) * group) + shifts + size
                 first = floor(clip(heights, 0, stride - size))
                 store(work.starts, line * BAND, first + band_steps(0) * (len(parts) * stride))
                 store(work.places, line * BAND, heights - first)
@@ -68,21 +69,13 @@ def project(
                 rises = unscaled_height(sheet, minimum(lane, rows - row - 1) + row)
                 rises -= unscaled_height(sheet, float(row))
                 total = used * 0
-                for step in range(steps):
-                    at, position = (
-                        work.starts[line, step],
-                        rises * work.scales[step] + work.places[line, step],
-                    )
+                for run in range(runs):
+                    position = rises * work.scales[run] + work.places[line, run]
+                    at = work.starts[line, run]
                     below, above, share = neighbours(profiles, at, stride, position, parts)
                     total += below + (above - below) * share
-                add_parts(
-                    sums,
-                    k * sums.shape[2] + row,
-                    sums.shape[1] * sums.shape[2],
-                    total * used,
-                    lanes,
-                    parts,
-                )
+                at, apart = k * sums.shape[2] + row, sums.shape[1] * sums.shape[2]
+                add_parts(sums, at, apart, total * used, lanes, parts)
 
 
 @helper
@@ -97,24 +90,22 @@ def _blend(
     lanes: Lanes,
     parts: Lanes,
 ) -> None:
-    """Fill in one block of each step's profile."""
+    """Fill in one block of each run's profile."""
     size, stride = len(lanes), work.source.shape[2]
     count, column = locate(sheet, enter, block, table.shape, work.columns, work.across)
-    lean = sheet.lean
+    lean, run, to, zero = sheet.lean, sheet.run, (block + 1) * size, repeat(lane * 0, parts)
+    blend, last = zero, min(run, steps) - 1
     for step in range(steps):
-        at = work.columns[step]
-        blend = load_parts(table, at, size, lanes, parts)
+        at, across = work.columns[step], work.across[step]
         if lean == 0:
-            blend += (load_parts(table, at + column, size, lanes, parts) - blend) * work.across[
-                step
-            ]
+            left = load_parts(table, at, size, lanes, parts)
+            blend += left + (load_parts(table, at + column, size, lanes, parts) - left) * across
         else:
-            across = lane * lean + work.across[step]
-            blend *= repeat(hat(across), parts)
-            for side in range(1, count):
-                across -= 1
+            distance = lane * lean + across
+            for side in range(count):
                 voxels = load_parts(table, at + side * column, size, lanes, parts)
-                blend += voxels * repeat(hat(across), parts)
-        store_parts(
-            work.source, (block + 1) * size + step * len(parts) * stride, stride, blend, parts
-        )
+                blend += voxels * repeat(hat(distance), parts)
+                distance -= 1
+        if step == last:
+            store_parts(work.source, to, stride, blend, parts)
+            blend, to, last = zero, to + len(parts) * stride, min(last + run, steps - 1)

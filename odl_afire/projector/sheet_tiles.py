@@ -29,15 +29,15 @@ class Work(NamedTuple):
 
     lane_numbers: np.ndarray
     order: np.ndarray
-    #: In each step: the factor on the rows' unscaled heights.
+    #: In each run: the factor on the rows' unscaled heights.
     scales: np.ndarray
     #: In each step: a block's first voxel column in the table, and lane 0's place from that.
     columns: np.ndarray
     across: np.ndarray
-    #: For each line and step: where a look-up's register starts, and lane 0's place in it.
+    #: For each line and run: where a look-up's register starts, and lane 0's place in it.
     starts: np.ndarray
     places: np.ndarray
-    #: What the look-ups read, and a few vectors for each step.
+    #: What the look-ups read, and a few vectors for each run.
     source: np.ndarray
     vectors: np.ndarray
 
@@ -120,6 +120,18 @@ def extent(sheet: Any, band: int, rows: int, blocks: int, size: int) -> tuple:
 def band_steps(enter: int) -> Any:
     """The numbers of a band's worth of steps, as a vector of doubles."""
     return load(_STEP_NUMBERS, 0, _STEPS) + enter
+
+
+@helper
+def runs_of(sheet: Any, enter: int, steps: int) -> tuple[int, Any, Any]:
+    """How many runs some steps make, and the scale and the shift at the middle of each."""
+    firsts = band_steps(0) * sheet.run
+    middles = (firsts + minimum(firsts + (sheet.run - 1), steps - 1)) * 0.5 + enter
+    scales, shifts = (
+        middles * sheet.scale_step + sheet.scale,
+        middles * sheet.shift_step + sheet.shift,
+    )
+    return int((steps - 1) / sheet.run) + 1, scales, shifts
 
 
 @helper

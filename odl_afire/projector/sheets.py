@@ -31,27 +31,35 @@ SHEET = np.dtype(
     + [(name, float) for name in ("square", "square_1", "square_2")]
     # The axis of the steps, and the range of those that meet the grid.
     + [(name, np.int64) for name in ("along", "enter", "leave")]
+    + [("run", np.int64)]  # How many steps in a row share one height.
 )
 #: Rays that climb faster than this, in cm per cm, would skip too much between planes.
 _MAX_SLOPE = 4.0
 
 
-#: An upright cylinder: its axis's x and y, and its radius.
-Cylinder = tuple[float, float, float]
+#: The x, y and radius of the upright cylinder outside which voxels may be left out, and how many
+#: slices from its true height a ray may be sampled.
+Shortcuts = tuple[float, float, float, float]
 
 
-def sheets(poses: Poses, grid: Grid, within: Cylinder, columns: Any = slice(None)) -> np.ndarray:
-    """The sheet of each view and column, for rows that count upwards, as a flat array.
-
-    A sheet leaves out the steps in which it touches no voxel ``within`` a cylinder.
-    """
+def sheets(
+    poses: Poses, grid: Grid, shortcuts: Shortcuts, columns: Any = slice(None)
+) -> np.ndarray:
+    """The sheet of each view and column, for rows that count upwards, as a flat array."""
     corner = grid.centre - grid.pixel * np.subtract(grid.shape, 1) / 2
     cells = (poses.cells(0, columns) - corner) / grid.pixel
     sources = (poses.sources - (0 if poses.is_parallel else corner)) / grid.pixel
-    box = np.array([grid.shape, grid.pixel, np.subtract(within, [*corner[:2], 0])])
+    box = np.array([grid.shape, grid.pixel, np.subtract(shortcuts[:3], [*corner[:2], 0])])
     result = np.empty(cells.shape[:2], SHEET)
     views = cells, sources, poses.row_steps / grid.pixel
-    if not _cut(*map(np.ascontiguousarray, views), poses.is_parallel, poses.rows, box, result):
+    if not _cut(
+        *map(np.ascontiguousarray, views),
+        poses.is_parallel,
+        poses.rows,
+        box,
+        float(shortcuts[3]),
+        result,
+    ):
         raise UnsupportedGeometryError(
             "some rays run nearly along z, which the compiled projector cannot follow; crop the "
             "detector's outer rows, and use cm for all lengths"
@@ -67,6 +75,7 @@ def _cut(
     is_parallel: bool,
     rows: int,
     box: np.ndarray,
+    tolerance: float,
     out: np.ndarray,
 ) -> bool:
     """Fill in the sheets, unless one is too steep. ``box`` is the shape, pixel and cylinder."""
@@ -121,6 +130,7 @@ def _cut(
             is_level = slope * box[1, 2] < _MAX_SLOPE * box[1, y]
             if not (is_level and spacing > 0 and abs(sheet.bend) * rows < 0.9):
                 return False
+            sheet.run = int(min((2 * tolerance + 1e-12) / max(slope, 1e-30), 1000.0)) + 1
             _find_steps(sheet, box)
     return True
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import odl_afire as af
 from odl_afire.experiments.ellipsoids import line_integrals, voxel_images
 from odl_afire.projector import cone_geometry
-from odl_afire.projector.backend import compiled_backend
-from odl_afire.projector.beam import Grid, read_beam
+from odl_afire.projector.backend import compiled_backend, hastened
+from odl_afire.projector.beam import beam_of
 from odl_afire.projector.resampling import take_views
 from tests.cone_scans import PHANTOM, SPACE, odl_rays, scans
 
@@ -111,18 +111,20 @@ def test_any_sizes_follow_josephs_definition(shape, rows, row_pitch, height, til
 
 
 @pytest.mark.parametrize("name", ["helix", "tilted cylinder", "tilted parallel", "wobble"])
-def test_a_radius_leaves_the_voxels_within_it_as_they_are(name):
-    grid = Grid.of(SPACE)
-    beam, random = read_beam(SCANS[name], grid), np.random.default_rng(0)
-    inside = np.hypot(*(t - c for t, c in zip(SPACE.meshgrid, beam.axis))) <= 3
-    x, y = random.random((2, *SPACE.shape)) * inside, random.random((2, *beam.shape))
-    px, py = np.empty((2, *y.shape)), np.empty((2, *x.shape))
-    for k, radius in enumerate((3, np.inf)):
-        beam.projection(grid, radius=radius).forward(list(x), list(px[k]))
-        beam.projection(grid, radius=radius).transpose(list(y), list(py[k]), 1.0)
-    np.testing.assert_allclose(*px, atol=1e-12)
-    np.testing.assert_allclose(*py * inside, atol=1e-12)
-    assert not py[0, :, 0, 0].any() and py[1, :, 0, 0].any()
+def test_the_shortcuts_change_little_and_keep_the_adjoint(name):
+    ray, random = af.ray_transform(SPACE, SCANS[name]), np.random.default_rng(0)
+    inside = np.hypot(*(t - c for t, c in zip(SPACE.meshgrid, beam_of(ray).axis))) <= 3
+    x, y = random.random((2, *SPACE.shape)) * inside, random.random((2, *ray.range.shape))
+    short, whole = back_project(hastened(ray, 3, 0), y), back_project(ray, y)
+    np.testing.assert_allclose(project(hastened(ray, 3, 0), x), project(ray, x), atol=1e-12)
+    np.testing.assert_allclose(short * inside, whole * inside, atol=1e-12)
+    assert not short[:, 0, 0].any() and whole[:, 0, 0].any()
+
+    images = voxel_images(PHANTOM, SPACE, 2)
+    joseph = project(ray, images)
+    voxels_error = np.linalg.norm(joseph - line_integrals(PHANTOM, ray.geometry))
+    assert np.linalg.norm(project(hastened(ray), images) - joseph) < 0.1 * voxels_error
+    assert_adjoint(hastened(ray, 3, 0.4))
 
 
 def test_threads_change_nothing_but_the_rounding(monkeypatch):
