@@ -1,4 +1,4 @@
-"""The largest inputs that are accepted, checked before anything of that size is allocated."""
+"""The largest inputs that are accepted, and what a run takes, known before it allocates."""
 
 import functools
 import os
@@ -56,11 +56,21 @@ def require_memory(size: float, what: str, fix: str) -> None:
         )
 
 
-def slice_memory(pixels: int, rays: int, materials: int, itemsize: int) -> float:
+def slice_memory(pixels: float, rays: int, materials: int, itemsize: int) -> float:
     """Estimate the peak bytes of reconstructing one slice; `rays` counts all channels."""
     return 0.5e9 + itemsize * (60.0 * pixels * materials + 12.0 * rays * (materials + 1))
 
 
-def volume_memory(voxels: int, rays: int, materials: int, itemsize: int) -> float:
+def volume_memory(voxels: float, rays: int, materials: int, itemsize: int) -> float:
     """Estimate the peak bytes of reconstructing a volume in one piece."""
-    return 0.6e9 + itemsize * (25.0 * voxels * materials + 4.0 * rays)
+    return 0.6e9 + itemsize * (25.0 * voxels * materials + 6.0 * rays)
+
+
+def slice_seconds(width: float, rays: int, materials: int) -> float:
+    """Estimate the processor time of one slice that is `width` pixels across."""
+    return 1.0 + 1e-8 * width * rays * materials
+
+
+def volume_seconds(width: float, rays: int, materials: int) -> float:
+    """Estimate the processor time of a volume that is `width` voxels across."""
+    return 1.0 + 1e-7 * width * rays * materials

@@ -13,6 +13,7 @@ from ..io.scan_file.geometry import Geometry
 from ..io.scan_file.model import Model
 from ..io.scan_file.scan import Scan
 from ..io.scan_file.vectors import VectorGeometry
+from .parts import Part, choose_slab, divide
 from .record import energy_range
 
 #: Coverage is found at this many points across the grid.
@@ -189,12 +190,22 @@ def _describe_run(scan: Scan) -> list[str]:
     if scan.contents:
         parts = (f"{material.name} ({material.density:g} g/cm3)" for material in scan.contents)
         lines.append(f"contents    {', '.join(parts)}")
-    memory = f"memory      about {model.memory() / 1e9:.1f} GB"
-    if model.memory() > (most := limits.machine_memory()):
-        memory += (
-            f" in one piece; this machine has {most / 1e9:.1f} GB, so it needs slabs or binning"
-        )
-    return [*lines, memory]
+    return [*lines, *_describe_cost(scan)]
+
+
+def _describe_cost(scan: Scan) -> list[str]:
+    model, most = scan.model, limits.machine_memory()
+    slabs = divide(scan, choose_slab(scan)) if scan.is_volume else [Part(range(1))]
+    sizes = [(slab.views, slab.planes, slab.rows) for slab in slabs]
+    memory = max(model.memory(*size) for size in sizes)
+    seconds = scan.slices * sum(model.seconds(*size) for size in sizes)
+    unit, length = ("h", 3600) if seconds > 5400 else ("min", 60) if seconds > 90 else ("s", 1)
+    split = f", in {len(slabs)} slabs" * (len(slabs) > 1)
+    short = f"; this machine has {most / 1e9:.1f} GB, so set binning in [data]" * (memory > most)
+    return [
+        f"memory      about {memory / 1e9:.1f} GB{split}{short}",
+        f"time        roughly {seconds / length:.0f} {unit} on one core, and less on several",
+    ]
 
 
 def _describe_separation(model: Model) -> list[str]:

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -5,7 +6,7 @@ import numpy as np
 import pytest
 
 from odl_afire.io import describe, limits, load_scan
-from tests.scan_files import ANGLES, VIEWS, WEIGHTS, simulate, write_cone, write_scan
+from tests.scan_files import ANGLES, VIEWS, WEIGHTS, simulate, write_cone, write_scan, write_stack
 
 TURNS = np.arange(VIEWS) / 24
 
@@ -32,6 +33,14 @@ def test_an_offset_that_the_file_lacks_is_pointed_out(tmp_path):
     np.save(tmp_path / "high", simulate(WEIGHTS[1], offset=2))
     _, low, high, *_ = describe(load_scan(write_scan(tmp_path))).split("\n\n")
     assert "differs" in high and "differs" not in low
+
+
+def test_a_stack_takes_the_time_of_its_slices(tmp_path):
+    def seconds(slices):
+        text = describe(load_scan(write_stack(tmp_path, slices)))
+        return int(re.search(r"roughly (\d+) s", text)[1])
+
+    assert seconds(20) == pytest.approx(2 * seconds(10), abs=1) and seconds(10) > 2
 
 
 def test_a_grid_that_the_source_passes_through_is_refused(tmp_path):

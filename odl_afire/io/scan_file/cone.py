@@ -102,6 +102,16 @@ class ConeGeometry(Geometry):
             return slice(0, 0), slice(0, 0)
         return slice(int(views[0]), int(views[-1]) + 1), slice(int(first.min()), int(stop.max()))
 
+    def crossed_length(self, views: slice) -> float:
+        """How much of z the rays of some of ODL's views cross, within the field of view."""
+        heights = self.source_heights()[self.sorted_views()[0][views]]
+        if not heights.size:
+            return 0.0
+        spread = self.field_of_view / 2 / (self.source_to_axis or np.inf)
+        edges = (self._rows_above_source + np.array([-1, 1]) * self.rows / 2) * self.row_pitch
+        reach = np.outer(edges / self.magnification, [1 - spread, 1 + spread])
+        return float(np.ptp(heights) + np.ptp(reach))
+
     def determined_heights(self) -> tuple[float, float]:
         """The heights between which the axis is seen over half a turn and the fan's width."""
         reach = (self._rows_above_source + np.array([-1, 1]) * self.rows / 2) * self.row_pitch

@@ -139,8 +139,31 @@ class Model:
     def memory(self, views: Parts = None, planes: slice | None = None, rows: Parts = None) -> float:
         """Estimate the peak bytes of reconstructing a slice, a volume or a slab."""
         estimate = limits.slice_memory if self.grid.depth is None else limits.volume_memory
-        itemsize = np.dtype(self.precision).itemsize
-        return estimate(*self.size(views, planes, rows), len(self.materials), itemsize)
+        voxels = self._solved_width**2 * self._solved_depth(views, planes, rows)
+        rays, itemsize = self.size(views, planes, rows)[1], np.dtype(self.precision).itemsize
+        return estimate(voxels, rays, len(self.materials), itemsize)
+
+    def seconds(
+        self, views: Parts = None, planes: slice | None = None, rows: Parts = None
+    ) -> float:
+        """Estimate its processor time, over all cores."""
+        estimate = limits.slice_seconds if self.grid.depth is None else limits.volume_seconds
+        return estimate(self._solved_width, self.size(views, planes, rows)[1], len(self.materials))
+
+    @property
+    def _solved_width(self) -> float:
+        """Pixels across what is solved for: a region of interest needs the whole object too."""
+        finest = min(channel.geometry.distance_from_axis(1) for channel in self.channels)
+        whole = self._field / max(*self.grid.pixel_size, finest / 2)
+        return max(math.sqrt(math.prod(self.grid.shape)), whole)
+
+    def _solved_depth(self, views: Parts, planes: slice | None, rows: Parts) -> float:
+        """The planes that are solved for: those asked for, or all that the rays cross."""
+        depths = [float(len(self.grid.heights[planes or ALL]))]
+        for channel, some in self.parts(views, rows):
+            if isinstance(cone := channel.geometry, ConeGeometry) and self.grid.slice_spacing:
+                depths.append(cone.crossed_length(some) / self.grid.slice_spacing)
+        return max(depths)
 
     def fingerprints(self) -> dict[str, str]:
         """Digest each group of settings, so that a resumed run can say which has changed."""

@@ -263,6 +263,16 @@ def test_a_volume_beyond_the_memory_loads_and_is_not_started(tmp_path, monkeypat
         scan.reconstruct()
 
 
+def test_a_region_of_interest_needs_the_memory_of_the_whole_object(tmp_path):
+    region = {
+        "grid": {"pixels": 8, "width": "2.75 cm"},
+        "volume": {"bottom": "0 mm", "top": "6 mm"},
+    }
+    small, whole = (load_scan(write_cone(tmp_path, **tables)).model for tables in (region, {}))
+    assert small.size()[0] < whole.size()[0] / 100
+    assert small.memory() == pytest.approx(whole.memory(), abs=1)
+
+
 ODD_VALUES = st.sampled_from(
     [0, -1, 2.5, 1e308, 10**30, True, "", "0 mm", "1e8 cm", "1e-8 cm", "-1e8 deg", "low.npy"]
     + [[], [[]], [0, 10**12], {}, {"columns": []}, {"rows": [[0, 1], 2]}, {"views": [5, 5]}]
