@@ -151,8 +151,8 @@ def _steps(keys: Sequence[Key]) -> tuple[list[int], np.ndarray]:
 
 
 def _require_consecutive(files: list[Path], keys: list[Key]) -> None:
-    for place, (before, after) in enumerate(pairwise(keys)):
-        if before == after:
+    for place, (key, following) in enumerate(pairwise(keys)):
+        if key == following:
             raise ValueError(
                 f"{files[place]} and {files[place + 1].name} have the same number; keep one "
                 "series in a folder, or choose it with a pattern"
