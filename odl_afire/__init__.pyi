@@ -11,6 +11,8 @@ from . import solvers as solvers
 from . import workflow as workflow
 from .analysis.comparison import compare_inner_inverses as compare_inner_inverses
 from .analysis.comparison_table import Comparison as Comparison
+from .analysis.regions import RegionMeans as RegionMeans
+from .analysis.regions import measure as measure
 from .analysis.theory import convergence_report as convergence_report
 from .analysis.theory_report import ConvergenceReport as ConvergenceReport
 from .calibration import Calibration as Calibration

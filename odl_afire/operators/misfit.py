@@ -79,14 +79,19 @@ class WeightedMisfit(odl.functionals.Functional):
         return FunctionOfImages(self.domain, lambda images: self.evaluate(images)[1])
 
     def evaluate(
-        self, images: np.ndarray, misfits: Any = None, with_gradient: bool = True
+        self,
+        images: np.ndarray,
+        misfits: Any = None,
+        with_gradient: bool = True,
+        parts: Sequence[Part] | None = None,
     ) -> tuple[float, np.ndarray]:
         """The value and the gradient at an array of images, (D, ...), in one pass over the views.
 
-        Each scan's data less the model are written to ``misfits``, if given.
+        Each scan's data less the model are written to ``misfits``, if given. With ``parts``, only
+        their views count.
         """
         value, gradient = 0.0, np.zeros_like(images)
-        for part in self.parts:
+        for part in parts or self.parts:
             pulls = []
             for q, residual, slopes in self.linearised(part, images):
                 scan = self.scans[q]
@@ -162,7 +167,7 @@ class _Scan:
 
 
 def _angles_of_rays(beam: Any, views: np.ndarray) -> tuple[np.ndarray, float]:
-    """The angle that each ray stands for, and that between the directions in which a point is seen."""
+    """The angle that each ray stands for, and the usual one between the views of a point."""
     if not is_helical(beam):
         return ray_weights(beam, views), line_spacing(beam, views)
     # Each turn sees other slices, so none shares its lines with another.

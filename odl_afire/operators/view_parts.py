@@ -43,7 +43,7 @@ class Part:
         """The line integrals of some images, valid until this thread's next projection."""
         paths = scratch("part_paths", (len(images), *self.shape), self.ray.range.dtype)
         if self._projection is None:
-            paths[...] = [self.ray(image).data for image in images]
+            paths[...] = [self.ray(image).data[self.views] for image in images]
         else:
             self._projection.forward(list(images.astype(paths.dtype, copy=False)), list(paths))
         return paths
@@ -53,7 +53,10 @@ class Part:
         ray = self.ray
         if self._projection is None:
             ratio = ray.domain.weighting.const / ray.range.weighting.const
-            totals += ratio * np.array([ray.adjoint(sinogram).data for sinogram in sinograms])
+            whole = np.zeros(ray.range.shape, sinograms.dtype)
+            for total, sinogram in zip(totals, sinograms):
+                whole[self.views] = sinogram
+                total += ratio * ray.adjoint(whole).data
         else:
             images = scratch("part_images", totals.shape, sinograms.dtype)
             self._projection.transpose(list(sinograms), list(images), 1.0)
@@ -79,8 +82,11 @@ def parts_of(op: MultispectralTransform) -> list[Part]:
 def interleaved_parts(op: MultispectralTransform, count: int) -> Iterator[list[Part]]:
     """For each ray transform, up to ``count`` parts that each spread over all its views."""
     for ray, scans in _shared_rays(op):
-        if count <= 1 or (backend := compiled_backend(ray)) is None:
+        if count <= 1:
             yield [Part(ray, scans)]
+        elif (backend := compiled_backend(ray)) is None:
+            firsts = range(min(count, ray.range.shape[0]))
+            yield [Part(ray, scans, slice(first, None, count)) for first in firsts]
         else:
             subsets = view_subsets(backend.lines.beam, backend.lines.grid, count)
             yield [Part(ray, scans, subset) for subset in subsets]

@@ -69,7 +69,7 @@ class Symmetries:
         # Measured: the arithmetic of one more symmetry costs about a tenth of a walk.
         return float(walks * (1 + 0.1 * len(self)))
 
-    def moved_pixels(self, shape: tuple[int, int]) -> np.ndarray:
+    def moved_pixels(self, shape: tuple[int, ...]) -> np.ndarray:
         """The flat index of the pixel to which each symmetry takes each: (*shape, symmetries)."""
         pixels = np.arange(shape[0] * shape[1], dtype=np.int32).reshape(shape)
         copies = [np.rot90(pixels, -turns)[:: -1 if mirror else 1] for mirror, turns in self.moves]

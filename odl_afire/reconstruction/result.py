@@ -37,6 +37,15 @@ _ADVICE = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The options for the data, and the images on the solver's own grid, which hold all matter."""
+
+    options: dict[str, Any]
+    space: Any
+    images: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Basis images, and how they came about.
@@ -67,6 +76,8 @@ class Result:
     residual_maps
         For each scan, a small picture of the data less the model, as (views, columns). It is
         noise alone if the model is right.
+    origin
+        What `measure` needs to know of the run. It is not stored in files.
     """
 
     images: Any
@@ -79,6 +90,7 @@ class Result:
     materials: tuple = ()
     corrections: dict[str, str] = field(default_factory=dict)
     residual_maps: tuple[np.ndarray, ...] = ()
+    origin: Origin | None = None
 
     @property
     def converged(self) -> bool:

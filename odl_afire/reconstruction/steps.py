@@ -13,7 +13,7 @@ from ..solvers.newton import Callback, ReconstructionWarning
 from .corrections import Choice, Correction, correct
 from .judging import judge
 from .measurements import Measurements
-from .result import Result
+from .result import Origin, Result
 from .settings import Settings
 from .solving import solve
 
@@ -103,23 +103,21 @@ def reconstruct(
     >>> result.converged, bool((result.images - truth).norm() < 1e-4 * truth.norm())
     (True, True)
     """
-    settings = Settings(
-        regularization,
-        smoothing,
-        niter,
-        tol,
-        callback,
-        nonnegative,
-        support,
-        x0,
-        volume_conservation,
-    ).checked(op)
-    measured = Measurements.of(op, rhs, weights, photons, mask)
+    penalty, limits = (regularization, smoothing), (niter, tol, callback)
+    settings = Settings(*penalty, *limits, nonnegative, support, x0, volume_conservation).checked(
+        op
+    )
+    corrections = not settings.is_unregularized if corrections is None else corrections
+
     with quiet_blas(), np.errstate(over="ignore", invalid="ignore"):
-        corrections = not settings.is_unregularized if corrections is None else corrections
+        measured = Measurements.of(op, rhs, weights, photons, mask)
         measured, notes = correct(measured, corrections, calibration)
         solution = solve(measured, settings)
         result = judge(measured, solution, settings, notes)
+
     for message in result.warnings:
         warnings.warn(message, ReconstructionWarning, stacklevel=2)
-    return replace(result, corrections=notes)
+    options = {"weights": weights, "photons": photons, "mask": mask, "support": support}
+    options |= {"corrections": corrections, "calibration": calibration}
+    origin = Origin(options, solution.space, solution.images)
+    return replace(result, corrections=notes, origin=origin)

@@ -57,9 +57,12 @@ class Experiment:
     def run(self) -> None:
         """Compute what is missing, and write the figures and the results."""
         # Should this run be cut short, old results must not pass for those of the new parts.
-        self.folder.file("results.json").unlink(missing_ok=True)
+        previous = self.folder.file("results.previous.json")
+        if (results := self.folder.file("results.json")).exists():
+            results.replace(previous)
         parts = {label: part() for label, part in self.parts().items()}
         self.folder.write("results", self.folder.settings | self.report(parts))
+        previous.unlink(missing_ok=True)
 
 
 class CurveExperiment(Experiment):

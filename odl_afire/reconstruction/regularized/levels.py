@@ -110,8 +110,8 @@ class Levels:
         """How many steps a coarse level may take. The first gets the most."""
         return on_level_one * (30 if number == self.coarsest else 3 ** (number - 1))
 
-    def level(self, number: int) -> Level:
-        """Make a level. Coarse ones have fewer rays."""
+    def level(self, number: int, cutoff: float = _CUTOFF) -> Level:
+        """Make a level, whose ramp levels off at ``cutoff`` cycles per pixel."""
         if self._extent is None:
             misfit = WeightedMisfit(
                 varied(self._op, np.float32, "joseph"), self._data, self._weights
@@ -127,7 +127,7 @@ class Levels:
         rays, spectra, data, weights = map(list, zip(*scans))
         rays = [rays[[r is ray for r in self._op.rays].index(True)] for ray in self._op.rays]
         op = MultispectralTransform(rays, spectra, self._op.materials)
-        cutoff = _CUTOFF / max(side, base.cell_sides[:2].min())
+        cutoff /= max(side, base.cell_sides[:2].min())
         return Level(
             WeightedMisfit(op, data, weights, cutoff),
             self._support_on(self._extent, space),

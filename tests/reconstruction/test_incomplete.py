@@ -1,0 +1,86 @@
+"""Scans that miss some lines, or some of the object, and the descent that they must not derail."""
+
+import numpy as np
+import odl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import odl_afire as af
+from odl_afire.reconstruction.regularized.descent import Descent
+from tests.ellipses import pixel_image, turn
+from tests.simulated import BODY, SPECTRA, error, fan, simulate, switching
+
+pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
+
+IN_LOW_BLOCK = np.arange(324) // 18 % 2 == 0
+FILTERS = {"Au": 0.05}, {"Sn": 0.6}
+SCANS = {
+    "half a turn each": ([fan(turn(80, np.pi) + start) for start in (0, np.pi)], SPECTRA),
+    "blocks of 20°": ([fan(turn(324)[IN_LOW_BLOCK]), fan(turn(324)[~IN_LOW_BLOCK])], SPECTRA),
+    "split filter": (
+        [fan(turn(160), 64, offset=side) for side in (-32, 32)],
+        [af.Spectrum.tube(140, each) for each in FILTERS],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_each_spectrum_misses_some_lines(name):
+    op, data, truth = simulate(SCANS[name][0], 1e6, SCANS[name][1], n=48)
+    result = af.reconstruct(op, data)
+    assert result.converged and error(result.images, truth) < 0.08
+
+
+def test_an_object_wider_than_both_detectors():
+    op, data, truth = simulate(switching(columns=66), 1e6, n=48)
+    result = af.reconstruct(op, data)
+    seen = np.hypot(*op.domain[0].meshgrid) < 5.5
+    assert result.converged and error(result.images.asarray() * seen, truth * seen) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "shape"), [((0, -1), (6, 5), (24, 32)), ((1, 1), (4, 4), (64, 64))]
+)
+def test_a_region_of_interest(low, high, shape):
+    op, data, _ = simulate(switching(), 1e6)
+    space = odl.uniform_discr(low, high, shape)
+    rays = [af.ray_transform(space, ray.geometry) for ray in op.rays]
+    result = af.reconstruct(af.MultispectralTransform(rays, op.spectra, op.materials), data)
+    truth = np.array([pixel_image(space, ellipses) for ellipses in BODY])
+    assert result.converged and not result.warnings and error(result.images, truth) < 0.1
+
+
+@settings(max_examples=8)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([180, 230, 360]),
+    st.integers(40, 64),
+    st.sampled_from([(70, 100), (80, 140), (100, 150)]),
+    st.floats(4.5, 6.5),
+)
+def test_the_objective_never_rises_and_no_scan_runs_away(seed, arc, columns, voltages, dose):
+    rng = np.random.default_rng(seed)
+    holes = [(x + rng.uniform(-1, 1), rng.uniform(-2, 2), *rng.uniform(1, 2, 2)) for x in (-3, 3)]
+    water = [(0, 0, rng.uniform(7, 9), rng.uniform(5.5, 8), 1), (*holes[0], -1), (*holes[1], -0.7)]
+    angles = [turn(arc // 4, np.radians(arc)) + rng.uniform(0, 6) for _ in voltages]
+    scans = [fan(each, count, 0.72) for each, count in zip(angles, (64, columns))]
+    energies = np.arange(1.5, 150, 2)
+    spectra = [
+        af.Spectrum(energies, np.maximum((energies - 25) * (v - energies), 1e-40)) for v in voltages
+    ]
+    op, data, truth = simulate(scans, 10**dose, spectra, body=(water, [(*holes[0], 1.5)]), n=32)
+
+    step, rises = Descent.step, []
+
+    def watched(descent):
+        before, change = descent.objective, step(descent)
+        rises.append(descent.objective - before)
+        return change
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Descent, "step", watched)
+        result = af.reconstruct(op, data)
+    seen = np.hypot(*op.domain[0].meshgrid) < 6.5
+    assert max(rises) <= 0 and result.converged
+    assert error(result.images.asarray() * seen, truth * seen) < 0.3
