@@ -1,6 +1,7 @@
 """Weighted filtered back-projection for helical scans, after Stierstorfer and others (2004)."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -55,6 +56,13 @@ class Helical:
         # A detector that is only a little off centre needs no whole turns, which it may lack.
         is_half_fan = short < 0.5 * long or feed < 0.6 * self._height
         self._shares = side_shares(plane, self._distances) if is_half_fan else None
+        if feed > (limit := 2 if self._shares is None else 1) * self._height:
+            warnings.warn(
+                f"the helix's pitch is {feed / self._height:.2g}, and above {limit} it misses some "
+                "directions even on the axis, so FBP's image is too dark; check the feed and the "
+                "rows' pitch",
+                stacklevel=2,
+            )
         low, high = plane.distances.min() - abs(pitch), plane.distances.max() + abs(pitch)
         self._measured = (low < self._distances) & (self._distances < high)
 

@@ -46,8 +46,14 @@ class Poses:
         columns = np.reshape(detector.surface((across, np.full_like(across, along[0]))), (-1, 3))
         if not np.isfinite(sources + origins).all():
             raise UnsupportedGeometryError("the source's or the detector's position is not finite")
+        to_source = np.linalg.solve(turns[0], sources[0] - (0 if is_parallel else origins[0]))
+        if abs(np.cross(*detector.axes) @ to_source) < 0.5 * np.linalg.norm(to_source):
+            raise UnsupportedGeometryError(
+                "the detector is turned more than 60° away from the source; src_to_det_init alone "
+                "does not turn it, so give det_axes_init too"
+            )
         if isinstance(detector, tomo.CylindricalDetector):
-            _check_cylinder(detector, np.linalg.solve(turns[0], sources[0] - origins[0]))
+            _check_cylinder(detector, to_source)
         row_step = pitch * detector.axes[1]
         return cls(sources, origins, turns, columns, row_step, len(along), is_parallel)
 

@@ -80,6 +80,12 @@ def test_voxels_that_no_ray_crosses_are_zero():
     assert image[(np.hypot(x, y) < 3) & (np.abs(z) < 0.6)].all()
 
 
+def test_warns_of_a_pitch_that_leaves_gaps():
+    geometry = cone_geometry(np.arange(60) * np.pi / 15, 40, 8, 0.25, 30, 48, feed=3.75)
+    with pytest.warns(UserWarning, match="pitch is 3"):
+        af.fbp(af.ray_transform(SPACE, geometry))
+
+
 def test_refuses_parallel_rays_that_climb():
     views, panel = odl.uniform_partition(0, 3, 9), odl.uniform_partition([-5, -5], [5, 5], (8, 8))
     geometry = tomo.Parallel3dAxisGeometry(views, panel, det_axes_init=[(1, 0, 0), (0, 0.3, 1)])

@@ -101,6 +101,7 @@ def test_refuses_with_the_cause():
         ({"det_curvature_radius": (48, None), "det_axes_init": [(-1, 0, 0), (0, 0, 1)]}, "bends"),
         ({"axis": (0, 1, 0)}, "45° from z"),
         ({"det_axes_init": [(0, 0, 1), (1, 0, 0)]}, "on its side"),
+        ({"src_to_det_init": (1.0, 0, 0)}, "give det_axes_init too"),
         ({"src_radius": 5}, "passes through the grid"),
         ({"dpart": uneven}, "not evenly spaced"),
         ({"dpart": odl.uniform_partition([-1, -400], [1, 400], (4, 4))}, "nearly along z"),
