@@ -69,7 +69,7 @@ class FixedPattern:
         opposite = ndimage.maximum_filter1d(size, 5, axis=0)[mirror]
         mirrored = has_mirror & (opposite > np.maximum(2.8 * spread[mirror], 0.1 * size))
 
-        far = (size > 3.5 * spread) & (size > 6 * least)
+        far = (size > np.hypot(3.5 * usual, 6 * self.noise)) & (size > 6 * least)
         faulty = (
             far
             & (size > 5 * spread)
@@ -79,9 +79,10 @@ class FixedPattern:
             & (size > 3 * np.abs(self.pull))
         )
         if far.any():
-            on_axis = (np.abs(mirror - np.arange(len(mirror))) <= 2 * _WIDEST + 4)[:, None]
-            faulty |= far & self._is_spike(mirrored, usual, least)
-            faulty &= ~(mirrored & on_axis & ~self._is_lopsided())
+            # A small object on the axis is a spike too.
+            on_axis = np.abs(distances) <= (_WIDEST + 2) * np.abs(np.diff(distances)).max()
+            is_likely = (size < 12 * usual) | ((size > 1) & self._is_lopsided())
+            faulty &= ~on_axis[:, None] | is_likely
         own = ~faulty & ((size > 5 * spread) | (mirrored & (size > 2.8 * spread)))
         twinned = ~faulty * self._twinned(mirror)
         return size * faulty, np.maximum(size * own, twinned)
@@ -117,6 +118,8 @@ class FixedPattern:
             bent = np.abs(at(-3) - 2 * at(-2) + at(-1))
             bent += np.abs(at(width) - 2 * at(width + 1) + at(width + 2))
             unbroken = np.abs(left - right) + bent / 2 < tolerance * height + slack
+            kink = np.abs(at(-1) - at(-2) + at(width) - at(width + 1))
+            unbroken &= kink < (height + slack) / 2
             starts = unbroken & (height > np.maximum(least, 0.6 * np.hypot(slack, self.noise)))
             starts &= ~mirrored | (width == 1)
             found |= ndimage.maximum_filter1d(starts, width + 2, axis=0, origin=(width - 1) // 2)

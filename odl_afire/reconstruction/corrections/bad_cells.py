@@ -17,7 +17,7 @@ _WIDEST = 6
 def bad_cells(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
     """Leave out the cells that change far less, or far more, between views than their neighbours.
 
-    No object can do either: whatever moves past both neighbours of a cell moves past that cell.
+    A stuck cell lacks even the noise that air has.
     """
     data, gaps = with_rows(measured.data[scan]), measured.gaps[scan]
     firsts = spread(np.flatnonzero(gaps.views[:-1] & gaps.views[1:]), 64)
@@ -28,10 +28,15 @@ def bad_cells(measured: Measurements, scan: int, beam: Any) -> tuple[Measurement
     ranges, reading = np.ptp(data[firsts], axis=0), np.abs(data[firsts[0]])
     around = _filled(typical)
     bad = (typical < 0.01 * around) & (around > 1e-4) & (ranges < 0.1 * _filled(ranges))
+    bad &= typical <= max(0.5 * np.percentile(typical, 20), 1e-6)
     # Noise-free air does not change either, but reads zero.
     bad &= (reading > 1e-3) | (_filled(reading) > 0.1)
     bad |= (ranges == 0) & (reading > 1e-3) & (np.percentile(lower, 10) > 1e-5)
-    bad |= (lower > 0.02) & (lower > -4 * _filled(-typical))
+    erratic = np.nonzero((lower > 0.02) & (lower > -4 * _filled(-typical)))
+    # The rim of an object that wobbles changes a lot too, but smoothly.
+    courses = data[:, *erratic][gaps.views]
+    first, second = (np.median(np.abs(np.diff(courses, k, axis=0)), axis=0) for k in (1, 2))
+    bad[erratic] |= second > 1.3 * first
     if gaps.count:
         bad &= ~with_rows(gaps.missing)[firsts].all(axis=0)
     if not bad.any() or bad.mean() > 0.2:

@@ -63,7 +63,10 @@ def _usual_errors(pattern: FixedPattern) -> np.ndarray:
     """
     quiet = pattern.noise <= np.median(pattern.noise)
     size = robust_deviation(pattern.values[quiet])
-    if size < max(1.8 * np.sqrt(np.mean(pattern.noise[quiet] ** 2)), _NEGLIGIBLE * _GAIN):
+    noise = np.sqrt(np.mean(pattern.noise[quiet] ** 2)) * (1.5 + 8 / np.sqrt(quiet.sum()))
+    # The differences of random gains alternate in sign, four times in five. An object's do not.
+    alternating = np.mean((pattern.values[1:] * pattern.values[:-1] < 0)[quiet[1:]])
+    if size < max(noise, _NEGLIGIBLE * _GAIN) or alternating < 0.6:
         return np.zeros((len(pattern.values) + 4, 1))
     columns = np.arange(len(pattern.values) + 4)
     middles = columns[2 :: _STRETCH // 4]
