@@ -30,7 +30,7 @@ def draw(
     parts.imshow(colours[layout.T], origin="lower", extent=extent, interpolation="nearest")
     parts.set(title="Where the parts were found", xlabel="x (cm)", ylabel="y (cm)")
     patches = [Patch(color=colour) for colour in colours[:-1]]
-    for text in parts.legend(patches, contents, fontsize="small", loc="upper left").get_texts():
+    for text in figure.legend(patches, contents, loc="outside upper left", ncols=7).get_texts():
         text.set_parse_math(False)
 
     for q, channel in enumerate(channels):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import Floats
+from .disk_cache import kept_on_disk
 
 _ENERGIES, _ANGLES, _QUANTILES = 128, 512, 256
 _KEV_ANGSTROM = 12.398
@@ -37,8 +38,6 @@ class WaterScattering(NamedTuple):
 @lru_cache(maxsize=8)
 def water_scattering(highest: float) -> WaterScattering:
     """Tabulate water's cross sections up to the energy `highest`, with its atoms as independent."""
-    import xraydb
-
     step = highest / (_ENERGIES - 2)
     energies = np.maximum(np.arange(_ENERGIES) * step, 1.0)
     sines = np.linspace(0, 1, _ANGLES)
@@ -49,7 +48,7 @@ def water_scattering(highest: float) -> WaterScattering:
     coherent, incoherent = np.zeros((2, *transfer.shape))
     fitted = np.linspace(0, _FITTED_TRANSFER, 200)
     for symbol, atoms, _ in _WATER:
-        table = xraydb.f0(symbol, fitted)
+        table = np.array(_form_factor(symbol, fitted.tolist()))
         form = np.interp(transfer, fitted, table) / np.maximum(transfer / fitted[-1], 1) ** 3
         coherent += atoms * form**2
         incoherent += atoms * (table[0] - form)  # the electrons that recoil as if they were free
@@ -57,7 +56,9 @@ def water_scattering(highest: float) -> WaterScattering:
     incoherent *= kept**2 * (kept + 1 / kept - 1 + cosines**2)
 
     def cross_section(kind: str) -> Floats:
-        return np.sum([w * xraydb.mu_elam(z, 1e3 * energies, kind) for z, _, w in _WATER], axis=0)
+        return np.sum(
+            [w * np.array(_cross_section(z, energies.tolist(), kind)) for z, _, w in _WATER], axis=0
+        )
 
     shapes = np.stack([coherent, incoherent], axis=1)
     per_sine = 8 * np.pi * sines * shapes
@@ -73,3 +74,17 @@ def water_scattering(highest: float) -> WaterScattering:
         np.ascontiguousarray(differential.transpose(0, 2, 1)),
         np.array(quantiles),
     )
+
+
+@kept_on_disk("xraydb")
+def _form_factor(symbol: str, transfers: list[float]) -> list[float]:
+    import xraydb
+
+    return xraydb.f0(symbol, np.array(transfers)).tolist()
+
+
+@kept_on_disk("xraydb")
+def _cross_section(symbol: str, energies: list[float], kind: str) -> list[float]:
+    import xraydb
+
+    return xraydb.mu_elam(symbol, 1e3 * np.array(energies), kind).tolist()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .exposure import Exposure
+from .groups import Groups, excess
 from .unknowns import AT, BOWTIE_STEPS, UNKNOWNS
 
 #: An option is taken if it lowers χ² by this much. Scatter and a bowtie are usual, and need less.
@@ -29,7 +30,10 @@ class Estimate:
         The χ² of the values against what was expected of them.
     """
 
-    def __init__(self, exposures: Sequence[Exposure], bulk: int) -> None:
+    def __init__(
+        self, exposures: Sequence[Exposure], bulk: int, gain_errors: Sequence[float]
+    ) -> None:
+        self._gain_errors, self._inflation = gain_errors, np.ones(len(exposures))
         self.exposures, contents = exposures, len(exposures[0].attenuation)
         unknowns = list(UNKNOWNS.values()) * len(exposures)
         self._usual = np.array([each.usual for each in unknowns] + [1.0] * contents)
@@ -62,13 +66,14 @@ class Estimate:
 
     def improve(self) -> None:
         """Fit with every option, drop those that are not needed, and fit again."""
+        known = zip(self.exposures, self.values, self._inflation, self._gain_errors)
+        self._groups = [Groups(e, v, self.densities, *errors) for e, v, *errors in known]
         # At its bounds the detector has no effect, and so no slope.
         self.values[:, AT["thinness"]] = self.values[:, AT["thinness"]].clip(1)
         self.taken = set(self._open)
         self._descend()
         system = self._descend()
-        for exposure, scale in zip(self.exposures, self._scales):
-            exposure.inflation = max(exposure.inflation / scale**2, 0.5)
+        self._inflation = np.maximum(self._inflation / self._scales**2, 0.5)
 
         densities = {f"density {k}": abs(d - 1) for k, d in enumerate(self.densities)}
         self.taken -= {name for name, off in densities.items() if off < _DENSITY_ERROR}
@@ -92,8 +97,8 @@ class Estimate:
     def _descend(self) -> np.ndarray:
         """Levenberg and Marquardt's method. Returns the last linear system."""
         parts = self._residuals(self.x)
-        if not self._covariance.any() or self.taken == self._open:
-            self._scales = [e.excess(p[..., 0]) ** -0.5 for e, p in zip(self.exposures, parts)]
+        if self.taken == self._open:
+            self._scales = np.array([excess(part[..., 0]) ** -0.5 for part in parts])
         priors, damping = self._priors(), 0.0
         system = self._system(self.x, parts, priors)
         for _ in range(15):
@@ -128,7 +133,7 @@ class Estimate:
 
     def _residuals(self, x: np.ndarray) -> list[np.ndarray]:
         values, densities = self._split(x)
-        return [each.residuals(row, densities) for each, row in zip(self.exposures, values)]
+        return [each.residuals(row, densities) for each, row in zip(self._groups, values)]
 
     def _system(self, x: np.ndarray, parts: list[np.ndarray], priors: np.ndarray) -> np.ndarray:
         """Rows of an error and its slopes, few enough to solve quickly."""

@@ -15,21 +15,24 @@ from .layout import AIR
 from .unknowns import AT, GLARE, scatter_shares
 
 #: The share of the data that a good fit leaves, at most.
-_POOR_MISFIT = 0.005
+_POOR_MISFIT = 0.004
 #: The share of the phantom that must be uniform parts, and that may be of nothing on the list.
 _LEAST_KNOWN, _MOST_STRAY = 0.3, 0.003
 #: A part tells more than the bulk does if its attenuation falls with energy faster by this share.
 _DISTINCT = 0.1
+#: A container attenuates as the bulk does, to within this share.
+_WALL = 0.3
 
 
 def findings(
     fit: PhantomFit, op: MultispectralTransform, contents: Sequence[Material]
 ) -> Calibration:
     """Collect a fit's results."""
+    guessed = fit.misfits_of(op.spectra)
     channels = tuple(
         _channel(exposure, values, Rig.of(ray), energies_of(guess), before)
         for exposure, values, ray, guess, before in zip(
-            fit.exposures, fit.estimate.values, op.rays, op.spectra, fit.misfits_of(op.spectra)
+            fit.exposures, fit.estimate.values, op.rays, op.spectra, guessed
         )
     )
     labels = np.atleast_3d(fit.layout.labels)
@@ -39,7 +42,7 @@ def findings(
         tuple(each.name for each in contents),
         labels[..., labels.shape[2] // 2],
         (left, right, bottom, top),
-        fit.relative(fit.misfits_of(op.spectra)),
+        fit.relative(guessed),
         fit.misfit,
         tuple(_notes(fit, contents)),
         tuple(_warnings(fit, contents)),
@@ -86,6 +89,13 @@ def _reach(exposure: Exposure) -> float:
     return float(abs(exposure.scan.rig.distances[profile > 0.2 * profile.max()]).max())
 
 
+def _missing(fit: PhantomFit, contents: Sequence[Material], like_bulk: bool) -> str:
+    """The names of the contents that were not found, among those like the bulk or the others."""
+    alike = abs(fit.levels.mean(axis=1) - 1) < _WALL
+    missing = np.flatnonzero(~fit.layout.found & (alike == like_bulk))
+    return " or ".join(contents[k].name for k in missing)
+
+
 def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
     found, estimate, first = fit.layout.found, fit.estimate, fit.exposures[0]
     energies = np.quantile(first.model.energies, [0.4, 0.9])
@@ -96,6 +106,8 @@ def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
             "it cannot determine how bone and contrast agents attenuate, and it barely tells "
             "scatter from filtration. Add two rods of a bone-like material"
         )
+    if missing := _missing(fit, contents, like_bulk=True):
+        yield f"no uniform part of {missing} was found, which does no harm if it is a thin wall"
     reach = _reach(first)
     if not first.model.shows_bowtie:
         outcome = "fitted" if "bowtie" in estimate.taken else "looked for, and none was added,"
@@ -121,9 +133,9 @@ def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
             "the contents, the voltages, the geometry and the dark field, and that the phantom "
             "did not move"
         )
-    if missing := [each.name for each, found in zip(contents, layout.found) if not found]:
+    if missing := _missing(fit, contents, like_bulk=False):
         yield (
-            f"no uniform part of {' or '.join(missing)} was found in the phantom: it is absent, "
+            f"no uniform part of {missing} was found in the phantom: it is absent, "
             "too thin to use, or of another density. Check the contents"
         )
     for material, factor in zip(contents, fit.estimate.densities):

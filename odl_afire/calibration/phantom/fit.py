@@ -7,11 +7,14 @@ import numpy as np
 
 from ...physics import Material, Spectrum
 from ...projector.beam import Grid, beam_of
+from ...reconstruction.clues.sampling import bin_means
 from ...reconstruction.pilot import Pilot
 from .estimate import Estimate
 from .exposure import Exposure
 from .layout import AIR, Layout
 from .spectra import SpectrumModel
+
+_LEAST_MISFIT = 1e-4
 
 
 class PhantomFit:
@@ -23,13 +26,11 @@ class PhantomFit:
         models: Sequence[SpectrumModel],
         contents: Sequence[Material],
         bulk: int,
-        gain_errors: Sequence[float] = (),
+        gain_errors: Sequence[float],
     ) -> None:
         self.bulk, self.space = bulk, pilot.space
         self.exposures = [Exposure(pilot, q, model, contents) for q, model in enumerate(models)]
-        for exposure, error in zip(self.exposures, gain_errors):
-            exposure.gain_error = error
-        self.estimate = Estimate(self.exposures, bulk)
+        self.estimate = Estimate(self.exposures, bulk, gain_errors)
         grid = Grid.of(pilot.space)
         beams: list[Any] = [beam_of(each.ray) for each in self.exposures]
         is_volume = pilot.space.ndim == 3
@@ -42,25 +43,22 @@ class PhantomFit:
         """Find the layout, fit to it, and renew the images. With ``photons``, renew the scatter."""
         estimate = self.estimate
         levels = np.array([e.levels(v) for e, v in zip(self.exposures, estimate.values)]).T
-        levels /= levels[self.bulk]
+        self.levels = levels = levels / levels[self.bulk]
         self.layout = Layout.of(self._completed(), levels, self.bulk)
 
         guessed = (self.layout.labels != AIR) & ~self._seen.any(axis=0)
-        images = np.concatenate([self.layout.shares, [guessed]], dtype=np.float32)
-        paths = []
         for exposure, values in zip(self.exposures, estimate.values):
-            projected = exposure.project(images)
-            paths.append(lengths := projected[:-1])
+            exposure.trace(self.layout.shares, guessed)
             exposure.model.read_bowtie(values)
             if photons:
                 exposure.simulate(values, photons)
-            exposure.compare(values, estimate.densities, lengths)
-            exposure.summarise(values, estimate.densities, projected[-1])
+            exposure.compare(values, estimate.densities, self.bulk)
+            exposure.weigh(values)
         estimate.improve()
         for q, (exposure, values) in enumerate(zip(self.exposures, estimate.values)):
-            exposure.compare(values, estimate.densities, paths[q])
+            exposure.compare(values, estimate.densities, self.bulk)
             modelled = np.tensordot(levels[:, q] * estimate.densities, self.layout.shares, 1)
-            self._images[q] = modelled + exposure.correction(self.bulk)
+            self._images[q] = modelled + exposure.correction()
 
     def _completed(self) -> np.ndarray:
         """The images, filled in from other channels, and continued along z beyond the scan."""
@@ -86,21 +84,30 @@ class PhantomFit:
         missing = np.count_nonzero(~self.layout.found) + self.layout.strays.any()
         return self.estimate.surprise + 3 * densities + 15 * missing + 20 * np.log(self.misfit)
 
+    @property
+    def is_consistent(self) -> bool:
+        """Whether the phantom shows all its contents as they were given, and nothing else."""
+        layout, densities = self.layout, self.estimate.densities
+        return bool(layout.found.all() and (densities == 1).all() and not layout.strays.any())
+
     def misfits_of(self, spectra: Sequence[Spectrum]) -> list[np.ndarray]:
         """What other spectra, without scatter, leave of each ray."""
         return [each.misfit_of(spectrum) for each, spectrum in zip(self.exposures, spectra)]
 
     def relative(self, misfits: Sequence[np.ndarray]) -> float:
-        """The size of smoothed misfits relative to that of the data (root mean square)."""
-        from scipy.ndimage import uniform_filter
-
+        """The size of misfits beyond the noise, relative to the data (root mean square)."""
         errors, sizes = 0.0, 0.0
         for each, misfit in zip(self.exposures, misfits):
-            box = [max(count // 24, 3) for count in each.data.shape[1:2] * 2] + [5]
-            used = (each.weights > 0).astype(np.float32)
-            errors += float(np.sum(uniform_filter(misfit * used, box) ** 2))
-            sizes += float(np.sum((each.data * used) ** 2))
-        return float(np.sqrt(errors / sizes))
+            block = [max(count // 24, 2) for count in each.data.shape[:2]] + [misfit.shape[2]]
+            # Within a block, rays that graze an edge count for little.
+            weights, error, size = (
+                bin_means(each.weights * values, block) for values in (1, misfit, each.data)
+            )
+            used = weights > 0.1 * np.quantile(weights[weights > 0], 0.1)
+            noise = 1 / (weights[used] * np.prod(block))
+            errors += float(np.sum((error[used] / weights[used]) ** 2 - noise))
+            sizes += float(np.sum((size[used] / weights[used]) ** 2))
+        return float(np.sqrt(max(errors / sizes, _LEAST_MISFIT**2)))
 
 
 def bulk_level(image: np.ndarray) -> float:

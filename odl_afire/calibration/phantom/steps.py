@@ -23,7 +23,7 @@ from .fit import PhantomFit, bulk_level
 from .spectra import SpectrumModel
 
 #: The image's width in pixels, in 2D and 3D, to choose the bulk and then to fit.
-_TRIAL_PIXELS, _PIXELS = {2: 96, 3: 72}, {2: 192, 3: 120}
+_TRIAL_PIXELS, _PIXELS = {2: 96, 3: 64}, {2: 192, 3: 96}
 #: The photons in each view of the scatter's simulation, for each pass. With 0 it is kept.
 _TRIAL_PASSES, _PASSES = (96, 96, 0), (96, 128, 256, 1536, 0)
 #: Wrong spectra and scatter change the bulk's attenuation by up to this factor.
@@ -75,7 +75,7 @@ def calibrate(
         models = [SpectrumModel(*each, radius) for each in zip(op.spectra, rigs, flats)]
         gains = [_gain_error(*each) for each in zip(raw.data, measured.data)]
         ndim = op.domain[0].ndim
-        bulk = _bulk(_pilot(measured, _TRIAL_PIXELS[ndim]), models, materials)
+        bulk = _bulk(_pilot(measured, _TRIAL_PIXELS[ndim]), models, materials, gains)
         fit = PhantomFit(_pilot(measured, _PIXELS[ndim]), models, materials, bulk, gains)
         for count in _PASSES:
             fit.improve(count)
@@ -145,7 +145,9 @@ def _pilot(measured: Measurements, pixels: int) -> Pilot:
     return pilot
 
 
-def _bulk(pilot: Pilot, models: list[SpectrumModel], materials: list[Material]) -> int:
+def _bulk(
+    pilot: Pilot, models: list[SpectrumModel], materials: list[Material], gain_errors: list[float]
+) -> int:
     """Which of the contents most of the phantom is. Where several could be, each is tried."""
     water, level = Material.named("water"), np.mean([bulk_level(each) for each in pilot.images])
     energies = [np.mean(each.mean_energy) for each in pilot.measured.op.spectra]
@@ -155,10 +157,12 @@ def _bulk(pilot: Pilot, models: list[SpectrumModel], materials: list[Material]) 
         int(k) for k in np.argsort(off)[:4] if off[k] < max(np.log(_MISJUDGED), off.min() + 0.1)
     ]
 
-    def doubt(bulk: int) -> float:
-        fit = PhantomFit(pilot, models, materials, bulk)
+    doubts = {}
+    for bulk in candidates if len(candidates) > 1 else ():
+        fit = PhantomFit(pilot, models, materials, bulk, gain_errors)
         for count in _TRIAL_PASSES:
             fit.improve(count)
-        return fit.doubt
-
-    return min(candidates, key=doubt) if len(candidates) > 1 else candidates[0]
+        if fit.is_consistent:
+            return bulk
+        doubts[bulk] = fit.doubt
+    return min(doubts, key=doubts.__getitem__, default=candidates[0])

@@ -1,0 +1,122 @@
+"""A scan reduced to a few groups of like rays in each column, which is what the fit compares."""
+
+import numpy as np
+
+from ...reconstruction.clues.sampling import bin_means, robust_deviation
+from .exposure import Exposure, with_stray
+from .spectra import SHAPES
+from .unknowns import GLARE, scatter_shares
+
+_GROUPS = 16
+#: A block of this many columns and groups errs independently of the others.
+_BLOCK = 12, 4
+#: The least error of a column's gain.
+_GAIN_ERROR = 2e-4
+#: The simulated scatter errs by this share, independently in so many patches of columns.
+_SCATTER_ERROR, _PATCHES = 0.04, 16
+
+
+class Groups:
+    """Each column's rays, sorted by attenuation and averaged in groups: (columns, groups).
+
+    Parameters
+    ----------
+    exposure
+        Compared and weighed for ``values`` and ``densities``.
+    inflation
+        By what factor the model's errors exceed the rays' variances.
+    gain_error
+        The standard deviation of the columns' gains, if it is more than the data show.
+    """
+
+    def __init__(
+        self,
+        exposure: Exposure,
+        values: np.ndarray,
+        densities: np.ndarray,
+        inflation: float,
+        gain_error: float,
+    ) -> None:
+        from scipy.sparse import csr_array
+
+        self._exposure, shape = exposure, exposure.data.shape
+        rays = np.arange(exposure.data.size).reshape(shape).swapaxes(0, 1).reshape(shape[1], -1)
+        rays = np.take_along_axis(rays, exposure.prediction.flat[rays].argsort(axis=1), axis=1)
+        starts = np.arange(shape[1] * _GROUPS + 1) * rays.shape[1] // _GROUPS
+        sums = csr_array((exposure.weights.flat[rays.ravel()], rays.ravel(), starts))
+        totals = sums.sum(axis=1, dtype=float).reshape(shape[1], _GROUPS) + 1e-12
+
+        def grouped(array: np.ndarray) -> np.ndarray:
+            return (sums @ array.reshape(rays.size, -1)).reshape(*totals.shape, -1) / totals[
+                ..., None
+            ]
+
+        self._paths = np.dstack([grouped(each) for each in exposure.paths])
+        self._stray = np.array([grouped(each) for each in exposure.stray])
+        misfit = grouped(exposure.misfit)[..., 0]
+        # A group's mean ray does not have its mean value, so only the misfit is averaged.
+        self._targets = self._predict(values, densities)[0] + misfit
+
+        means = (misfit * totals).sum(axis=1) / totals.sum(axis=1)
+        seen = float(robust_deviation(np.diff(means, 2))) / np.sqrt(6)
+        gain = max(seen, gain_error / np.sqrt(exposure.bin)) + _GAIN_ERROR
+        self._roots = np.sqrt(totals / inflation)
+        total = np.sum(self._roots**2, axis=1, keepdims=True)
+        self._shared = (1 - 1 / np.sqrt(1 + gain**2 * total)) / total
+        self._doubtful = self._scatter_errors(
+            grouped(exposure.scatter_ratio / (1 + abs(exposure.scatter_ratio)))
+        )
+
+    def residuals(self, values: np.ndarray, densities: np.ndarray) -> np.ndarray:
+        """The whitened errors, then their slopes in the unknowns and the densities.
+
+        The shape is (columns, groups, 1 + unknowns + contents).
+        """
+        prediction, slopes = self._predict(values, densities)
+        rows = self._whitened(np.dstack([prediction - self._targets, slopes]))
+        flat = rows.reshape(-1, rows.shape[-1])
+        return rows - (self._doubtful @ (self._doubtful.T @ flat)).reshape(rows.shape)
+
+    def _whitened(self, rows: np.ndarray) -> np.ndarray:
+        """Scale to unit variance, given that a column's gain is common to its groups."""
+        rows = rows * self._roots[..., None]
+        return rows - (self._shared * self._roots)[..., None] * (self._roots[:, None] @ rows)
+
+    def _scatter_errors(self, share: np.ndarray) -> np.ndarray:
+        """The matrix D for which I - D Dᵀ also whitens the simulated scatter's smooth errors."""
+        places = np.linspace(0, _PATCHES - 1, len(share))[:, None, None]
+        patches = _SCATTER_ERROR * share * np.maximum(1 - abs(places - np.arange(_PATCHES)), 0)
+        quarters = np.arange(_GROUPS)[:, None] * 4 // _GROUPS
+        errors = np.dstack([patches, *(patches * (quarters == k) / 2 for k in range(4))])
+        errors = self._whitened(errors).reshape(share.size, -1)
+        squares, directions = np.linalg.eigh(errors.T @ errors)
+        roots = np.sqrt(1 + squares.clip(0))
+        return errors @ (directions / np.sqrt(roots * (1 + roots)))
+
+    def _predict(self, values: np.ndarray, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The data, and their slopes in the order of the unknowns."""
+        exposure, model = self._exposure, self._exposure.model
+        weights, shapes = exposure.binned(model.weights(values)), model.shapes(values)
+        factors = np.vstack([np.ones(shapes.shape[1]), shapes, exposure.attenuation]).T
+        depths = (self._paths * densities) @ exposure.attenuation
+        sums = np.exp(-depths.clip(-20, 50)) @ (weights[..., None] * factors)
+        passed, means = sums[..., 0], sums[..., 1:] / sums[..., :1]
+        prediction, signal = with_stray(values, passed, self._stray)
+
+        hardening = means[..., : len(shapes)] - (weights @ shapes.T)[:, None]
+        share, (scatter, glare, in_air) = (passed / signal)[..., None], self._stray
+        slopes = [
+            share * hardening[..., SHAPES] * exposure.binned(model.profiles)[:, None],
+            share * hardening[..., -2:],
+            np.ones_like(share),
+            -scatter @ scatter_shares(values)[1] / signal[..., None],
+            in_air / (1 + in_air @ values[GLARE])[..., None] - glare / signal[..., None],
+            share * means[..., len(shapes) :] * self._paths,
+        ]
+        return prediction, np.dstack(slopes)
+
+
+def excess(errors: np.ndarray) -> float:
+    """By what factor whitened errors (columns, groups) vary more than noise, at long range."""
+    blocks = bin_means(errors, [min(_BLOCK[0], len(errors) // 8), _BLOCK[1]])
+    return max(float(np.mean(blocks**2)) * errors.size / blocks.size, 0.05)
