@@ -1,5 +1,6 @@
 """One channel's binned scan of the phantom, beside what the model predicts for it."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -105,7 +106,10 @@ class Exposure:
 
     def correction(self) -> np.ndarray:
         """The image of the misfit, in units of the bulk's attenuation."""
-        lengths = self.misfit * np.minimum(1 + self.scatter_ratio, 20) / self._slope
+        ratio = self.scatter_ratio.clip(0, 1e3)
+        # Rays that are mostly scatter say little about the object.
+        gain = (1 + ratio) / (1 + (ratio / 2) ** 2)
+        lengths = self.misfit * gain / self._slope
         return self._fbp((lengths * self._measured).reshape(self.ray.range.shape)).data
 
     def weigh(self, values: np.ndarray) -> None:
@@ -145,5 +149,7 @@ def per_cm(contents: Sequence[Material], energies: Any) -> np.ndarray:
 def with_stray(values: np.ndarray, passed: np.ndarray, stray: np.ndarray) -> tuple[Any, Any]:
     """The data that a primary signal gives with scatter and glare, and the total signal."""
     shares = np.array([scatter_shares(values)[0], values[GLARE]], passed.dtype)
-    signal = passed + stray[0] @ shares[0] + stray[1] @ shares[1]
-    return float(values[AT["level"]]) + np.log((1 + stray[2] @ shares[1]) / signal), signal
+    level = float(values[AT["level"]])
+    # The glare was computed from the measured signal, which includes the level.
+    signal = passed + stray[0] @ shares[0] + stray[1] @ shares[1] * math.exp(level)
+    return level + np.log((1 + stray[2] @ shares[1]) / signal), signal

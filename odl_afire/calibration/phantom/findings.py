@@ -22,6 +22,8 @@ _LEAST_KNOWN, _MOST_STRAY = 0.3, 0.003
 _DISTINCT = 0.1
 #: A container attenuates as the bulk does, to within this share.
 _WALL = 0.3
+#: A part narrower than this, in pixels, is mostly edge.
+_NARROW = 9
 
 
 def findings(
@@ -108,12 +110,15 @@ def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
         )
     if missing := _missing(fit, contents, like_bulk=True):
         yield f"no uniform part of {missing} was found, which does no harm if it is a thin wall"
+    across = fit.layout.narrowest
+    if across < _NARROW:
+        yield f"a part is only about {across:.0f} pixels across, and so tells little"
     reach = _reach(first)
     if not first.model.shows_bowtie:
         outcome = "fitted" if "bowtie" in estimate.taken else "looked for, and none was added,"
         yield (
             f"no flat field shows a bowtie, so one was {outcome} from the phantom alone, which "
-            f"reaches {reach:.3g} cm from the axis. Pass photons for each column if there is one"
+            f"reaches {reach:.3g} cm from the axis. If there is one, give photons for each column"
         )
     elif reach < 0.6 * first.scan.rig.radius:
         yield f"beyond {reach:.3g} cm from the axis, the spectra rest on the flat field alone"
@@ -149,8 +154,12 @@ def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
         yield "the phantom has a part that is like none of the contents. Add it to the list"
     if (share := np.count_nonzero(layout.known & (layout.labels != AIR)) / solid) < _LEAST_KNOWN:
         yield f"only {share:.0%} of the phantom is uniform, which is too little to fit to"
+    model = fit.exposures[0].model
+    tilts = [AT["slope"], AT["bend"], AT["sag"]]
+    if (abs(values[:, tilts]) >= model.high[tilts]).any():
+        yield "no tube at the given voltages has the spectra that the data show. Check the voltages"
     for name in "aluminium", "copper":
-        if (values[:, AT[name]] >= fit.exposures[0].model.high[AT[name]]).any():
+        if (values[:, AT[name]] >= model.high[AT[name]]).any():
             yield (
                 f"the spectra need more {name} than a tube could plausibly have. Check the "
                 "voltages, the filters of the guess, the lengths and the bulk's density"

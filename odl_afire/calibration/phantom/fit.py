@@ -15,6 +15,12 @@ from .layout import AIR, Layout
 from .spectra import SpectrumModel
 
 _LEAST_MISFIT = 1e-4
+#: In each view of the scatter's simulation.
+_FEW_PHOTONS, _MANY_PHOTONS = 96, 1536
+#: The scatter has settled when a pass changes the primary by less than this share.
+_ROUGH_PASSES, _MOST_PASSES, _SETTLED = 2, 8, 0.01
+#: The fit to one layout is repeated if it changes the prediction by more than this.
+_FAR, _MOST_FITS = 0.1, 3
 
 
 class PhantomFit:
@@ -28,7 +34,7 @@ class PhantomFit:
         bulk: int,
         gain_errors: Sequence[float],
     ) -> None:
-        self.bulk, self.space = bulk, pilot.space
+        self.bulk, self.space, self._passes = bulk, pilot.space, 0
         self.exposures = [Exposure(pilot, q, model, contents) for q, model in enumerate(models)]
         self.estimate = Estimate(self.exposures, bulk, gain_errors)
         grid = Grid.of(pilot.space)
@@ -39,12 +45,31 @@ class PhantomFit:
         )
         self._images = np.array([f / bulk_level(f[at]) for f, at in zip(pilot.images, self._seen)])
 
+    def sketch(self) -> None:
+        """Fit roughly."""
+        for photons in _FEW_PHOTONS, _FEW_PHOTONS, 0:
+            self.improve(photons)
+
+    def finish(self) -> None:
+        """Fit until the scatter settles, and then with a precise simulation of it."""
+        for _ in range(_MOST_PASSES):
+            before = [each.scatter_ratio for each in self.exposures] if self._passes else None
+            self.improve(2 * _FEW_PHOTONS)
+            if before and self._passes > _ROUGH_PASSES:
+                now = (each.scatter_ratio for each in self.exposures)
+                changes = [np.mean(abs(np.log((1 + a) / (1 + b)))) for a, b in zip(before, now)]
+                if max(changes) < _SETTLED:
+                    break
+        self.improve(_MANY_PHOTONS * ("scatter" in self.estimate.taken))
+        self.improve(0)
+
     def improve(self, photons: int) -> None:
         """Find the layout, fit to it, and renew the images. With ``photons``, renew the scatter."""
         estimate = self.estimate
         levels = np.array([e.levels(v) for e, v in zip(self.exposures, estimate.values)]).T
         self.levels = levels = levels / levels[self.bulk]
-        self.layout = Layout.of(self._completed(), levels, self.bulk)
+        self.layout = Layout.of(self._completed(), levels, self.bulk, self._passes < _ROUGH_PASSES)
+        self._passes += 1
 
         guessed = (self.layout.labels != AIR) & ~self._seen.any(axis=0)
         for exposure, values in zip(self.exposures, estimate.values):
@@ -53,12 +78,24 @@ class PhantomFit:
             if photons:
                 exposure.simulate(values, photons)
             exposure.compare(values, estimate.densities, self.bulk)
-            exposure.weigh(values)
-        estimate.improve()
-        for q, (exposure, values) in enumerate(zip(self.exposures, estimate.values)):
-            exposure.compare(values, estimate.densities, self.bulk)
+        for _ in range(_MOST_FITS):
+            if self._refit() < _FAR:
+                break
+        for q, exposure in enumerate(self.exposures):
             modelled = np.tensordot(levels[:, q] * estimate.densities, self.layout.shares, 1)
             self._images[q] = modelled + exposure.correction()
+
+    def _refit(self) -> float:
+        """Weigh the rays and fit to them. Returns the largest change in a channel's prediction."""
+        for exposure, values in zip(self.exposures, self.estimate.values):
+            exposure.weigh(values)
+        self.estimate.improve()
+        changes = []
+        for exposure, values in zip(self.exposures, self.estimate.values):
+            before = exposure.prediction
+            exposure.compare(values, self.estimate.densities, self.bulk)
+            changes.append(float(np.std(exposure.prediction - before)))
+        return max(changes)
 
     def _completed(self) -> np.ndarray:
         """The images, filled in from other channels, and continued along z beyond the scan."""

@@ -5,13 +5,13 @@ import numpy as np
 from ...reconstruction.clues.sampling import bin_means, robust_deviation
 from .exposure import Exposure, with_stray
 from .spectra import SHAPES
-from .unknowns import GLARE, scatter_shares
+from .unknowns import AT, GLARE, scatter_shares
 
 _GROUPS = 16
 #: A block of this many columns and groups errs independently of the others.
 _BLOCK = 12, 4
-#: The least error of a column's gain.
-_GAIN_ERROR = 2e-4
+#: The least error of a column's gain, and the error of the level in air.
+_GAIN_ERROR, _AIR_ERROR = 2e-4, 1e-3
 #: The simulated scatter errs by this share, independently in so many patches of columns.
 _SCATTER_ERROR, _PATCHES = 0.04, 16
 
@@ -57,6 +57,8 @@ class Groups:
         # A group's mean ray does not have its mean value, so only the misfit is averaged.
         self._targets = self._predict(values, densities)[0] + misfit
 
+        air = totals * (abs(self._paths).sum(axis=-1) < 1e-3 * self._paths.max()) * (totals > 1e-9)
+        self._air = air / max(air.sum(), 1e-9)
         means = (misfit * totals).sum(axis=1) / totals.sum(axis=1)
         seen = float(robust_deviation(np.diff(means, 2))) / np.sqrt(6)
         gain = max(seen, gain_error / np.sqrt(exposure.bin)) + _GAIN_ERROR
@@ -70,12 +72,16 @@ class Groups:
     def residuals(self, values: np.ndarray, densities: np.ndarray) -> np.ndarray:
         """The whitened errors, then their slopes in the unknowns and the densities.
 
-        The shape is (columns, groups, 1 + unknowns + contents).
+        The shape is (columns + 1, groups, 1 + unknowns + contents). The last column is the mean
+        error in air, by which every other scan is levelled.
         """
         prediction, slopes = self._predict(values, densities)
-        rows = self._whitened(np.dstack([prediction - self._targets, slopes]))
-        flat = rows.reshape(-1, rows.shape[-1])
-        return rows - (self._doubtful @ (self._doubtful.T @ flat)).reshape(rows.shape)
+        errors = np.dstack([prediction - self._targets, slopes])
+        rows = self._whitened(errors).reshape(-1, errors.shape[-1])
+        rows -= self._doubtful @ (self._doubtful.T @ rows)
+        in_air = np.zeros_like(errors[0])
+        in_air[0] = np.tensordot(self._air, errors, 2) / _AIR_ERROR
+        return np.vstack([rows, in_air]).reshape(-1, *in_air.shape)
 
     def _whitened(self, rows: np.ndarray) -> np.ndarray:
         """Scale to unit variance, given that a column's gain is common to its groups."""
@@ -105,12 +111,13 @@ class Groups:
 
         hardening = means[..., : len(shapes)] - (weights @ shapes.T)[:, None]
         share, (scatter, glare, in_air) = (passed / signal)[..., None], self._stray
+        glare = glare * np.exp(values[AT["level"]]) / signal[..., None]
         slopes = [
             share * hardening[..., SHAPES] * exposure.binned(model.profiles)[:, None],
             share * hardening[..., -2:],
-            np.ones_like(share),
+            1 - glare @ values[GLARE, None],
             -scatter @ scatter_shares(values)[1] / signal[..., None],
-            in_air / (1 + in_air @ values[GLARE])[..., None] - glare / signal[..., None],
+            in_air / (1 + in_air @ values[GLARE])[..., None] - glare,
             share * means[..., len(shapes) :] * self._paths,
         ]
         return prediction, np.dstack(slopes)
@@ -118,5 +125,5 @@ class Groups:
 
 def excess(errors: np.ndarray) -> float:
     """By what factor whitened errors (columns, groups) vary more than noise, at long range."""
-    blocks = bin_means(errors, [min(_BLOCK[0], len(errors) // 8), _BLOCK[1]])
+    blocks = bin_means(errors[:-1], [min(_BLOCK[0], len(errors) // 8), _BLOCK[1]])
     return max(float(np.mean(blocks**2)) * errors.size / blocks.size, 0.05)

@@ -7,10 +7,12 @@ import numpy as np
 AIR = -1
 #: In units of the bulk's attenuation: the faintest part, and the most that a uniform one varies.
 _FAINTEST, _UNIFORM = 0.012, 0.05
+#: Away from any edge, what departs by less than this is a streak, for the fit to remove.
+_STREAK = 0.3
 #: A region may be taken for a material whose contrast is within this factor of its own.
 _LIKE = 3.5
 #: An edge is between two parts if both are within this many pixels.
-_NEAR = 4
+_NEAR = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,61 +40,98 @@ class Layout:
     strays: np.ndarray
 
     @classmethod
-    def of(cls, images: np.ndarray, levels: np.ndarray, bulk: int) -> "Layout":
+    def of(cls, images: np.ndarray, levels: np.ndarray, bulk: int, is_rough: bool) -> "Layout":
         """Segment images (channels, *grid) in which the contents have levels (contents, channels).
 
-        Both are relative to the level of the content ``bulk``, which most of the phantom is.
+        Both are relative to the level of the content ``bulk``, which most of the phantom is. While
+        the images are rough, only what stands out boldly is taken for a part.
         """
         from scipy import ndimage
 
-        image, smooth = (
-            images.mean(axis=0),
-            ndimage.gaussian_filter(images, 0.7, axes=_axes(images)),
-        )
-        level, levels = smooth.mean(axis=0), np.vstack([levels, 0 * levels[0]])  # air is last
+        smooth = ndimage.gaussian_filter(images, 0.7, axes=tuple(range(1, images.ndim)))
+        # The cleaner a channel's image is, the more it counts.
+        core = _core(abs(smooth.mean(axis=0) - 1) < _STREAK, 2)
+        weights = (1 / (smooth[:, core].var(axis=1) + _FAINTEST**2)).astype(np.float32)
+        weights /= weights.sum()
+        image, level = np.tensordot(weights, images, 1), np.tensordot(weights, smooth, 1)
+        levels, air = np.vstack([levels, 0 * levels[0]]), len(levels)
+
         variation = ndimage.maximum_filter(level, 3) - ndimage.minimum_filter(level, 3)
-        near_bulk = abs(level - 1) < 0.25
-        usual = np.quantile(variation[near_bulk], 0.3)
-        flat = variation < max(3.5 * usual, 0.03) + _UNIFORM * abs(level - 1) * (level > 1)
-        level_of_bulk = np.median(level[near_bulk & flat])
+        usual = max(3.5 * np.quantile(variation[core], 0.3), 0.03)
+        flat = variation < usual + _UNIFORM * np.maximum(level - 1, 0)
+        typical = np.median(level[core & flat])
         # As the fit flattens the bulk, fainter parts come out.
-        noise = 1.48 * np.median(abs(level[near_bulk & flat] - level_of_bulk))
-        guesses = _nearest(smooth / level_of_bulk, levels, bulk, max(4 * noise, _FAINTEST))
+        noise = 1.48 * np.median(abs(level[core & flat] - typical))
+        guesses = _nearest(smooth / typical, levels, weights, bulk, max(4 * noise, _FAINTEST))
         inside = flat & (ndimage.maximum_filter(guesses, 3) == ndimage.minimum_filter(guesses, 3))
 
         known, strays = np.zeros((2, *image.shape), bool)
         distances, local = np.full((2, len(levels), *image.shape), np.inf, np.float32)
-        for k, expected in enumerate(levels.mean(axis=1)):
+        for k, expected in enumerate(levels @ weights):
             local[k] = expected
-            if not (region := inside & (guesses == k)).any():
-                continue
-            parts, count = ndimage.label(region)
-            means = ndimage.mean(level, parts, np.arange(1, count + 1))
-            typical = np.median(level[region])
-            alike = abs(means - typical) < max(_UNIFORM * max(typical, 1), 3 * noise)
-            pure = np.append(False, alike)[parts]
-            if k == bulk or k == len(levels) - 1:
-                pure &= abs(level - typical) < max(2 * _UNIFORM, 5 * noise)
-            known |= _core(pure, 1)
-            strays |= region & ~pure
-            distances[k] = ndimage.distance_transform_edt(~region)
-            # An edge is placed by the levels beside it, whatever they are still off by.
-            deep = _core(pure, 3)
-            weight = ndimage.gaussian_filter(deep.astype(np.float32), 3) + 1e-3
-            local[k] = (ndimage.gaussian_filter(image * deep, 3) + 1e-3 * typical) / weight
+            if (region := inside & (guesses == k)).any():
+                tolerance = _STREAK if is_rough else max(_UNIFORM, 3 * noise)
+                pure = _pure(region, level, tolerance)
+                known |= _core(pure, 1)
+                strays |= region & ~pure
+                distances[k] = ndimage.distance_transform_edt(~region)
+                local[k] = _level_nearby(image, _core(pure, 3))
 
         first, second = np.argsort(distances, axis=0)[:2]
         alone = _take(distances, second) > _NEAR
-        air, dim = len(levels) - 1, np.where(first == len(levels) - 1, bulk, len(levels) - 1)
-        second = np.where(alone, np.where(guesses == first, dim, guesses), second)
+        bold = strays | (abs(level - _take(local, first)) > _STREAK)
+        known |= alone & np.isin(first, (bulk, air)) & ~ndimage.maximum_filter(bold, _NEAR + 2)
+        thinned = np.where(first == air, bulk, air)
+        second = np.where(alone, np.where(guesses == first, thinned, guesses), second)
         shares = _mixed(image, local, first, second, known)
-        labels = np.where(first == air, AIR, first).astype(np.int16)
-        return cls(shares[:-1], labels, known, strays)
+        return cls(shares[:-1], np.where(first == air, AIR, first).astype(np.int16), known, strays)
 
     @property
     def found(self) -> np.ndarray:
         """For each of the contents, whether a uniform part of it was found."""
         return np.isin(np.arange(len(self.shares)), self.labels[self.known])
+
+    @property
+    def narrowest(self) -> float:
+        """The width in pixels of the largest piece of the material that has the smallest."""
+        from scipy.ndimage import distance_transform_edt
+
+        planes = np.moveaxis(np.atleast_3d(self.labels), 2, 0)
+        planes = planes[:: max(len(planes) // 12, 1)]
+        found = np.flatnonzero(self.found)
+        return min(
+            (2 * max(distance_transform_edt(each == k).max() for each in planes) for k in found),
+            default=0,
+        )
+
+
+def _nearest(
+    images: np.ndarray, levels: np.ndarray, weights: np.ndarray, bulk: int, faintest: float
+) -> np.ndarray:
+    """The material that each pixel is most like.
+
+    What stands out is not the bulk if it can be anything else, as a density may be given wrongly.
+    """
+    contrast = np.tensordot(weights, images, 1) - 1
+    nearest, least = np.full(contrast.shape, bulk, np.int16), np.full(contrast.shape, np.inf)
+    for k, level in enumerate(levels.astype(np.float32)):
+        own, reach = level @ weights - 1, _LIKE if level.any() else 2
+        possible = (abs(contrast) > faintest) & (k != bulk)
+        possible &= (reach * contrast * own > own**2) & (abs(contrast) < _LIKE * abs(own))
+        distance = (np.moveaxis(images, 0, -1) - level) ** 2 @ weights
+        better = possible & (distance < least)
+        nearest[better], least[better] = k, distance[better]
+    return nearest
+
+
+def _pure(region: np.ndarray, level: np.ndarray, tolerance: float) -> np.ndarray:
+    """The pieces of a region whose levels are typical of it."""
+    from scipy import ndimage
+
+    pieces, count = ndimage.label(region)
+    means, values = ndimage.mean(level, pieces, np.arange(1, count + 1)), level[region]
+    typical = np.quantile(values, 0.5, method="nearest")
+    return np.append(False, abs(means - typical) < tolerance * max(typical, 1))[pieces]
 
 
 def _core(region: np.ndarray, depth: int) -> np.ndarray:
@@ -105,20 +144,13 @@ def _core(region: np.ndarray, depth: int) -> np.ndarray:
     return region
 
 
-def _nearest(images: np.ndarray, levels: np.ndarray, bulk: int, faintest: float) -> np.ndarray:
-    """The material that each pixel is most like. One that stands out is not the bulk if it can be
-    anything else, since a density may have been given wrongly."""
-    contrast, nearest = images.mean(axis=0) - 1, np.full(images.shape[1:], bulk, np.int16)
-    least = np.full(contrast.shape, np.inf)
-    for k, level in enumerate(levels):
-        own = level.mean() - 1
-        reach = _LIKE if level.any() else 2
-        possible = (abs(contrast) > faintest) & (k != bulk)
-        possible &= (reach * contrast * own > own**2) & (abs(contrast) < _LIKE * abs(own))
-        distance = np.sum((np.moveaxis(images, 0, -1) - level) ** 2, axis=-1)
-        better = possible & (distance < least)
-        nearest[better], least[better] = k, distance[better]
-    return nearest
+def _level_nearby(image: np.ndarray, region: np.ndarray) -> np.ndarray:
+    """A region's level near each pixel. Edges are placed by it, whatever it is still off by."""
+    from scipy.ndimage import uniform_filter
+
+    mean = image[region].sum() / max(int(region.sum()), 1)
+    weight, total = (uniform_filter(each, 15) for each in (np.float32(region), image * region))
+    return (total + 1e-3 * mean) / (weight + 1e-3)
 
 
 def _mixed(
@@ -130,15 +162,12 @@ def _mixed(
     share = np.where(known, 0, np.clip((image - here) / step, -0.5, 1.5))
     # What the two cannot give is made up by more or less of the denser.
     extra = np.where(known, 0, image - here - share * step) / np.maximum(here, there).clip(0.02)
-    numbers = np.arange(len(levels)).reshape(-1, *[1] * image.ndim)
+    shares = np.zeros(levels.shape, np.float32)
     denser = np.where(here > there, first, second)
-    shares = (numbers == first) * (1 - share) + (numbers == second) * share
-    return (shares + (numbers == denser) * extra).astype(np.float32)
+    for index, amount in (first, 1 - share), (second, share), (denser, extra):
+        np.put_along_axis(shares, index[None], _take(shares, index) + amount, axis=0)
+    return shares
 
 
 def _take(stack: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.take_along_axis(stack, index[None], axis=0)[0]
-
-
-def _axes(images: np.ndarray) -> tuple[int, ...]:
-    return tuple(range(1, images.ndim))

@@ -136,9 +136,9 @@ class SpectrumModel:
         """The aluminium that can go before the softest photons would outnumber the commonest."""
         logs, per_mm = self._logs[np.argmin(np.exp(self._logs) @ self.energies)], self._shapes[0]
         peak = logs.argmax()
-        softer = per_mm > 1.5 * per_mm[peak]
+        softer = per_mm > 12 * per_mm[peak]
         limits = (logs[peak] - logs[softer]) / (per_mm[softer] - per_mm[peak])
-        return 0.95 * float(limits.min(initial=10))
+        return 0.95 * float(limits.min(initial=5))
 
 
 def _smoothed(photons: np.ndarray) -> np.ndarray:

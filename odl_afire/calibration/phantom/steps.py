@@ -24,8 +24,6 @@ from .spectra import SpectrumModel
 
 #: The image's width in pixels, in 2D and 3D, to choose the bulk and then to fit.
 _TRIAL_PIXELS, _PIXELS = {2: 96, 3: 64}, {2: 192, 3: 96}
-#: The photons in each view of the scatter's simulation, for each pass. With 0 it is kept.
-_TRIAL_PASSES, _PASSES = (96, 96, 0), (96, 128, 256, 1536, 0)
 #: Wrong spectra and scatter change the bulk's attenuation by up to this factor.
 _MISJUDGED = 1.5
 #: Contents lighter than this, in g/cm³, are the same as the air around the phantom.
@@ -77,8 +75,7 @@ def calibrate(
         ndim = op.domain[0].ndim
         bulk = _bulk(_pilot(measured, _TRIAL_PIXELS[ndim]), models, materials, gains)
         fit = PhantomFit(_pilot(measured, _PIXELS[ndim]), models, materials, bulk, gains)
-        for count in _PASSES:
-            fit.improve(count)
+        fit.finish()
         calibration = findings(fit, op, materials)
     for message in calibration.warnings:
         warnings.warn(message, ReconstructionWarning, stacklevel=2)
@@ -160,8 +157,7 @@ def _bulk(
     doubts = {}
     for bulk in candidates if len(candidates) > 1 else ():
         fit = PhantomFit(pilot, models, materials, bulk, gain_errors)
-        for count in _TRIAL_PASSES:
-            fit.improve(count)
+        fit.sketch()
         if fit.is_consistent:
             return bulk
         doubts[bulk] = fit.doubt

@@ -18,21 +18,16 @@ _SETTLED, _MOST_PASSES = 0.12, 6
 _POWER = 0.6
 #: No ray loses more than this share of its signal.
 _MOST_REMOVED = 0.95
+#: At this much scatter per primary, its error is about as large as a ray's noise can be.
+_DOUBTFUL_RATIO = 3.0
 
 
 def primary(
     scan: CoarseScan, spectrum: Spectrum, flat: np.ndarray, shares: np.ndarray, glare: np.ndarray
 ) -> np.ndarray:
     """A coarse scan's -ln(I/I₀) without the scatter that the object in it would cause."""
-    measured = np.exp(-scan.data)
-    if glare.any():
-        rig = scan.rig
-        rows = scan.rows @ rig.rows if len(rig.rows) else rig.rows
-        coarse = replace(rig, distances=scan.columns @ rig.distances, rows=rows)
-        measured = _floored(
-            _deglared(measured, Glare(coarse, scan.columns @ flat), glare), measured
-        )
-    data = -np.log(measured)
+    data = -np.log(_coarse_deglared(scan, flat, glare))
+    measured = np.exp(-data)
     for _ in range(_MOST_PASSES * bool(shares.any())):
         field = scan.scatter(data, spectrum, flat, _FEW_PHOTONS)
         scatter = np.maximum(field.at(scan.views, scan.columns, scan.rows) @ shares, 0)
@@ -59,15 +54,18 @@ def without_scatter(
     data = primary(scan, spectrum, flat, shares, glare)
     dark = data >= np.quantile(data, 0.9)
     ratio = float(np.expm1(data - scan.data)[dark].mean())
-    field, gain = None, 1.0
+    field, lifted, air = None, 1.0, scan.is_air
     if shares.any():
         photons = int(np.clip(_PHOTONS_PER_RATIO * ratio, 2 * _FEW_PHOTONS, _MOST_PHOTONS))
         parts = scan.scatter(data, spectrum, flat, photons)
         field = Field(parts.values @ shares, parts.spreads)
-        if (air := scan.is_air).any():
-            # Scatter brightens the air, and whatever levelled the scan took that for gain.
-            lifted = 1 + field.at(scan.views, scan.columns, scan.rows)[air].mean()
-            gain = np.clip(lifted / np.exp(-scan.data[air]).mean(), 1, max(lifted, 1))
+        lifted += field.at(scan.views, scan.columns, scan.rows)[air].sum() / max(air.sum(), 1)
+    gain = 1.0
+    if air.any():
+        # Stray signal changes the air's level, and whatever levelled the scan took that for gain.
+        seen = np.exp(-scan.data[air]).mean()
+        expected = lifted * seen / _coarse_deglared(scan, flat, glare)[air].mean()
+        gain = np.clip(expected / seen, min(expected, 1), max(expected, 1))
     blur = Glare(scan.rig, flat) if glare.any() else None
     trust = np.ones(measured.data[channel].shape, np.float32)
 
@@ -77,15 +75,25 @@ def without_scatter(
         if field is not None:
             rest = rest - np.maximum(field.at(views, slice(None), slice(None)), 0)
         rest = _floored(rest, signal)
-        # What was subtracted leaves its noise behind.
+        # What was subtracted leaves its noise behind, and its own error.
         kept = np.divide(rest, signal, out=np.ones_like(rest), where=signal > 0)
-        trust[views] = np.minimum(kept, 1).reshape(transmission.shape)
+        kept = np.minimum(kept, 1) / (1 + ((1 / kept - 1).clip(0) / _DOUBTFUL_RATIO) ** 4)
+        trust[views] = kept.reshape(transmission.shape)
         return rest.reshape(transmission.shape)
 
     cleaned = measured.remapped(channel, change)
     if measured.trust is not None:
         trust *= measured.trust[channel]
     return cleaned.with_scan(channel, trust=trust), ratio
+
+
+def _coarse_deglared(scan: CoarseScan, flat: np.ndarray, glare: np.ndarray) -> np.ndarray:
+    signal, rig = np.exp(-scan.data.astype(float)), scan.rig
+    if not glare.any():
+        return signal
+    rows = scan.rows @ rig.rows if len(rig.rows) else rig.rows
+    coarse = replace(rig, distances=scan.columns @ rig.distances, rows=rows)
+    return _floored(_deglared(signal, Glare(coarse, scan.columns @ flat), glare), signal)
 
 
 def _deglared(signal: np.ndarray, blur: Glare, shares: np.ndarray) -> np.ndarray:
