@@ -12,10 +12,9 @@ from ..io import limits
 from ..io.scan_file.model import Model
 from ..io.scan_file.scan import Scan
 
-#: Slabs overlap by this share of the height that a ray climbs in the field of view...
-_OVERLAP_SHARE = 0.5
-#: ...and by so many planes more, over which the smoothing acts.
-_OVERLAP_PLANES = 3
+#: Slabs overlap by the height that a ray climbs in the field of view, and by so many planes more,
+#: over which the smoothing acts.
+_OVERLAP_PLANES = 4
 #: By default a slab is thick enough for overlaps to add at most this share of rays...
 _EXTRA_WORK = 0.2
 #: ...and for its own work to outweigh that of setting it up...
@@ -93,7 +92,7 @@ def _slab(model: Model, slices: range) -> Part:
     grid: Any = model.grid
     bottom, top = grid.ends(slice(slices.start, slices.stop))
     below, above = (
-        math.ceil(_OVERLAP_SHARE * _climb(model, height) / grid.slice_spacing) + _OVERLAP_PLANES
+        math.ceil(_climb(model, height) / grid.slice_spacing) + _OVERLAP_PLANES
         for height in (bottom, top)
     )
     # The rays are chosen on a grid without ends, so that the outer slabs have an overlap too.

@@ -25,3 +25,11 @@ def test_an_edited_template_is_not_overwritten(tmp_path):
     with pytest.raises(FileExistsError):
         demo.run(tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_cone_demo_finds_the_balls(tmp_path, capsys):
+    assert main(["demo", "--cone", "--out", str(tmp_path)]) == 0
+    regions = list(demo.ball_densities(load_result(tmp_path)))
+    assert len(regions) == 4 and "high ball" in capsys.readouterr().out
+    for _, true, measured in regions:
+        np.testing.assert_allclose(measured, true, atol=0.05)
