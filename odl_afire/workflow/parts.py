@@ -67,25 +67,25 @@ def choose_slab(scan: Scan) -> int | None:
     if depth is None:
         return None
 
-    def cost(thickness: int) -> tuple[float, float]:
-        """The rays of a typical slab, and the memory of the larger of the middle and the top."""
-        starts = (depth - thickness) // 2, depth - thickness
-        parts = [_slab(model, range(start, start + thickness)) for start in starts]
-        sizes = [(part.views, part.planes, part.rows) for part in parts]
-        return model.size(*sizes[0])[1], max(model.memory(*size) for size in sizes)
+    def extents(thickness: int) -> list[tuple]:
+        """Those of the middle slab, which is typical, and of the outer ones, whose rays lean most."""
+        starts = (depth - thickness) // 2, 0, depth - thickness
+        slabs = [_slab(model, range(start, start + thickness)) for start in starts]
+        return [(slab.views, slab.planes, slab.rows) for slab in slabs]
 
-    all_rays, memory = cost(depth)
-    chosen, slabs = depth, 1
-    while chosen > 1:
-        slabs = math.ceil(1.2 * slabs)
-        thinner = math.ceil(depth / slabs)
-        rays, less_memory = cost(thinner)
-        is_efficient = _FEWEST_RAYS <= rays <= (1 + _EXTRA_WORK) * all_rays / slabs
-        is_needed = memory > _MEMORY_SHARE * limits.machine_memory() and less_memory < 0.97 * memory
-        if not (is_efficient or is_needed):
+    counts = np.unique(np.geomspace(1, depth, math.ceil(5 * math.log(depth)) + 1).round())
+    all_rays, memories = model.size(*extents(depth)[0])[1], {}
+    for thickness in dict.fromkeys(math.ceil(depth / count) for count in counts):
+        typical, *outer = extents(thickness)
+        rays, share = model.size(*typical)[1], all_rays / math.ceil(depth / thickness)
+        if _FEWEST_RAYS <= rays <= (1 + _EXTRA_WORK) * share:
+            memories.clear()  # thicker ones have nothing to offer
+        elif memories and min(memories.values()) <= _MEMORY_SHARE * limits.machine_memory():
             break
-        chosen, memory = thinner, less_memory
-    return chosen
+        memories[thickness] = max(model.memory(*each) for each in (typical, *outer))
+    # If none fits well, the overlap is most of a slab, and the very thinnest gain nothing.
+    enough = max(_MEMORY_SHARE * limits.machine_memory(), 1.1 * min(memories.values()))
+    return max(thickness for thickness, memory in memories.items() if memory <= enough)
 
 
 def _slab(model: Model, slices: range) -> Part:
