@@ -14,6 +14,8 @@ from odl_afire.workflow.volume import warn_about
 from tests.scan_files import BONE_X, BONE_Y, write_cone
 from tests.viewers import centres_in_viewers
 
+# Cells and voxels this coarse leave structure in the residual.
+pytestmark = pytest.mark.filterwarnings("ignore:.*has structure")
 BINNED = {"binning": 2}
 QUICK = {"niter": 4, "tol": 0}
 GRID = {"pixels": 16, "width": "11 cm"}
@@ -36,8 +38,8 @@ def write_noisy(folder, turns=0, **tables):
 @pytest.fixture(scope="module")
 def helix(tmp_path_factory):
     folder = tmp_path_factory.mktemp("helix")
-    scan = load_scan(write_noisy(folder, 5, data=BINNED))
-    return scan, reconstruct_volume(scan, folder / "v.zarr", slab=9)
+    scan = load_scan(write_noisy(folder, 5, data=BINNED, solver={"corrections": False}))
+    return scan, reconstruct_volume(scan, folder / "v.zarr", slab=10)
 
 
 def test_slabs_of_a_helix_leave_no_seam(helix):
@@ -61,8 +63,8 @@ def test_an_interrupted_volume_solves_only_the_other_slabs(tmp_path, monkeypatch
 
     monkeypatch.setattr(af, "reconstruct", counted)
     with pytest.raises(KeyboardInterrupt):
-        reconstruct_volume(scan, store, slab=9, callback=interrupt)
-    with pytest.raises(FileExistsError, match="slabs of 9"):
+        reconstruct_volume(scan, store, slab=10, callback=interrupt)
+    with pytest.raises(FileExistsError, match="slabs of 10"):
         reconstruct_volume(scan, store, slab=5)
     with warnings.catch_warnings(action="ignore"):  # so few iterations may leave seams
         result = reconstruct_volume(scan, store)
@@ -75,8 +77,10 @@ def test_slabs_that_disagree_are_named(helix):
     slabs = helix[1]
     images = slabs.images[:]
     first = min(slabs.seams())
-    images[first : max(slabs.seams())] += 0.05
-    with pytest.warns(af.ReconstructionWarning, match=f"slabs differ by up to 0.05.* {first}, "):
+    images[first] += 0.05
+    with pytest.warns(
+        af.ReconstructionWarning, match=f"slabs differ by up to 0.05.* slices {first};"
+    ):
         warn_about(replace(slabs, images=images))
 
 
