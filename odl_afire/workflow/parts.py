@@ -68,7 +68,7 @@ def choose_slab(scan: Scan) -> int | None:
         return None
 
     def extents(thickness: int) -> list[tuple]:
-        """Those of the middle slab, which is typical, and of the outer ones, whose rays lean most."""
+        """Those of the middle slab, which is typical, and the outer ones, whose rays lean most."""
         starts = (depth - thickness) // 2, 0, depth - thickness
         slabs = [_slab(model, range(start, start + thickness)) for start in starts]
         return [(slab.views, slab.planes, slab.rows) for slab in slabs]
