@@ -17,6 +17,8 @@ from .view_parts import Part, parts_of
 
 #: The width of the data's smoothing, relative to what theory gives for a pixel's mean.
 _APERTURE = 0.85
+#: Rays of less weight than this, as through metal, say nothing of how good the fit is.
+DISTRUSTED = 0.01
 
 
 class Linearised(NamedTuple):
@@ -52,7 +54,8 @@ class WeightedMisfit(odl.functionals.Functional):
 
     The data are first smoothed by a pixel's footprint and the projector's interpolation. Without
     that, the fit would undo the interpolation, and ring at edges. Where images would amplify an
-    energy, :math:`e^{-t}` goes on as :math:`1 - t`, so that soft photons cannot blow up.
+    energy, :math:`e^{-t}` goes on as :math:`1 - t`, so that soft photons cannot blow up. In float32
+    the spectra are condensed to fewer energies, which changes the model by about 0.01%.
     """
 
     def __init__(
@@ -64,6 +67,8 @@ class WeightedMisfit(odl.functionals.Functional):
     ) -> None:
         super().__init__(op.domain, linear=False)
         self.op, self.parts = op, parts_of(op)
+        is_single, sums = op.domain[0].dtype == np.float32, op.spectral_map.sums
+        self._sums = [each.condensed() for each in sums] if is_single else sums
         self.data = arrays(as_data(op, rhs))
         weights = [1.0] * len(op.rays) if weights is None else weights
         if len(weights) != len(op.rays):
@@ -97,7 +102,7 @@ class WeightedMisfit(odl.functionals.Functional):
                 scan = self.scans[q]
                 if misfits:
                     misfit = self.data[q][part.views] - scan.data[part.views] - residual
-                    misfits[q][part.views] = misfit * (scan.weights[part.views] > 0)
+                    misfits[q][part.views] = misfit * (scan.weights[part.views] > DISTRUSTED)
                 filtered = scan.filtered(residual, part.views)
                 value += _dot(filtered, residual) / 2
                 pulls.append(np.multiply(slopes, filtered, out=slopes))
@@ -111,7 +116,7 @@ class WeightedMisfit(odl.functionals.Functional):
         for k, q in enumerate(part.scans):
             both = scratch(f"linearised{k}", (len(paths) + 1, *part.shape), paths.dtype)
             residual, slopes = both[0], both[1:]
-            self.op.spectral_map.sums[q].evaluate(list(paths), residual, slopes, tamed=True)
+            self._sums[q].evaluate(list(paths), residual, slopes, tamed=True)
             residual -= self.scans[q].data[part.views]
             yield Linearised(q, residual, slopes)
 

@@ -13,6 +13,8 @@ from .spectral_kernels import BLOCK, attenuate
 _ABSENT = -1e30
 #: How far, in natural log, attenuation may vary over the energies that `coarsened` merges.
 _MERGED_SPREAD = 0.2
+#: The same for the energies that `condensed` replaces by two.
+_PAIRED_SPREAD = 0.25
 _STEPS_PER_UNIT = 256
 
 
@@ -103,16 +105,45 @@ class SpectralSum:
         Neighbouring energies merge while no material's attenuation changes much, which keeps
         absorption edges. The slopes stay within about 1%.
         """
-        logs = np.log(np.maximum(self.attenuation, 1e-30))
-        share = self.weights.mean(axis=0)
-        # The softest photons, a ten-thousandth of all, make one group.
-        soft = np.cumsum(share) < 1e-4
-        starts = [0]
-        for m in range(1, len(logs)):
-            if not soft[m] and np.abs(logs[m] - logs[starts[-1]]).max() > _MERGED_SPREAD:
-                starts.append(m)
+        share, starts = self.weights.mean(axis=0), self._groups(_MERGED_SPREAD, 1e-4)
         merged = np.add.reduceat(share[:, None] * self.attenuation, starts)
         weights = np.add.reduceat(self.weights, starts, axis=1)
         if len(weights) > 1:
             weights = weights[((np.arange(columns) + 0.5) * len(weights) / columns).astype(int)]
         return SpectralSum(weights, merged / np.add.reduceat(share, starts)[:, None], rows)
+
+    def condensed(self) -> "SpectralSum":
+        """A sum over fewer energies, often a third, whose data are within about 0.01%.
+
+        Each group of neighbouring energies becomes two, by Gauss's rule along the line on which
+        their attenuations nearly lie. That keeps the attenuation's first three moments.
+        """
+        share, nodes, weights = self.weights.mean(axis=0), [], []
+        for group in np.split(np.arange(len(share)), self._groups(_PAIRED_SPREAD, 1e-7)[1:]):
+            table, own = self.attenuation[group], self.weights[:, group]
+            fractions = share[group] / share[group].sum()
+            mean = fractions @ table
+            places = ((table - mean) / np.maximum(mean, 1e-30)).sum(axis=1)
+            variance = fractions @ places**2
+            if len(group) > 2 and variance > 1e-12:
+                skew = fractions @ places**3 / variance
+                low, high = (skew + np.array([-1, 1]) * np.sqrt(skew**2 + 4 * variance)) / 2
+                upper = (places - low) / (high - low)
+                pair = own @ np.column_stack([1 - upper, upper])
+                # A column whose spectrum is too unlike the mean one would need a negative weight.
+                if pair.min() >= 0:
+                    slope = fractions * places @ table / variance
+                    table, own = mean + np.outer([low, high], slope), pair
+            nodes.append(table)
+            weights.append(own)
+        return SpectralSum(np.hstack(weights), np.vstack(nodes), self.rows)
+
+    def _groups(self, spread: float, negligible: float) -> list[int]:
+        """The first energies of runs over which no attenuation changes by more than ``spread``."""
+        logs = np.log(np.maximum(self.attenuation, 1e-30))
+        # The softest photons, if they are a negligible share of all, make one group.
+        soft, starts = np.cumsum(self.weights.mean(axis=0)) < negligible, [0]
+        for m in range(1, len(logs)):
+            if not soft[m] and np.abs(logs[m] - logs[starts[-1]]).max() > spread:
+                starts.append(m)
+        return starts

@@ -63,10 +63,16 @@ class Progress:
         return relative_change(after - before, after, self._attenuation)
 
 
-def relative_change(move: np.ndarray, images: np.ndarray, attenuation: np.ndarray) -> float:
-    """The size of a move, with each image scaled by how much its material attenuates."""
+def relative_change(
+    move: np.ndarray, images: np.ndarray, attenuation: np.ndarray, least: float = 0.0
+) -> float:
+    """The size of a move, with each image scaled by how much its material attenuates.
+
+    The images count as attenuating by at least ``least`` per cm.
+    """
     moved, size = (
         np.linalg.norm(attenuation * [np.linalg.norm(image) for image in each])
         for each in (move, images)
     )
+    size = max(size, least * images[0].size ** 0.5)
     return float(moved / size) if size else float(moved > 0)

@@ -71,3 +71,15 @@ def test_spectra_of_a_cone_beam_run_along_the_columns_or_the_cells(cells):
     per_cell = np.broadcast_to(spectrum.weights.reshape(5, -1, LOW.energies.size), (5, 37, 25))
     wanted = reference_data(paths, af.Spectrum(LOW.energies, per_cell), [WATER, BONE])
     np.testing.assert_allclose(found, wanted, rtol=1e-12)
+
+
+@pytest.mark.parametrize("kvp", [50, 140])
+@pytest.mark.parametrize("agent", ["bone", "iodine"])
+def test_the_condensed_sum_is_close_behind_a_bowtie_and_across_an_edge(kvp, agent):
+    spectrum = af.Spectrum.tube(kvp).filtered({"Al": np.linspace(0, 25, 6)})
+    full = SpectralSum.of(spectrum, [WATER, af.Material.named(agent)])
+    depths = np.array([0.25 * kvp, 0.06 * kvp if agent == "bone" else 0.2])[:, None, None]
+    paths = depths * np.random.default_rng(0).random((2, 40, 6))
+    condensed = full.condensed()
+    assert len(condensed.attenuation) < 0.75 * len(full.attenuation)
+    np.testing.assert_allclose(evaluated(condensed, paths)[0], evaluated(full, paths)[0], rtol=3e-4)

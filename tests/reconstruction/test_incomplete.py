@@ -84,3 +84,11 @@ def test_the_objective_never_rises_and_no_scan_runs_away(seed, arc, columns, vol
     seen = np.hypot(*op.domain[0].meshgrid) < 6.5
     assert max(rises) <= 0 and result.converged
     assert error(result.images.asarray() * seen, truth * seen) < 0.3
+
+
+@pytest.mark.parametrize("regularization", ["auto", 0.018])
+def test_a_scan_of_air_converges_to_nothing(regularization):
+    op, data, _ = simulate(switching(64, columns=64, pitch=0.72), n=32)
+    noise = np.random.default_rng(0).normal(0, 0.003, np.shape(data))
+    result = af.reconstruct(op, noise, regularization=regularization)
+    assert result.converged and np.abs(result.images.asarray()).mean() < 0.005

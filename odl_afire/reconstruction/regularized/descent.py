@@ -15,6 +15,8 @@ _INNER_ITERATIONS = 12
 #: How often the proximal map may go on, before a step that cannot descend is given up.
 _ATTEMPTS = 3
 _SMALLEST_SCALE = 1 / 200
+#: So that a scan of air converges too, a move is compared with at least this much attenuation.
+_FAINTEST = 0.2
 
 
 class Regularizer(Protocol):
@@ -50,6 +52,9 @@ class Descent:
         self._misfits = [np.empty_like(data) for data in misfit.data] if keep_misfits else []
         self._size = norm(misfit.data) or 1.0
         self._attenuation = misfit.op.mixing().matrix.mean(axis=0)
+        self._faintest = _FAINTEST / np.max(
+            getattr(level.space, "cell_sides", np.inf) * np.array(level.space.shape)
+        )
         self._scale, self._run = 1.0, 0
         self._fit, self.gradient = misfit.evaluate(images, self._misfits)
         self.residual, self._is_current = norm(self._misfits) / self._size, True
@@ -59,10 +64,10 @@ class Descent:
         """Whether even very short steps have failed."""
         return self._scale < _SMALLEST_SCALE
 
-    def use(self, penalty: Regularizer, steps: np.ndarray) -> None:
-        """Go on with another penalty or other steps."""
+    def use(self, penalty: Regularizer, steps: np.ndarray, confidence: np.ndarray) -> None:
+        """Go on with another penalty or other steps. A move counts by its pixels' confidence."""
         self._penalty: Any = penalty
-        self._steps = steps
+        self._steps, self._confidence = steps, confidence
         self._proximal = penalty.proximal_in_metric(steps, _INNER_ITERATIONS)
         self.objective = self._fit + penalty.value(self.images)
 
@@ -87,10 +92,7 @@ class Descent:
                 np.subtract(images, self.images, out=target),
                 self._penalty.value(images),
             )
-            change = (
-                relative_change(move[self._focus], images[self._focus], self._attenuation)
-                / self._scale
-            )
+            change = self._size_of(move, images) / self._scale
             # The tangent must promise a descent, or a pass over the data would be wasted.
             if self._fit + cell * float(np.vdot(self.gradient, move)) + penalty < self.objective:
                 break
@@ -110,6 +112,10 @@ class Descent:
         self._fit, self.objective, self._run = fit, fit + penalty, self._run + 1
         self.residual = norm(self._misfits) / self._size
         return change
+
+    def _size_of(self, move: np.ndarray, images: np.ndarray) -> float:
+        move, images = (x[self._focus] * self._confidence[self._focus] for x in (move, images))
+        return relative_change(move, images, self._attenuation, self._faintest)
 
     def misfits(self) -> list[np.ndarray]:
         """Each scan's data less the model at the best iterate."""

@@ -12,7 +12,7 @@ from .metric import Metric
 from .noise import Noise
 
 #: The weight of TV, and the jump that counts as an edge, in units of the gradient's noise.
-_WEIGHT, _EDGE = 2.0, 4.0
+_WEIGHT, _EDGE = 2.1, 2.0
 #: A coarse grid's errors would last on the finer ones, so it is smoothed this much more.
 _COARSE = 2
 #: The radius, in pixels, over which an edge is taken to keep its mix of materials.

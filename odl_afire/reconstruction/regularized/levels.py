@@ -9,7 +9,7 @@ from ...operators import MultispectralTransform, WeightedMisfit
 from ...operators.transform import flattest_first, varied
 from ...physics import Spectrum
 from ...projector import ray_transform
-from ...projector.backend import compiled_backend
+from ...projector.backend import compiled_backend, hastened
 from ...projector.beam import Grid
 from ...projector.resampling import binned, take_views
 from ...projector.subsets import view_subsets
@@ -31,6 +31,10 @@ _CELL = 1.2
 _MAX_FINE_PIXELS = 2048**2
 #: A pass with fewer steps of rays than this costs little more than its calls from Python.
 _CHEAP = 5e6
+#: The grid is refined if photons cause less than this share of the measured noise.
+_QUIET = 0.5
+#: So it is if a pass has fewer steps than this, and the noise is below this share of the data.
+_AFFORDABLE, _CLEAR = 1e8, 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +77,12 @@ class Levels:
     ----------
     coarsest
         The number of the coarsest level.
-    photon_noise
-        The noise of a typical ray, as far as the rays through air show it.
     """
 
     def __init__(
         self, measured: Measurements, support: np.ndarray | None, may_shrink: bool
     ) -> None:
-        self._weights, self.photon_noise = ray_importance(measured)
+        self._weights, self._photon_noise = ray_importance(measured)
         measured = without_soft_photons(measured)
         self._op, self._user_space = measured.op, measured.op.domain[0]
         self._data = [_bounded(data) for data in measured.data]
@@ -91,13 +93,18 @@ class Levels:
             self._extent = Extent.of(measured, self._beams, support is not None, may_shrink)
             self.coarsest = max(int(np.log2(max(self._extent.space.shape[:2]) / _COARSEST)), 0)
 
-    @property
-    def can_refine(self) -> bool:
-        """Whether there is a level -1: in a slice whose detector resolves more than its grid."""
-        if self._extent is None or (space := self._extent.space).ndim > 2:
+    def is_worth_refining(self, level: Level, noise: float) -> bool:
+        """Whether to go on from level 0, where ``noise`` was measured in the data, to level -1.
+
+        It lets an edge lie inside a pixel, and more than doubles the time.
+        """
+        if self._extent is None or level.space.ndim > 2 or 4 * level.space.size > _MAX_FINE_PIXELS:
             return False
         pitch = min(np.ptp(beam.distances) / beam.shape[1] for beam in self._beams)
-        return bool(4 * space.size <= _MAX_FINE_PIXELS and pitch < 1.1 * space.cell_sides.min())
+        if pitch > 1.1 * level.space.cell_sides.min():
+            return False
+        is_clear = noise < _CLEAR * max(data.max() for data in self._data)
+        return bool(self._photon_noise < _QUIET * noise or (is_clear and level.work < _AFFORDABLE))
 
     def guess(self, level: Level) -> np.ndarray:
         """The images to start from: nothing, unless the object's outline had to be guessed."""
@@ -123,7 +130,7 @@ class Levels:
         sides = base.cell_sides / 2 if number < 0 else np.maximum(base.cell_sides, side)
         shape = np.maximum(np.round(base.partition.extent / sides), 1)
         space = grid(base.min_pt, base.max_pt, shape if number else base.shape)
-        scans = [self._scan(q, space, number > 0) for q in range(len(self._data))]
+        scans = [self._scan(q, self._extent, space, number > 0) for q in range(len(self._data))]
         rays, spectra, data, weights = map(list, zip(*scans))
         rays = [rays[[r is ray for r in self._op.rays].index(True)] for ray in self._op.rays]
         op = MultispectralTransform(rays, spectra, self._op.materials)
@@ -135,7 +142,9 @@ class Levels:
             self._extent.focus(space),
         )
 
-    def _scan(self, q: int, space: Any, thinned: bool) -> tuple[Any, Spectrum, Any, Any]:
+    def _scan(
+        self, q: int, extent: Extent, space: Any, thinned: bool
+    ) -> tuple[Any, Spectrum, Any, Any]:
         geometry, spectrum, beam = self._op.rays[q].geometry, self._op.spectra[q], self._beams[q]
         data, weights = self._data[q], self._weights[q]
         if thinned:
@@ -150,7 +159,13 @@ class Levels:
             if spectrum.weights.size > spectrum.energies.size:
                 means = bin_means(spectrum.weights, bins[: spectrum.weights.ndim - 1])
                 spectrum = Spectrum(spectrum.energies, means)
-        return ray_transform(space, geometry, model="joseph"), spectrum, data, weights
+        reach = extent.radius + np.hypot(*(beam.axis - extent.axis))
+        return (
+            hastened(ray_transform(space, geometry, model="joseph"), reach),
+            spectrum,
+            data,
+            weights,
+        )
 
     def _support_on(self, extent: Extent, space: Any) -> np.ndarray:
         if self._support is None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ...operators.misfit import DISTRUSTED
 from ...operators.view_parts import interleaved_parts
 from ..clues.sampling import bin_means
 from .grids import stretched
@@ -16,8 +17,6 @@ from .weighting import fine_detail, in_object
 _FEWEST_VIEWS = 48
 #: The width of the box over which the noise is averaged, in pairs of the user's pixels.
 _BOX = 5
-#: Rays of less than this share of the full weight, as through metal, say nothing of the noise.
-_DISTRUSTED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class NoiseMeter:
             for q, residual, slopes in misfit.linearised(part, images):
                 scan = misfit.scans[q]
                 weights = scan.weights[part.views]
-                trusted = weights > _DISTRUSTED * weights.max()
+                trusted = weights > DISTRUSTED
                 detail = fine_detail(residual * trusted)
                 inside = in_object(scan.data[part.views], trusted) if trusted.any() else ...
                 variances.append(np.mean((weights * detail**2)[inside]))

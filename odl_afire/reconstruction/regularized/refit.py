@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...operators import pixel_matrices as matrices
+from ..progress import relative_change
 from .grids import stretched
 from .levels import Level
 from .metric import Metric
@@ -21,6 +22,8 @@ _FEATURE = 2.2
 _SIGNIFICANT = 2.3
 #: Features that stand more noise levels clear than this need no refit.
 _STRONG = 30
+#: A refit that changes the images by more than this share is mostly noise, and fades out.
+_TOLERATED = 0.03
 
 
 def refit(
@@ -63,4 +66,7 @@ def refit(
     withheld = matrices.apply(matrices.transposed(root), matrices.apply(root, fine))
     withheld[:1] -= blurred(withheld[:1], _ATTENUATION)
     fine -= withheld
-    return metric.unwhitened(broad + fine) * support
+    added = metric.unwhitened(broad + fine) * support
+    attenuation = level.misfit.op.mixing().matrix.mean(axis=0)
+    size = relative_change(added[..., level.focus], images[..., level.focus], attenuation)
+    return added / (1 + min(size / _TOLERATED, 100) ** 4)

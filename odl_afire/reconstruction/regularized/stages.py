@@ -16,7 +16,7 @@ from ..measurements import Measurements
 from ..progress import Progress
 from ..result import Status
 from ..solution import Fit
-from .descent import Descent
+from .descent import Descent, Regularizer
 from .edges import adapted_tv
 from .functional_proximal import UserPenalty
 from .grids import moved, overlay, sharply_stretched
@@ -35,8 +35,6 @@ _COARSE_TOLERANCE, _PILOT_TOLERANCE = 1e-3, 4e-3
 _COARSE_STEPS = 8
 #: The noise is measured less often once it falls by less than this factor.
 _SETTLED = 0.9
-#: The grid is refined where a pass is quick anyway, or photons cause a small share of the noise.
-_AFFORDABLE, _QUIET = 1e8, 0.5
 
 
 @dataclass(frozen=True)
@@ -69,13 +67,11 @@ def solve_regularized(
         status = stage.settle(tol)
         return stage.finish(stage.descent.images, status), 0.0
     stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
-    if levels.can_refine and (
-        stage.level.work < _AFFORDABLE
-        or levels.photon_noise < _QUIET * stage.measure_noise().in_data
-    ):
+    if levels.is_worth_refining(stage.level, stage.measure_noise().in_data):
         stage.move_to(levels.level(-1), progress)
         stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
-    noise = stage.measure_noise()
+        stage.measure_noise()
+    noise = stage.noise
     strength = penalty.smoothing * (noise.in_data if penalty.choice is None else penalty.choice)
     stage.adapt(factor := strength / noise.in_data)
     status = stage.settle(tol)
@@ -117,8 +113,8 @@ class _Stage:
 
     def measure_noise(self) -> Noise:
         """The noise at the current images."""
-        self._noise = self._meter(self.descent.images, self._metric)
-        return self._noise
+        self.noise = self._meter(self.descent.images, self._metric)
+        return self.noise
 
     def adapt(self, factor: float = 1.0) -> None:
         """Renew the total variation for the current images and the last noise."""
@@ -126,14 +122,14 @@ class _Stage:
         duals = self._tv and self._tv.release()
         self._tv = None
         self._tv = adapted_tv(
-            self.level, self.descent.images, self._metric, self._noise, factor, self._nonnegative
+            self.level, self.descent.images, self._metric, self.noise, factor, self._nonnegative
         )
         self._tv.continue_from(duals)
         self.use(self._tv)
 
-    def use(self, penalty: object) -> None:
+    def use(self, penalty: Regularizer) -> None:
         """Go on with this penalty."""
-        self.descent.use(penalty, self._steps)
+        self.descent.use(penalty, self._steps, self._metric.confidence(self.level.support))
 
     def pilot(self, steps: int, tol: float) -> None:
         """Step and renew the penalty, until the images and the noise have settled."""
@@ -166,7 +162,7 @@ class _Stage:
         self._tv = None
         descent = self.descent
         images = descent.images + refit(
-            self.level, descent.images, descent.gradient, self._metric, self._noise, factor
+            self.level, descent.images, descent.gradient, self._metric, self.noise, factor
         )
         if self._nonnegative:
             return nearest_nonnegative(images, self.level.misfit.op.mixing().matrix)
