@@ -49,6 +49,8 @@ class Measurements:
         How many rays were left out for being NaN or infinite, and not by the user.
     unlit
         What the gaps hide of the counts at or below the dark field, and of the rims of shadows.
+    inverse_variances
+        For each scan, what a correction measured in place of what ``photons`` imply, or None.
     from_counts
         Whether the data came as a `Transmission`.
     doubts
@@ -67,6 +69,7 @@ class Measurements:
     not_finite: int = 0
     unlit: list[Unlit] | None = None
     from_counts: bool = False
+    inverse_variances: list[np.ndarray | None] | None = None
     doubts: tuple[str, ...] = ()
     inlay: tuple[tuple[np.ndarray, ...], np.ndarray] | None = None
 
@@ -112,6 +115,8 @@ class Measurements:
         """Each ray's inverse variance, up to one factor for the scan. It is zero in the gaps."""
         if self.weights is not None:
             values = self.weights[scan].astype(np.result_type(self.weights[scan], np.float32))
+        elif self.inverse_variances and (known := self.inverse_variances[scan]) is not None:
+            values = known.copy()
         else:
             values = np.clip(self.data[scan], 0, 30)
             np.exp(np.negative(values, out=values), out=values)
@@ -172,9 +177,10 @@ class Measurements:
         return measured
 
     def with_scan(self, scan: int, **parts: Any) -> "Measurements":
-        """The same with another ``data``, ``gaps``, ``trust`` or ``unlit`` for one scan."""
+        """The same with other entries for one scan, such as its ``data``, ``gaps`` or ``trust``."""
         defaults: dict[str, list] = {
             "trust": [np.broadcast_to(np.float32(1), each.shape) for each in self.data],
+            "inverse_variances": [None] * len(self.data),
             "unlit": [_NO_RAYS] * len(self.data),
         }
         lists: dict[str, Any] = {}
@@ -221,7 +227,9 @@ def _screened(
             )
             rays.append(views.start * values[0].size + np.flatnonzero(dark))
             light.append(
-                values[views][dark] if counts else np.nan_to_num(np.exp(-logs[views][dark]))
+                values[views][dark]
+                if counts
+                else np.nan_to_num(np.exp(-logs[views][dark]), nan=-1e-30)
             )
     unlit = Unlit(np.concatenate(rays), np.concatenate(light)) if rays else _NO_RAYS
     return logs, missing, unlit, not_finite

@@ -125,14 +125,17 @@ def test_low_counts_lose_their_bias(as_counts):
     body = [(0, 0, 8.5, 6.5, 1)], []
     op, clean, _ = simulate([fan(turn(160))] * 2, body=body, n=16)
     rng, clean = np.random.default_rng(0), np.array(clean)
-    light = (rng.poisson(200 * np.exp(-clean)) + rng.normal(0, 3, clean.shape)) / 200
+    light = (rng.poisson(130 * np.exp(-clean)) + rng.normal(0, 3, clean.shape)) / 130
     with np.errstate(invalid="ignore"):
         given = Measurements.of(op, Transmission(light) if as_counts else -np.log(light))
     measured, notes = correct(given)
     darkest = clean[0] > 3.7
-    before, after = ((each.data[0] - clean[0])[darkest] for each in (given, measured))
     assert list(notes) == ["low_counts"] and (light[0][darkest] <= 0).mean() > 0.08
-    assert abs(after.mean()) < (0.05 if as_counts else 0.1) and after.std() < 0.5 * before.std()
+    # Without those rays, the others are too bright.
+    errors = [(m.data[0] - clean[0])[darkest & ~m.gaps[0].missing] for m in (given, measured)]
+    assert abs(errors[1].mean()) < 0.04 and 0.07 < -errors[0].mean()
+    weights = measured.precision(0)[darkest & ~measured.gaps[0].missing]
+    assert abs(np.corrcoef(weights, errors[1])[0, 1]) < 0.3
     assert measured.not_finite == (0 if as_counts else given.not_finite)
 
 
