@@ -35,8 +35,8 @@ def air_readings(data: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, float
         if found.any() and tilt[:, end][found].mean() > allowed[:, end][found].mean():
             found[:] = False
     changes = np.diff(tilt, axis=0)[is_air[1:] & is_air[:-1]]
-    noise = robust_deviation(changes[:: 1 + len(changes) // 4000]) if len(changes) else 0.0
-    return np.where(is_air, level, np.nan), float(noise / np.sqrt(8))
+    jitter = robust_deviation(changes[:: 1 + len(changes) // 4000]) if len(changes) else 0.0
+    return np.where(is_air, level, np.nan), float(jitter / np.sqrt(8))
 
 
 def has_perfect_air(data: np.ndarray, views: np.ndarray) -> bool:

@@ -70,19 +70,18 @@ class FixedPattern:
         mirrored = has_mirror & (opposite > np.maximum(2.8 * spread[mirror], 0.1 * size))
 
         far = (size > np.hypot(3.5 * usual, 6 * self.noise)) & (size > 6 * least)
-        faulty = (
-            far
-            & (size > 5 * spread)
-            & has_mirror
-            & ~mirrored
-            & self._is_full_turn
-            & (size > 3 * np.abs(self.pull))
-        )
+        alone = has_mirror & ~mirrored & self._is_full_turn
+        faulty = far & alone & (size > 5 * spread) & (size > 3 * np.abs(self.pull))
         if far.any():
+            faulty |= far & self._is_spike(mirrored, usual, least)
+            # One cell's error reaches five differences, which must all be treated alike.
+            faulty = far & ndimage.maximum_filter1d(faulty, 5, axis=0)
+            peak = ndimage.maximum_filter1d(size, 7, axis=0)
+            faulty &= ~mirrored | (peak < 12 * usual) | (opposite < 0.25 * peak)
             # A small object on the axis is a spike too.
-            on_axis = np.abs(distances) <= (_WIDEST + 2) * np.abs(np.diff(distances)).max()
-            is_likely = (size < 12 * usual) | ((size > 1) & self._is_lopsided())
-            faulty &= ~on_axis[:, None] | is_likely
+            on_axis = np.abs(distances) <= _WIDEST * np.abs(np.diff(distances)).max()
+            is_likely = (peak < 12 * usual) | ((peak > 1) & self._is_lopsided())
+            faulty &= ~ndimage.maximum_filter1d(far & on_axis[:, None] & ~is_likely, 11, axis=0)
         own = ~faulty & ((size > 5 * spread) | (mirrored & (size > 2.8 * spread)))
         twinned = ~faulty * self._twinned(mirror)
         return size * faulty, np.maximum(size * own, twinned)

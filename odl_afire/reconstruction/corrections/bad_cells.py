@@ -34,7 +34,7 @@ def bad_cells(measured: Measurements, scan: int, beam: Any) -> tuple[Measurement
     bad |= (ranges == 0) & (reading > 1e-3) & (np.percentile(lower, 10) > 1e-5)
     erratic = np.nonzero((lower > 0.02) & (lower > -4 * _filled(-typical)))
     # The rim of an object that wobbles changes a lot too, but smoothly.
-    courses = data[:, *erratic][gaps.views]
+    courses = data[:, erratic[0], erratic[1]][gaps.views]
     first, second = (np.median(np.abs(np.diff(courses, k, axis=0)), axis=0) for k in (1, 2))
     bad[erratic] |= second > 1.3 * first
     if gaps.count:

@@ -85,7 +85,7 @@ def _inlay(
         for each in (np.float32(found), image)
     )
     pixels, attenuations = np.nonzero(share > 0.5), [float(m(energy)) for m in op.materials]
-    softest = np.argmin([np.mean(each.mean_energy) for each in op.spectra])
+    softest = int(np.argmin([np.mean(each.mean_energy) for each in op.spectra]))
     heaviest = np.argmax(np.divide(*op.mixing().matrix[[softest, _hardest(pilot)[0]]]))
     densities = np.zeros((len(attenuations), len(pixels[0])))
     densities[heaviest] = values[pixels] * tissues.bone(energy) / attenuations[heaviest]

@@ -10,6 +10,8 @@ from ..clues.sampling import bin_means, central_rows
 _SAME = 0.025
 #: Smoothing alone can cause less, and more is the object's own.
 _LEAST, _MOST = 0.01, 0.35
+#: A coarsely sampled rim causes up to this share, over the object's radius in pixels.
+_BY_THE_RIM = 0.2
 
 
 def cupping(op: MultispectralTransform, images: np.ndarray) -> float:
@@ -18,7 +20,8 @@ def cupping(op: MultispectralTransform, images: np.ndarray) -> float:
     It is zero unless one material fills much of the object, and varies with its depth alone.
     """
     planes = np.array([central_rows(image, 8) for image in images])
-    planes = bin_means(planes, (1, *[max(1, planes.shape[1] // 64)] * 2))
+    size = max(1, planes.shape[1] // 64)
+    planes = bin_means(planes, (1, size, size))
     slopes = op.mixing().matrix
     attenuation = ndimage.gaussian_filter(np.tensordot(slopes.mean(axis=0), planes, 1), 0.6)
     solid = attenuation > 0.15 * np.percentile(attenuation, 98)
@@ -30,6 +33,10 @@ def cupping(op: MultispectralTransform, images: np.ndarray) -> float:
     region = labels == 1 + np.bincount(labels.ravel())[1:].argmax()
     if region.sum() < max(0.35 * outline.sum(), 150):
         return 0.0
+    # Edges ring a little in the pixels beside them.
+    region &= ndimage.binary_erosion(outline, iterations=4)
+    if region.sum() < 100:
+        return 0.0
 
     depth = ndimage.distance_transform_edt(np.pad(outline, 1))[1:-1, 1:-1]
     middleness = 1 - (1 - depth[region] / depth.max()) ** 2
@@ -40,6 +47,6 @@ def cupping(op: MultispectralTransform, images: np.ndarray) -> float:
     scan = np.abs(shares).argmax()
     smooth = ndimage.gaussian_filter(np.tensordot(slopes[scan], planes, 1) * region, 1.5)[region]
     smooth /= ndimage.gaussian_filter(region * 1.0, 1.5)[region]
-    if not _LEAST < abs(shares[scan]) < _MOST:
+    if not _LEAST + _BY_THE_RIM / (size * depth.max()) < abs(shares[scan]) < _MOST:
         return 0.0
     return float(shares[scan]) if abs(np.corrcoef(smooth, middleness)[0, 1]) > 0.7 else 0.0

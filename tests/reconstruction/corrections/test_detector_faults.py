@@ -133,7 +133,7 @@ def test_low_counts_lose_their_bias(as_counts):
     assert list(notes) == ["low_counts"] and (light[0][darkest] <= 0).mean() > 0.08
     # Without those rays, the others are too bright.
     errors = [(m.data[0] - clean[0])[darkest & ~m.gaps[0].missing] for m in (given, measured)]
-    assert abs(errors[1].mean()) < 0.04 and 0.07 < -errors[0].mean()
+    assert abs(errors[1].mean()) < 0.04 and -errors[0].mean() > 0.07
     weights = measured.precision(0)[darkest & ~measured.gaps[0].missing]
     assert abs(np.corrcoef(weights, errors[1])[0, 1]) < 0.3
     assert measured.not_finite == (0 if as_counts else given.not_finite)
