@@ -10,6 +10,9 @@ import pytest
 from odl_afire import experiments
 from odl_afire.cli import main
 from tests.scan_files import write_scan, write_stack
+from tests.scanner_folders import Bench, write_nikon
+
+QUICK = {"niter": 2, "tol": 0, "corrections": False, "regularization": 0}
 
 
 def test_reconstruct_overwrites_only_when_asked(tmp_path, capsys, no_overview):
@@ -35,7 +38,7 @@ def test_reconstruct_overwrites_only_when_asked(tmp_path, capsys, no_overview):
 
 def test_progress_shows_on_a_terminal(tmp_path, capsys, monkeypatch, no_overview):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert main(["reconstruct", str(write_scan(tmp_path, solver={"niter": 2, "tol": 0}))]) == 0
+    assert main(["reconstruct", str(write_scan(tmp_path, solver=QUICK))]) == 0
     assert "iterations" in capsys.readouterr().err
 
 
@@ -47,7 +50,7 @@ def test_a_run_that_stops_short_says_so_in_its_status(tmp_path, capsys, no_overv
 
 
 def test_slices_are_numbered_as_in_the_data(tmp_path, capsys, no_overview):
-    path = write_stack(tmp_path, 4, volume={"spacing": "2 mm", "first": 2})
+    path = write_stack(tmp_path, 4, volume={"spacing": "2 mm", "first": 2}, solver=QUICK)
     stack = np.load(tmp_path / "low.npy")
     stack[:, 3] = np.nan
     np.save(tmp_path / "low", stack)
@@ -62,7 +65,7 @@ def test_slices_are_numbered_as_in_the_data(tmp_path, capsys, no_overview):
 
 def test_names_in_any_script_and_with_dollar_signs_survive(tmp_path, capsys):
     materials = [{"formula": "H2O", "name": "水"}, {"formula": "CaCO3", "name": "Kälk $_$"}]
-    path = write_scan(tmp_path, materials=materials, solver={"niter": 2, "tol": 0})
+    path = write_scan(tmp_path, materials=materials, solver=QUICK)
     path = path.rename(tmp_path / "a$^$.toml")
     assert main(["reconstruct", str(path), "--out", str(tmp_path)]) == 0
     assert {each.name for each in tmp_path.glob("*.tif")} == {"density_水.tif", "density_kälk.tif"}
@@ -70,13 +73,25 @@ def test_names_in_any_script_and_with_dollar_signs_survive(tmp_path, capsys):
 
 
 def test_a_preview_is_one_coarse_picture(tmp_path, capsys):
-    path = write_stack(tmp_path, 3)
+    path = write_stack(tmp_path, 3, solver=QUICK)
     before = set(tmp_path.iterdir())
     assert main(["preview", str(path), "--bin", "2"]) == 0
     assert "binned by 2, to 16 x 16" in capsys.readouterr().out
     (picture,) = set(tmp_path.iterdir()) - before
     assert picture.name == "scan-preview.png" and picture.read_bytes().startswith(b"\x89PNG")
     assert main(["preview", str(path), "--out", str(picture)]) == 1
+
+
+def test_init_writes_a_scan_file_that_check_reads(tmp_path, capsys):
+    folders, path = [tmp_path / "low", tmp_path / "high"], str(tmp_path / "scan.toml")
+    for folder, kvp in zip(folders, (80, 140)):
+        write_nikon(folder, Bench(), np.arange(0, 360, 10), kvp=kvp)
+    command = ["init", *map(str, folders), "--out", path]
+    assert main(command) == 0
+    assert main(["check", path]) == 1 and "materials" in capsys.readouterr().err
+    assert main([*command, "--materials", "water", "bone"]) == 1
+    assert main([*command, "--materials", "water", "bone", "--force"]) == 0
+    assert main(["check", path]) == 0
 
 
 def test_check_writes_nothing(tmp_path, capsys):

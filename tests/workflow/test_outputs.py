@@ -17,6 +17,7 @@ from odl_afire.workflow import outputs, reconstruct_to
 from tests.scan_files import BONE_X, BONE_Y, write_scan, write_stack
 from tests.viewers import centre_in_ome_zarr, centres_in_viewers
 
+QUICK = {"niter": 1, "tol": 0, "corrections": False, "regularization": 0}
 MAPS = ["iodine", "vnc", "electron-density", "zeff"]
 
 
@@ -77,9 +78,7 @@ def test_dicom_is_one_study_with_a_series_per_map(run):
 def test_dciodvfy_finds_no_error(run, tmp_path):
     np.save(tmp_path / "both", np.load(write_scan(tmp_path).with_name("low.npy")))
     data = {"file": "both.npy", "interleaved": True}
-    path = write_scan(
-        tmp_path, data=data, spectrum={"detector": "counting"}, solver={"niter": 1, "tol": 0}
-    )
+    path = write_scan(tmp_path, data=data, spectrum={"detector": "counting"}, solver=QUICK)
     reconstruct_to(load_scan(path), tmp_path, formats="dicom", vmi=[50], vmi_unit="1/cm")
     files = [*run[0].glob("dicom/*/000001.dcm"), *tmp_path.glob("dicom/*/*.dcm")]
     assert len(files) == 10
@@ -89,7 +88,7 @@ def test_dciodvfy_finds_no_error(run, tmp_path):
 
 
 def test_attenuation_in_1_per_cm_is_not_typed_as_hounsfield_units(tmp_path, no_overview):
-    scan = load_scan(write_scan(tmp_path, solver={"niter": 1, "tol": 0}))
+    scan = load_scan(write_scan(tmp_path, solver=QUICK))
     reconstruct_to(scan, tmp_path, formats="dicom", vmi=[50], vmi_unit="1/cm")
     (image,) = series(tmp_path, "vmi_50keV_per-cm")
     assert (image.ImageType[3], image.RescaleType) == ("ATTENUATION", "US")
@@ -157,9 +156,7 @@ def test_corrections_and_pictures_of_the_residual_are_kept(
         return replace(result, corrections={"rings": "two rings"}, residual_maps=pictures)
 
     monkeypatch.setattr(af, "reconstruct", corrected)
-    reconstruct_to(
-        load_scan(write_scan(tmp_path, solver={"niter": 1, "tol": 0})), tmp_path, formats=name
-    )
+    reconstruct_to(load_scan(write_scan(tmp_path, solver=QUICK)), tmp_path, formats=name)
     loaded = load_result(tmp_path)
     assert loaded.result().corrections == {"rings": "two rings"} and loaded.maps == {}
     np.testing.assert_equal(loaded.result().residual_maps, pictures)

@@ -14,7 +14,7 @@ from odl_afire.workflow import outputs
 from tests.scan_files import write_scan, write_stack
 
 pytestmark = pytest.mark.usefixtures("no_overview")
-QUICK = {"niter": 3, "tol": 0, "corrections": False}
+QUICK = {"niter": 3, "tol": 0, "corrections": False, "regularization": 0}
 
 
 def contents(folder):

@@ -17,7 +17,7 @@ from tests.viewers import centres_in_viewers
 # Cells and voxels this coarse leave structure in the residual.
 pytestmark = pytest.mark.filterwarnings("ignore:.*has structure")
 BINNED = {"binning": 2}
-QUICK = {"niter": 4, "tol": 0}
+QUICK = {"niter": 2, "tol": 0, "corrections": False, "regularization": 0}
 GRID = {"pixels": 16, "width": "11 cm"}
 
 

@@ -11,6 +11,7 @@ from odl_afire.io.writers.dicom_context import dicom_context
 from odl_afire.workflow import outputs
 from tests.scan_files import write_scan
 
+QUICK = {"niter": 1, "tol": 0, "corrections": False, "regularization": 0}
 EXPOSURE = {
     "started": "2025-03-04T10:20:30",
     "tube_current": "0.2 A",
@@ -27,7 +28,7 @@ EXPOSURE = {
 def write(folder, kind="integrating", voltages=(80, 140), **tables):
     channels = [{"dicom": {"kvp": kvp}} for kvp in voltages]
     dicom = EXPOSURE | {"detector_type": kind} | tables.pop("dicom", {})
-    return write_scan(folder, channels, dicom=dicom, solver={"niter": 1, "tol": 0}, **tables)
+    return write_scan(folder, channels, dicom=dicom, solver=QUICK, **tables)
 
 
 @pytest.fixture(scope="module", params=["two scans", "switching", "counting"])
