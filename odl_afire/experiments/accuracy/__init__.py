@@ -11,7 +11,7 @@ import numpy as np
 from ...imaging import monoenergetic, plot_image, plot_overview
 from ...io.writers.atomic import staged, write_text
 from ..phantoms import read_slice, torso
-from . import outside, simulated, xcist
+from . import lesions, outside, simulated, xcist
 from .case import Case
 
 #: The version of accuracy.json.
@@ -32,6 +32,8 @@ def run(out: Path, data: Path | None = None) -> dict[str, Any]:
         scores, images = case.run()
         _record(report, case.name, scores)
         _save(out, case.name, _comparison(case, images))
+    for name, table in _lesions(data) if data else ():
+        _record(report, name, table)
     for name, result, values in outside.scans(data / "scans") if data else ():
         notes = {"status": result.status.value, "iterations": result.iterations}
         _record(report, name, {"reconstruct": values | notes})
@@ -49,6 +51,13 @@ def _cases(data: Path | None) -> Iterator[Case]:
         yield simulated.five_bins(data / "tables" / "photon_counting")
     yield from simulated.patient("torso", torso(512))
     yield from simulated.inserts()
+
+
+def _lesions(data: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    scan = xcist.XcistScan(data / "scans" / "xcist" / "wb_bowtie.npz")
+    op = scan.operator([0, 2], np.ones(scan.angles.shape[1], bool))
+    yield from lesions.in_water(op)
+    yield from lesions.in_patient(op, read_slice(min((data / "slices").glob("*.npz")), 256))
 
 
 def _record(report: dict[str, Any], name: str, scores: dict[str, dict[str, Any]]) -> None:

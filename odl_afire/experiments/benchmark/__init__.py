@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...io.writers.atomic import staged, write_text
-from . import footprint, report, speed, volumes
+from . import clinical, cone, footprint, report, speed, volumes
 from .stopwatch import in_new_process
 
 #: The version of benchmark.json.
@@ -38,6 +38,8 @@ def run(out: Path, quick: bool = False) -> dict[str, Any]:
         "fan_stock": lambda: speed.stock_curve(fan),
         "fan_afire": lambda: speed.afire_curve(fan, 8),
         "sample": lambda: speed.sample_scan(shrink),
+        "clinical": lambda: clinical.measure(shrink),
+        "cone": lambda: cone.measure(quick),
         "rays": lambda: [in_new_process(footprint.solve, shrink, factor) for factor in (1, 10)],
         "import_seconds": footprint.import_seconds,
     }
@@ -50,7 +52,7 @@ def run(out: Path, quick: bool = False) -> dict[str, Any]:
     for name in (bar := tqdm(steps, unit="step", leave=False, disable=None)):
         bar.set_description(name)
         found[name] = steps[name]()
-    table = report.rows(found)
+    table = report.rows(found) + clinical.rows(found["clinical"]) + cone.rows(found["cone"])
     found["table"] = [row._asdict() | {"met": row.met} for row in table]
 
     write_text(out / "benchmark.json", json.dumps(found, indent=1) + "\n", overwrite=True)

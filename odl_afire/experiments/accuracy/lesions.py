@@ -1,0 +1,126 @@
+"""Faint lesions: the contrast that is kept, how well they stand out, and their error bars."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ...analysis.regions import measure
+from ...baselines import intrpl
+from ...imaging import iodine_map, monoenergetic
+from ...operators import MultispectralTransform
+from ...operators.elements import arrays
+from ...physics import Material
+from ...reconstruction.steps import reconstruct
+from ..ellipses import Ellipses
+from .case import Scores
+
+_PHOTONS, _SEEDS = 3e5, 3
+#: What the two kinds of lesion add to water and iodine, and to the map in which they are read.
+_KINDS = {"10 HU": ([0.01, 0], 10), "0.5 mg/ml": ([0, 0.0005], 0.5)}
+_LATTICE = [
+    (x + 0.03 * y, y + 0.02 * x) for x in np.arange(-12, 13, 2.6) for y in np.arange(-9.1, 10, 2.6)
+]
+
+Table = dict[str, Scores]
+
+
+def in_water(op: MultispectralTransform) -> Iterator[tuple[str, Table]]:
+    """Lesions of both kinds by turns, in a body of 28 × 21 cm. ``op`` is for water and iodine."""
+    sites = np.array([(x, y) for x, y in _LATTICE if np.hypot(x / 12.3, y / 8.8) < 1])
+    for radius in (0.5, 0.25):
+        phantom, space = _phantom(sites, radius, [1, 0]), op.domain[0]
+        clean = arrays(op.spectral_map([phantom.line_integrals(ray) for ray in op.rays]))
+        truth, distances = phantom.images(space), _distances(space, sites)
+        regions = list(distances < 0.8 * radius)
+        true = np.array([truth[:, each].mean(axis=1) for each in regions])
+        found: dict[str, list] = {"reconstruct": [], "two-step": []}
+        deviations = []
+        for seed in range(_SEEDS):
+            data, two_step = _noisy(clean, seed), op.domain.zero()
+            result = reconstruct(op, data)
+            intrpl(op, two_step, data, window="hann")
+            found["reconstruct"].append(result.images.asarray())
+            found["two-step"].append(two_step.asarray())
+            means = measure(op, data, result, regions)
+            deviations.append((means.mean - true) / means.standard_error)
+        xs, ys = space.meshgrid
+        between = (distances.min(axis=0) > 0.9) & (np.hypot(xs / 12.5, ys / 9) < 1)
+        table = {
+            name: _scores(op, images, distances, radius, between) for name, images in found.items()
+        }
+        table["measure"] = {
+            "error_over_standard_error": float(np.sqrt(np.mean(np.square(deviations))))
+        }
+        yield f"lesions of {20 * radius:g} mm", table
+
+
+def in_patient(op: MultispectralTransform, images: np.ndarray) -> Iterator[tuple[str, Table]]:
+    """The same in the soft tissue of water and bone images: the change that the lesions make."""
+    space = op.domain[0]
+    water, iodine = op.materials
+    full = MultispectralTransform(op.rays, op.spectra, [water, iodine, Material.named("bone")])
+    soft = ndimage.binary_erosion((images[0] > 0.75) & (images[1] < 0.02), iterations=5)
+    sites = np.array(_LATTICE)
+    sites = sites[[soft[each < 0.2].all() for each in _distances(space, sites)]]
+    paths = [np.insert(arrays(each), 1, 0, axis=0) for each in op.projection(images)]
+    without = reconstruct(op, _noisy(arrays(full.spectral_map(paths)), 0)).images.asarray()
+    for radius in (0.5, 0.25):
+        added = [_phantom(sites, radius, [0, 0]).line_integrals(ray) for ray in op.rays]
+        both = [own + np.insert(more, 2, 0, axis=0) for own, more in zip(paths, added)]
+        images = reconstruct(op, _noisy(arrays(full.spectral_map(both)), 0)).images.asarray()
+        changes = _maps(op, images) - _maps(op, without)
+        kept = {
+            f"kept, {kind}": float(
+                _contrasts(change, _distances(space, sites)[k::2], radius).mean() / size
+            )
+            for k, (change, (kind, (_, size))) in enumerate(zip(changes, _KINDS.items()))
+        }
+        yield f"lesions of {20 * radius:g} mm in a patient", {"reconstruct": kept}
+
+
+def _phantom(sites: np.ndarray, radius: float, body: list[float]) -> Ellipses:
+    steps = [step for step, _ in _KINDS.values()]
+    shapes = [(0, 0, 14, 10.5), *((x, y, radius, radius) for x, y in sites)]
+    densities = [body, *(np.add(body, steps[k % 2]) for k in range(len(sites)))]
+    return Ellipses(["body", *["lesion"] * len(sites)], np.array(shapes), np.array(densities))
+
+
+def _distances(space: Any, sites: np.ndarray) -> np.ndarray:
+    xs, ys = space.meshgrid
+    return np.array([np.hypot(xs - x, ys - y) for x, y in sites])
+
+
+def _noisy(clean: list[np.ndarray], seed: int) -> list[np.ndarray]:
+    """Normal noise of the photons' variance, so that two scans can have the same."""
+    rng = np.random.default_rng(seed)
+    return [g + rng.standard_normal(g.shape) * np.sqrt(np.exp(g) / _PHOTONS) for g in clean]
+
+
+def _maps(op: MultispectralTransform, images: np.ndarray) -> np.ndarray:
+    return np.array([monoenergetic(images, op.materials, 70), iodine_map(images, op.materials)])
+
+
+def _contrasts(image: np.ndarray, distances: np.ndarray, radius: float) -> np.ndarray:
+    """The mean in the inner 80% of each lesion's radius, less that of a ring around it."""
+    rings = (distances > radius + 0.2) & (distances < radius + 0.7)
+    return np.array(
+        [image[d < 0.8 * radius].mean() - image[r].mean() for d, r in zip(distances, rings)]
+    )
+
+
+def _scores(
+    op: MultispectralTransform,
+    found: list,
+    distances: np.ndarray,
+    radius: float,
+    between: np.ndarray,
+) -> Scores:
+    scores, maps = {}, np.array([_maps(op, images) for images in found])
+    for k, (kind, (_, size)) in enumerate(_KINDS.items()):
+        contrasts = np.array([_contrasts(each, distances[k::2], radius) for each in maps[:, k]])
+        scores[f"kept, {kind}"] = float(contrasts.mean() / size)
+        scores[f"d', {kind}"] = float(contrasts.mean() / contrasts.std(ddof=1))
+        scores[f"noise, {kind}"] = float(maps[:, k, between].std())
+    return scores

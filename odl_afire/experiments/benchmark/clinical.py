@@ -1,0 +1,59 @@
+"""A noisy clinical slice with `reconstruct`'s defaults, beside the two-step method."""
+
+import numpy as np
+import odl
+
+from ...baselines import intrpl
+from ...operators import MultispectralTransform
+from ...operators.elements import arrays
+from ...physics import Spectrum
+from ...projector import fan_geometry, ray_transform
+from ...reconstruction.steps import reconstruct
+from ..accuracy.case import with_photon_noise
+from ..paper.problems import materials
+from ..phantoms import torso
+from .report import Row
+from .stopwatch import fastest
+
+_PIXELS, _VIEWS, _COLUMNS, _PHOTONS = 512, 984, 888, 3e5
+
+
+def measure(shrink: int) -> dict[str, float]:
+    """Scan the torso at twice the resolution on two curved fans, and time both methods."""
+    pixels, fine = _PIXELS // shrink, torso(2 * _PIXELS // shrink)
+    truth = fine.reshape(2, pixels, 2, pixels, 2).mean(axis=(2, 4))
+    clean = [g.astype(float) for g in arrays(_scan(2 * pixels, shrink)(fine))]
+    op, data = _scan(pixels, shrink), [np.float32(g) for g in with_photon_noise(clean, _PHOTONS)]
+    results, two_step = [], op.domain.zero()
+    seconds = fastest(lambda: results.append(reconstruct(op, data)), 2)
+    baseline = fastest(lambda: intrpl(op, two_step, data, window="hann"), 2)
+    ours, theirs = (
+        float(np.linalg.norm(images.asarray() - truth) / np.linalg.norm(truth))
+        for images in (results[-1].images, two_step)
+    )
+    found = {"seconds": seconds, "iterations": results[-1].iterations, "error": ours}
+    return found | {"two_step_seconds": baseline, "two_step_error": theirs}
+
+
+def rows(found: dict[str, float]) -> list[Row]:
+    """Set what `measure` found beside the targets."""
+    return [
+        Row(
+            f"noisy clinical slice, times two-step's {name}",
+            found[key] / found[f"two_step_{key}"],
+            "<=",
+            target,
+            f"{found[key]:.3g} against {found[f'two_step_{key}']:.3g}{unit}",
+        )
+        for name, key, unit, target in (("time", "seconds", " s", 10), ("error", "error", "", 0.55))
+    ]
+
+
+def _scan(pixels: int, shrink: int) -> MultispectralTransform:
+    space = odl.uniform_discr([-18, -18], [18, 18], (pixels, pixels), dtype="float32")
+    views, detector = _VIEWS // shrink, (_COLUMNS // shrink, 0.1024 * shrink, 54.1, 94.9, 0.25)
+    turns = [(np.arange(views) + shift) * 2 * np.pi / views for shift in (0, 0.5)]
+    rays = [ray_transform(space, fan_geometry(each, *detector, curved=True)) for each in turns]
+    return MultispectralTransform(
+        rays, [Spectrum.tube(v, {"Al": 3.0}) for v in (80, 140)], materials()
+    )
