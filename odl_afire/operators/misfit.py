@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import odl
+from scipy import ndimage
 
 from ..projector.beam import beam_of
 from ..projector.filters import filter_rows, ramp
 from ..projector.redundancy import Path, line_spacing, ray_weights, side_shares
 from ..projector.subsets import is_helical
-from ..projector.threads import scratch
+from ..projector.threads import in_parallel, scratch
 from .elements import FunctionOfImages, arrays
 from .transform import MultispectralTransform, as_data
 from .view_parts import Part, parts_of
@@ -139,7 +140,8 @@ class _Scan:
                 "expected finite data, and finite weights from 0 up; to leave a ray out, give it "
                 "a value like its neighbours' and a weight of 0"
             )
-        beam, self._response = beam_of(ray), None
+        beam: Any = beam_of(ray)
+        self._response = None
         if beam is None or min(beam.shape[:2]) < 2:
             norm = float(odl.power_method_opnorm(ray, ray.domain.one(), maxiter=10))
             shares = np.array(ray.range.weighting.const / ray.domain.weighting.const / norm**2)
@@ -147,8 +149,9 @@ class _Scan:
         else:
             pixel, pitch = ray.domain.cell_sides[:2].min(), np.abs(np.diff(beam.distances)).max()
             frequencies, response = ramp(beam.shape[1])
-            width = _APERTURE * frequencies * pixel / pitch
-            self.data = _smoothed(data, np.sinc(width) * np.sinc(0.9 * width) ** 2)
+            self.data = _smoothed(data, _footprint(frequencies * pixel / pitch))
+            if data.ndim == 3:
+                _smooth_rows(self.data, ray.domain.cell_sides[2] / beam.row_pitch)
             views = self.weights.any(axis=tuple(range(1, data.ndim)))
             angles, spacing = _angles_of_rays(beam, views)
             sampled = 1 / (spacing * max(ray.domain.partition.extent[:2]))
@@ -178,6 +181,24 @@ def _angles_of_rays(beam: Any, views: np.ndarray) -> tuple[np.ndarray, float]:
     # Each turn sees other slices, so none shares its lines with another.
     spacing, sides = Path(beam.angles[views]).spacing, side_shares(beam, beam.distances)
     return spacing * (np.array(0.5) if sides is None else sides[:, None]), spacing
+
+
+def _footprint(frequencies: np.ndarray) -> np.ndarray:
+    """The response of a pixel's mean and of the interpolation, at some cycles per pixel."""
+    return np.sinc(_APERTURE * frequencies) * np.sinc(0.9 * _APERTURE * frequencies) ** 2
+
+
+def _smooth_rows(data: np.ndarray, rows_per_voxel: float) -> None:
+    """Filter along the rows by the footprint, in place."""
+    reach = int(1.5 * rows_per_voxel) + 1
+    taps = np.fft.irfft(_footprint(np.fft.rfftfreq(8 * reach) * rows_per_voxel))
+    taps = taps[np.arange(-reach, reach + 1)]
+
+    def smooth(start: int, stop: int) -> None:
+        views = data[start:stop]
+        ndimage.correlate1d(views, taps / taps.sum(), 2, views, mode="nearest")
+
+    in_parallel(smooth, len(data))
 
 
 def _smoothed(data: np.ndarray, response: np.ndarray) -> np.ndarray:

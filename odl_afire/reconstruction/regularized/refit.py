@@ -14,10 +14,8 @@ from .noise import Noise
 _FINEST, _ALWAYS = 0.7, 5.0
 #: The attenuation has so little noise that it is always given back down to this radius.
 _ATTENUATION = 1.35
-#: The radius over which the evidence for a feature is pooled.
-_POOLED = 1.5
-#: Features are looked for between this radius and `_ALWAYS`.
-_FEATURE = 2.2
+#: Features are looked for between this radius and `_ALWAYS`, and their evidence is pooled.
+_FEATURE, _POOLED = 2.2, 1.5
 #: A feature gets half of its loss back when it stands this many noise levels clear.
 _SIGNIFICANT = 2.3
 #: Features that stand more noise levels clear than this need no refit.
@@ -40,33 +38,42 @@ def refit(
     broad part has little noise, and is always added. Its finer part is added only where the data
     show a feature, and only in that feature's mix of materials.
     """
-    axes, support = range(1, images.ndim), level.support
+    pixel = level.refinement
+    lost = -metric.whitened(gradient) * level.support
+    # Whatever is broad is found on a grid of twice the user's pixel size.
+    shape = tuple(max(count // (2 * pixel), 1) for count in level.support.shape)
+    small = stretched(lost, shape)
+    broad = _blurred(small, _ALWAYS / 2)
+    sizes, inside = stretched(noise.in_gradient, shape), stretched(level.support * 1.0, shape) > 0
+    unexplained = (_blurred(small, _FEATURE / 2) - broad) / sizes
+    usual = 1.4826 * float(np.median(np.abs(unexplained[:, inside]))) + 1e-12
+    small = stretched(images, shape)
+    shown = _blurred(small, _FEATURE / 2) - _blurred(small, _ALWAYS / 2)
+    shown = matrices.apply(stretched(metric.whitening, shape), shown) / sizes
+    doubt = _doubt((shown + unexplained) / usual, factor)
 
-    def blurred(values: np.ndarray, radius: float) -> np.ndarray:
-        return ndimage.gaussian_filter(values, radius * level.refinement, truncate=3, axes=axes)
-
-    whitening = stretched(metric.whitening, support.shape)
-    lost = -metric.whitened(gradient) * support
-    broad = blurred(lost, _ALWAYS)
-    band = (blurred(lost, _FEATURE) - broad) / noise.in_gradient
-    usual = 1.4826 * float(np.median(np.abs(band[:, support][:, ::7]))) + 1e-12
-    shown = blurred(images, _FEATURE) - blurred(images, _ALWAYS)
-    band += matrices.apply(whitening, shown) / noise.in_gradient
-    # A strong edge has lost little, and beside it the gradient holds more aliasing than contrast.
-    strength = ndimage.maximum_filter(np.sum(band**2, axis=0), 5 * level.refinement)
-    band /= 1 + (strength / (_STRONG * usual) ** 2) ** 2
-    band /= _SIGNIFICANT * usual * factor
-
-    evidence = np.array([blurred(band * each, _POOLED) for each in band], float)
-    evidence = matrices.product(evidence, evidence)
-    for d, row in enumerate(evidence):
-        row[d] += 1
-    root = matrices.inverse_of_lower(matrices.cholesky(evidence)).astype(images.dtype)
-    fine = blurred(lost, _FINEST) - broad
-    withheld = matrices.apply(matrices.transposed(root), matrices.apply(root, fine))
-    withheld[:1] -= blurred(withheld[:1], _ATTENUATION)
-    fine -= withheld
-    added = metric.unwhitened(broad + fine) * support
+    added = _blurred(lost, _FINEST * pixel)
+    withheld = added - stretched(broad, added.shape[1:])
+    withheld = matrices.apply(stretched(doubt, added.shape[1:]), withheld)
+    withheld[:1] -= _blurred(withheld[:1], _ATTENUATION * pixel)
+    added = metric.unwhitened(added - withheld) * level.support
     attenuation = level.misfit.op.mixing().matrix.mean(axis=0)
     size = relative_change(added[..., level.focus], images[..., level.focus], attenuation)
     return added / (1 + min(size / _TOLERATED, 100) ** 4)
+
+
+def _doubt(features: np.ndarray, factor: float) -> np.ndarray:
+    """Matrices that are near 0 along the mix of a faint feature, and else the identity."""
+    # A strong edge has lost little, and beside it the gradient holds more aliasing than contrast.
+    strength = ndimage.maximum_filter(np.sum(features**2, axis=0, dtype=float), 3)
+    features = features / (1 + (strength / _STRONG**2) ** 2) / (_SIGNIFICANT * max(factor, 1e-2))
+    evidence = np.array([_blurred(features * each, _POOLED / 2) for each in features])
+    evidence = matrices.product(evidence, evidence)
+    for d, row in enumerate(evidence):
+        row[d] += 1
+    root = matrices.inverse_of_lower(matrices.cholesky(evidence))
+    return matrices.product(matrices.transposed(root), root).astype(np.float32)
+
+
+def _blurred(images: np.ndarray, radius: float) -> np.ndarray:
+    return ndimage.gaussian_filter(images, radius, truncate=3, axes=range(1, images.ndim))
