@@ -1,5 +1,6 @@
 """Find where the axis of rotation falls on a cone beam's detector, and how it is tilted."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ _WORST_MISMATCH = 1.2
 _EXTRA_VIEWS = 1
 #: In cells, for finite differences.
 _STEP = 0.1
+#: A tilt that moves the detector's rim by a cell must show this well beside an offset of one.
+_LEAST_LEVER = 0.04
 
 
 def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float, float]:
@@ -78,6 +81,12 @@ def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float
         raise ValueError(
             "at no offset and tilt do opposite rays agree: check that the detector's rows run "
             "along the axis, and a helix's feed and direction"
+        )
+    if pairs.tilt_lever(found) < _LEAST_LEVER:
+        warnings.warn(
+            "the object barely shows the detector's tilt, since it looks much the same when turned "
+            "about the beam: use a long rod or an object with more detail, or give the tilt",
+            stacklevel=2,
         )
     return float(found[0]), float(found[1] / pairs.lever)
 
@@ -147,11 +156,17 @@ class _Pairs:
         """(pairs,)."""
         return np.subtract(*self.values(alignment))
 
-    def slopes(self, alignment: np.ndarray) -> np.ndarray:
+    def slopes(self, alignment: np.ndarray, sizes: tuple = (_STEP, _STEP)) -> np.ndarray:
         """(pairs, 2)."""
-        steps = _STEP * np.eye(2)
+        steps = np.diag(sizes)
         changes = [self.differences(alignment + d) - self.differences(alignment - d) for d in steps]
-        return np.transpose(changes) / (2 * _STEP)
+        return np.transpose(changes) / (2 * np.array(sizes))
+
+    def tilt_lever(self, alignment: np.ndarray) -> float:
+        """How much a tilt changes the pairs, beyond what an offset can and beside what one does."""
+        # A wide step, as a narrow one mostly sees the cells themselves.
+        triangle: Any = np.linalg.qr(self.slopes(alignment, (1, 5)), "r")
+        return float(abs(triangle[1, 1] / triangle[0, 0]))
 
     def _cells(self, alignment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rig, (offset, lift) = self.rig, alignment

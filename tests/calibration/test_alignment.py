@@ -27,6 +27,7 @@ SCANS = {
 }
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("kind", "offset", "degrees"),
     [("circle", -3.4, 2.5), ("short", 1.3, -1), ("helix", 0.7, 0.8), ("parallel", 2.2, -0.6)],
@@ -39,6 +40,13 @@ def test_offset_and_tilt_are_found_whatever_the_geometry_claims(kind, offset, de
     assert found[0] == pytest.approx(offset, abs=0.06)
     assert np.degrees(found[1]) == pytest.approx(degrees, abs=0.1)
     assert np.isnan(projections[:, 30]).all()
+
+
+def test_a_ball_that_hides_the_tilt_gives_a_warning():
+    geometry = SCANS["circle"](offset=1.5, tilt=0.05)
+    projections = line_integrals([Ellipsoid([0.2], (0, 0, 0), (3, 3, 3))], geometry)[0]
+    with pytest.warns(UserWarning, match="barely shows"):
+        assert estimate_alignment(projections, geometry)[0] == pytest.approx(1.5, abs=0.05)
 
 
 def test_alignment_refuses_what_it_cannot_tell():

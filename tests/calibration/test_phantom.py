@@ -1,13 +1,18 @@
 import json
 import pickle
+import re
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 import odl_afire as af
 from odl_afire.calibration import Calibration, calibrate
+from odl_afire.reconstruction.measurements import Measurements
 from tests.calibration import phantoms
-from tests.calibration.phantoms import BONE, TEFLON, WATER, flats, operator, scan, worst_error
+from tests.calibration.phantoms import BONE, PMMA, TEFLON, WATER, flats, operator, scan, worst_error
 
 pytestmark = pytest.mark.filterwarnings("error::odl_afire.ReconstructionWarning")
 
@@ -93,3 +98,63 @@ def test_other_views_grids_and_binning_are_no_mismatch(calibration):
     binned.check(operator(columns=56, pitch=0.72))
     means = calibration.spectra[0].mean_energy.reshape(-1, 2).mean(axis=1)
     assert binned.spectra[0].mean_energy == pytest.approx(means)
+
+
+def test_the_text_and_the_figure_show_the_fit(calibration):
+    assert "bowtie at the rim" in str(calibration) and not calibration.notes
+    figure = replace(calibration, contents=("$_$", "bone", "water")).plot()
+    figure.canvas.draw()
+    (means,) = [ax for ax in figure.axes if "Mean energy" in ax.get_title()]
+    drawn, real = means.lines[0].get_ydata(), phantoms.real_spectra()[0].mean_energy
+    assert drawn[25:-25] == pytest.approx(real[25:-25], abs=1.5)
+
+
+def one_channel(rods, contents, stray=lambda signal, flat: signal, **more):
+    return calibrate(operator(phantoms.guesses()[:1]), scan(rods, stray)[:1], contents, **more)
+
+
+def test_water_alone_gives_the_bowtie_and_says_what_it_cannot():
+    fit = one_channel(phantoms.PHANTOM[:1], "water")
+    found, real = (
+        s.transmission({"water": 120}) for s in (*fit.spectra, phantoms.real_spectra()[0])
+    )
+    assert np.log(found[25:-25]) == pytest.approx(np.log(real[25:-25]), rel=0.005)
+    assert "cannot determine" in str(fit) and "one was fitted from the phantom alone" in str(fit)
+
+
+def test_glare_is_found_and_removed_in_a_plastic_phantom():
+    def glare(signal, flat):
+        blur = partial(gaussian_filter1d, sigma=12, mode="constant")
+        return (signal * flat + 0.03 * blur(signal * flat)) / (flat + 0.03 * blur(flat))
+
+    rods = [(PMMA, 0, 0.4, 8), (WATER, 4, 1, 1.6), (None, -3, 3, 1.5), (BONE, -1, -4, 1.6)]
+    fit = one_channel(rods, [WATER, BONE, PMMA], glare, photons=flats()[:1])
+    assert [label_at(fit, x, y) for _, x, y, _ in rods] == ["pmma", "water", "air", "bone"]
+    other = [(WATER, 1, 0, 6), (BONE, 2, 1, 2)]
+    signal = phantoms.transmission(other, phantoms.real_spectra()[0])
+    clean, data = -np.log([signal, glare(signal, flats()[0])])
+    measured, _ = fit(Measurements.of(operator(phantoms.guesses()[:1]), [data]))
+    assert np.linalg.norm(measured.data[0] - clean) < 0.3 * np.linalg.norm(data - clean)
+
+
+def test_wrong_contents_are_named_now_and_in_each_use():
+    light = af.Material.mixture({BONE: 1}, 1.5, name="light bone")
+    with pytest.warns(af.ReconstructionWarning) as caught:
+        fit = one_channel(phantoms.PHANTOM[:3], [WATER, light, "Ti"], photons=flats()[:1])
+    said = " ".join(str(each.message) for each in caught)
+    assert re.search(r"light bone appears to have 1\.(8[5-9]|9)", said)
+    assert "no uniform part of Ti" in said
+    measured, _ = fit(Measurements.of(operator(phantoms.guesses()[:1]), scan()[:1]))
+    assert "the calibration is in doubt" in measured.doubts[0]
+
+
+def test_what_is_no_phantom_is_refused():
+    op, data = operator(), scan()
+    with pytest.raises(ValueError, match="CaCO3 needs its density"):
+        calibrate(op, data, [af.Material.from_formula("CaCO3")])
+    with pytest.raises(ValueError, match="what the phantom is made of"):
+        calibrate(op, data, ["air"])
+    with pytest.raises(ValueError, match="shows no phantom"):
+        calibrate(op, [0 * each for each in data], [WATER])
+    with pytest.raises(ValueError, match="wider than the detector"):
+        calibrate(op, scan([(WATER, 0, 0, 13)]), [WATER])

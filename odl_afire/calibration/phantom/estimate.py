@@ -15,6 +15,8 @@ _EVIDENCE, _EVIDENCE_OF_USUAL = 100, {"scatter": 9, "bowtie": 30}
 _DENSITY_ERROR = 0.02
 #: The channels' factors on the scatter agree to about this share.
 _SCATTER_BETWEEN = 0.03
+#: By this factor the channels may differ more than expected.
+_SLACK = 4
 #: From one step of the bowtie's profile to the next, in mm.
 _BOWTIE_BEND = 1.5
 
@@ -150,8 +152,8 @@ class Estimate:
         channels = self._split(each)[0]
         between = np.array([unknown.between for unknown in UNKNOWNS.values()])
         between[AT["scatter"]] = _SCATTER_BETWEEN * self.values[:, AT["scatter"]].mean() + 0.003
-        # Channels that clearly differ are no longer held together.
-        between = np.hypot(between, np.ptp(self.values, axis=0) * 0.7)
+        # Channels that clearly differ are held together more loosely.
+        between = np.hypot(between, np.minimum(np.ptp(self.values, axis=0) * 0.7, _SLACK * between))
         differences = (channels - channels.mean(axis=0)) * np.sqrt(2) / between[:, None]
         bends = np.diff(channels[:, BOWTIE_STEPS], axis=1) / _BOWTIE_BEND
         rows = each / self._spreads, differences, bends

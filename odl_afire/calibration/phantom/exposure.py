@@ -78,14 +78,23 @@ class Exposure:
         tolerated = np.quantile(doubtful[0][self.data > 0.5 * self.data.mean()], 0.25) + 1e-3
         self._usable = self._measured & (doubtful[0] <= tolerated)
 
-    def simulate(self, values: np.ndarray, photons: int) -> None:
-        """Compute the parts of the scatter and the glare, for the present spectrum."""
+    def simulate(self, values: np.ndarray, photons: int, densities: np.ndarray | None) -> None:
+        """Compute the parts of the scatter and the glare, for the present spectrum.
+
+        The object is the layout with these ``densities``, or else what the data show. That is how
+        other scans are corrected, but it needs the scatter's scale to be nearly known.
+        """
         flat, weights = (
             self.binned(self.model.flat(values)),
             self.binned(self.model.weights(values)),
         )
         spectrum = Spectrum(self.model.energies, weights, energy_weighted=self._integrating)
-        data = primary(self.scan, spectrum, flat, scatter_shares(values)[0], values[GLARE])
+        if densities is None:
+            data = primary(self.scan, spectrum, flat, scatter_shares(values)[0], values[GLARE])
+        else:
+            views = self.scan.views
+            passed = self._passed(self.model.weights(values), densities, 0, views)[0]
+            data = self.scan.columns @ -np.log(passed) @ self.scan.rows.T
         parts = self.scan.scatter(data, spectrum, flat, photons).at(*[slice(None)] * 3)
         glare = Glare(self.scan.rig, flat)
         strays = np.maximum(parts, 0), glare(np.exp(-self.data)), glare.in_air
@@ -108,7 +117,7 @@ class Exposure:
         """The image of the misfit, in units of the bulk's attenuation."""
         ratio = self.scatter_ratio.clip(0, 1e3)
         # Rays that are mostly scatter say little about the object.
-        gain = (1 + ratio) / (1 + (ratio / 2) ** 2)
+        gain = (1 + ratio) / (1 + (ratio / 4) ** 2)
         lengths = self.misfit * gain / self._slope
         return self._fbp((lengths * self._measured).reshape(self.ray.range.shape)).data
 
@@ -126,15 +135,18 @@ class Exposure:
         usual = max(np.median(scores[solid]), 1)
         self.weights = self._usable / variance / (1 + scores / (_OUTLIER * usual))
 
-    def _passed(self, weights: np.ndarray, densities: np.ndarray, bulk: int) -> np.ndarray:
+    def _passed(
+        self, weights: np.ndarray, densities: np.ndarray, bulk: int, views: Any = slice(None)
+    ) -> np.ndarray:
         """Each ray's primary I/I₀, and the bulk's attenuation of what is left of the beam."""
         weights = self.binned(weights)
         used = weights.max(axis=0) > 1e-7
         mu = np.float32(self.attenuation[:, used] * densities[:, None])
         factors = np.float32(weights[:, used, None] * np.stack([mu[0] ** 0, mu[bulk]], axis=1))
-        sums = np.empty((*self.data.shape, 2), np.float32)
+        paths = self.paths[:, views]
+        sums = np.empty((*paths.shape[1:], 2), np.float32)
         for column, factor in enumerate(factors):
-            depths = self.paths[:, :, column].reshape(len(mu), -1).T @ -mu
+            depths = paths[:, :, column].reshape(len(mu), -1).T @ -mu
             # Beyond these, single precision overflows or slows down.
             terms = np.exp(np.clip(depths, -50, 20, out=depths), out=depths)
             sums[:, column] = (terms @ factor).reshape(len(sums), -1, 2)

@@ -11,6 +11,7 @@ from ..rig import Rig
 from ..scanner import Calibration
 from .exposure import Exposure
 from .fit import PhantomFit
+from .groups import SCATTER_ERROR
 from .layout import AIR
 from .unknowns import AT, GLARE, scatter_shares
 
@@ -132,7 +133,8 @@ def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
 
 def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
     layout, values = fit.layout, fit.estimate.values
-    if fit.misfit > _POOR_MISFIT:
+    shares = [each.scatter_ratio / (1 + abs(each.scatter_ratio)) for each in fit.exposures]
+    if fit.misfit > np.hypot(_POOR_MISFIT, min(SCATTER_ERROR * fit.relative(shares), _POOR_MISFIT)):
         yield (
             f"the fit is poor: it leaves {fit.misfit:.1%} of the phantom's data unexplained. Check "
             "the contents, the voltages, the geometry and the dark field, and that the phantom "

@@ -60,10 +60,10 @@ class PhantomFit:
                 changes = [np.mean(abs(np.log((1 + a) / (1 + b)))) for a, b in zip(before, now)]
                 if max(changes) < _SETTLED:
                     break
-        self.improve(_MANY_PHOTONS * ("scatter" in self.estimate.taken))
+        self.improve(_MANY_PHOTONS * ("scatter" in self.estimate.taken), from_data=True)
         self.improve(0)
 
-    def improve(self, photons: int) -> None:
+    def improve(self, photons: int, from_data: bool = False) -> None:
         """Find the layout, fit to it, and renew the images. With ``photons``, renew the scatter."""
         estimate = self.estimate
         levels = np.array([e.levels(v) for e, v in zip(self.exposures, estimate.values)]).T
@@ -76,7 +76,7 @@ class PhantomFit:
             exposure.trace(self.layout.shares, guessed)
             exposure.model.read_bowtie(values)
             if photons:
-                exposure.simulate(values, photons)
+                exposure.simulate(values, photons, None if from_data else estimate.densities)
             exposure.compare(values, estimate.densities, self.bulk)
         for _ in range(_MOST_FITS):
             if self._refit() < _FAR:

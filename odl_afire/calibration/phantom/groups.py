@@ -13,7 +13,7 @@ _BLOCK = 12, 4
 #: The least error of a column's gain, and the error of the level in air.
 _GAIN_ERROR, _AIR_ERROR = 2e-4, 1e-3
 #: The simulated scatter errs by this share, independently in so many patches of columns.
-_SCATTER_ERROR, _PATCHES = 0.04, 16
+SCATTER_ERROR, _PATCHES = 0.04, 16
 
 
 class Groups:
@@ -91,7 +91,7 @@ class Groups:
     def _scatter_errors(self, share: np.ndarray) -> np.ndarray:
         """The matrix D for which I - D Dᵀ also whitens the simulated scatter's smooth errors."""
         places = np.linspace(0, _PATCHES - 1, len(share))[:, None, None]
-        patches = _SCATTER_ERROR * share * np.maximum(1 - abs(places - np.arange(_PATCHES)), 0)
+        patches = SCATTER_ERROR * share * np.maximum(1 - abs(places - np.arange(_PATCHES)), 0)
         quarters = np.arange(_GROUPS)[:, None] * 4 // _GROUPS
         errors = np.dstack([patches, *(patches * (quarters == k) / 2 for k in range(4))])
         errors = self._whitened(errors).reshape(share.size, -1)

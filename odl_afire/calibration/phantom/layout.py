@@ -63,7 +63,7 @@ class Layout:
         # As the fit flattens the bulk, fainter parts come out.
         noise = 1.48 * np.median(abs(level[core & flat] - typical))
         guesses = _nearest(smooth / typical, levels, weights, bulk, max(4 * noise, _FAINTEST))
-        inside = flat & (ndimage.maximum_filter(guesses, 3) == ndimage.minimum_filter(guesses, 3))
+        inside = flat & _is_level(guesses)
 
         known, strays = np.zeros((2, *image.shape), bool)
         distances, local = np.full((2, len(levels), *image.shape), np.inf, np.float32)
@@ -80,7 +80,9 @@ class Layout:
         first, second = np.argsort(distances, axis=0)[:2]
         alone = _take(distances, second) > _NEAR
         bold = strays | (abs(level - _take(local, first)) > _STREAK)
-        known |= alone & np.isin(first, (bulk, air)) & ~ndimage.maximum_filter(bold, _NEAR + 2)
+        # A wide free rim would soak up what the fit should explain.
+        clear = ndimage.distance_transform_edt(_is_level(first) & ~bold) > 1.5
+        known |= clear & np.isin(first, (bulk, air))
         thinned = np.where(first == air, bulk, air)
         second = np.where(alone, np.where(guesses == first, thinned, guesses), second)
         shares = _mixed(image, local, first, second, known)
@@ -122,6 +124,13 @@ def _nearest(
         better = possible & (distance < least)
         nearest[better], least[better] = k, distance[better]
     return nearest
+
+
+def _is_level(labels: np.ndarray) -> np.ndarray:
+    """The pixels whose neighbours all have their label."""
+    from scipy import ndimage
+
+    return ndimage.maximum_filter(labels, 3) == ndimage.minimum_filter(labels, 3)
 
 
 def _pure(region: np.ndarray, level: np.ndarray, tolerance: float) -> np.ndarray:

@@ -52,7 +52,7 @@ UNKNOWNS = {
     "scatter": Unknown(0, 10, 0, 100, option="scatter"),
     "peak": Unknown(1, 0.4, 0, 10, between=0.05),
     "wide": Unknown(0.5, 0.4, 0, 1, between=0.1),
-    **{f"glare {k}": Unknown(0, 0.1, 0, 0.5, 0.03, "glare") for k in range(len(WIDTHS))},
+    **{f"glare {k}": Unknown(0, 0.04, 0, 0.2, 0.006, "glare") for k in range(len(WIDTHS))},
 }
 #: Where each is in a channel's vector.
 AT = {name: k for k, name in enumerate(UNKNOWNS)}

@@ -1,5 +1,6 @@
 """The photons that an object scatters, by Monte Carlo in a coarse image made from its own scan."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -151,18 +152,25 @@ class CoarseScan:
         if self.data[:, outermost].max() > 4 * _AIR * self.data.max():
             radius = min(_BEYOND * rig.radius, 0.9 * rig.air_gap)
         radius = min(radius, 0.95 * (rig.source_to_axis or np.inf))
-        side = 2 * radius / _VOXELS
+        voxels = int(np.clip(2 * radius / abs(distances[1] - distances[0]), 4, _VOXELS))
+        side = 2 * radius / voxels
         rows = rig.rows if len(rig.rows) else np.zeros(1)
         low, high = self.heights.min() + rows.min(), self.heights.max() + rows.max()
         slices = max(int((high - low) / side), 1)
         corner = np.array([-radius, -radius, (low + high - slices * side) / 2])
 
-        middles = (each @ np.arange(each.shape[1]) for each in (self.columns, self.rows))
+        # Every slice needs rays of its own.
+        if slices > 1:
+            masses = masses.repeat(
+                math.ceil(len(rows) * rig.row_pitch / len(self.rows) / side), axis=2
+            )
+        counts = zip(masses.shape[1:], (len(rig.distances), len(rows)))
+        middles = ((np.arange(bins) + 0.5) * cells / bins - 0.5 for bins, cells in counts)
         sources, cells, *_ = rig.cells(self.angles[self.views], self.heights[self.views], *middles)
         # Views far apart in turn converge fastest.
         order = np.argsort(np.arange(len(masses)) * (np.sqrt(5) - 1) / 2 % 1)
         rays = _rays(sources, cells, corner, side)[order].reshape(-1, 6)
-        volume = np.zeros((_VOXELS, _VOXELS, slices))
+        volume = np.zeros((voxels, voxels, slices))
         for share in _SWEEPS:
             relax(volume, rays, masses[order].ravel(), share)
         return volume, corner, side

@@ -1,6 +1,7 @@
 """Two scans by Cueva and co-authors that have no truth: the XCAT chest and a measured quail."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +9,21 @@ import numpy as np
 import odl
 import scipy.io
 
-from ...calibration import estimate_offset, fit_filtration
+from ...calibration import Calibration, calibrate, estimate_offset
+from ...calibration.channel import energies_of
 from ...operators import MultispectralTransform
 from ...operators.elements import arrays
 from ...physics import Material, Spectrum
 from ...projector import fan_geometry, ray_transform
+from ...reconstruction.measurements import Measurements
 from ...reconstruction.result import Result
 from ...reconstruction.steps import reconstruct
 from ..paper.problems import materials
 
 _HALF_DEGREES = np.radians(np.arange(720) / 2)
+#: The voltages and filters of Low, Mid and High, and a guess at the tube's window in mm Al.
+_QUAIL_TUBES: list[tuple[int, dict]] = [(50, {}), (80, {"Al": 1}), (120, {"Cu": 0.5})]
+_WINDOW = 0.5
 
 
 def scans(folder: Path) -> Iterator[tuple[str, Result, dict[str, Any]]]:
@@ -42,7 +48,7 @@ def xcat(folder: Path) -> tuple[Result, dict[str, Any]]:
 
 
 def quail(folder: Path) -> tuple[Result, dict[str, Any]]:
-    """Calibrate on all three scans, reconstruct from Low and High, and predict Mid."""
+    """Calibrate on Low and High, reconstruct from them, and predict Mid without fitting to it."""
     import h5py
 
     data = []
@@ -51,15 +57,36 @@ def quail(folder: Path) -> tuple[Result, dict[str, Any]]:
             data.append(file["CtData/sinogram"][()].T)
     space = odl.uniform_discr([-3.3] * 2, [3.3] * 2, (384, 384))
     rays = [_centred(space, sinogram, 0.02, 25.2, 42) for sinogram in data]
-    tubes = [Spectrum.tube(50), Spectrum.tube(80, {"Al": 1}), Spectrum.tube(120, {"Cu": 0.5})]
-    spectra = fit_filtration(MultispectralTransform(rays, tubes, materials()), data).spectra
-    result = reconstruct(MultispectralTransform(rays[::2], spectra[::2], materials()), data[::2])
-    (mid,) = arrays(MultispectralTransform(rays[1:2], spectra[1:2], materials())(result.images))
+    tubes = [Spectrum.tube(kvp, filters, inherent=_WINDOW) for kvp, filters in _QUAIL_TUBES]
+    op = MultispectralTransform(rays[::2], tubes[::2], materials())
+    calibration = calibrate(op, data[::2], ["muscle", "bone"])
+    result = reconstruct(op, data[::2], calibration=calibration)
+
+    mid = MultispectralTransform(rays[1:2], tubes[1:2], materials())
+    measured, _ = _carried_over(calibration, mid)(Measurements.of(mid, data[1:2]))
+    (predicted,), (primary,) = arrays(measured.op(result.images)), measured.data
     return result, {
-        "error_on_mid": float(np.linalg.norm(mid - data[1]) / np.linalg.norm(data[1])),
+        "error_on_mid": float(np.linalg.norm(predicted - primary) / np.linalg.norm(primary)),
         "inner_muscle": _means(result, (0, 1.0), 0.25),
         "outer_muscle": _means(result, (0, 2.2), 0.2),
     }
+
+
+def _carried_over(calibration: Calibration, mid: MultispectralTransform) -> Calibration:
+    """A calibration for Mid, with the mean of Low's and High's filters, detector and scatter."""
+    low, high = calibration.channels
+    mean = {name: (low.values[name] + high.values[name]) / 2 for name in low.values}
+    kvp, filters = _QUAIL_TUBES[1]
+    spectrum = Spectrum.tube(
+        kvp,
+        filters | {"Cu": mean["added copper (mm)"], "W": mean["added tungsten (µm)"] / 1e3},
+        inherent=max(_WINDOW + mean["added aluminium (mm)"], 0),
+        absorber={"CsI": 10 * mean["scintillator (g/cm²)"] / Material.named("CsI").density},
+    )
+    scatter, glare = (low.scatter + high.scatter) / 2, (low.glare + high.glare) / 2
+    guess = energies_of(mid.spectra[0])
+    channel = replace(low, guess=guess, spectrum=spectrum, scatter=scatter, glare=glare)
+    return replace(calibration, channels=(channel,))
 
 
 def _centred(space: Any, sinogram: np.ndarray, pitch: float, axis: float, detector: float) -> Any:
