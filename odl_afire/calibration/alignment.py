@@ -15,7 +15,7 @@ _TURN = 2 * np.pi
 #: The blur of the projections, in cells, and the number of pairs of rays, in each round.
 _ROUNDS = (3.0, 30_000), (1.2, 120_000)
 #: Shading this many times wider than the blur is taken out, as a flat field may be missing.
-_SHADING = 5
+_SHADING = 3
 #: Opposite rays of unrelated data differ by 2 in the measure used here.
 _WORST_MISMATCH = 1.2
 #: A scan of less than a turn is continued by this many views at each end.
@@ -116,11 +116,13 @@ class _Pairs:
 
     def draw(self, blur: float, count: int, near: np.ndarray) -> None:
         """Smooth the projections, and choose pairs that are on the detector at an alignment."""
-        from scipy.ndimage import gaussian_filter, uniform_filter1d
+        from scipy.ndimage import gaussian_filter
 
         rig, random = self.rig, np.random.default_rng(0)
         self._smooth = gaussian_filter(self._values, (0, blur, blur), mode="nearest", truncate=3)
-        self._smooth -= uniform_filter1d(self._smooth, 2 * round(_SHADING * blur) + 1, 1)
+        # A filter that is not round would favour the detector's own axes.
+        wide = _SHADING * blur * np.array([0, 1, abs(rig.pitch) / rig.row_pitch])
+        self._smooth -= gaussian_filter(self._smooth, wide, mode="nearest", truncate=3)
         across = random.uniform(-1, 1, count) * abs(rig.pitch) * len(rig.distances) / 2
         up = random.uniform(rig.rows.min(), rig.rows.max(), count)
         fan = across / (rig.source_to_axis or np.inf)
