@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import tempfile
 from dataclasses import replace
@@ -44,7 +43,7 @@ def preview_to(
     refuse_existing([out], overwrite)
     if binning is None:
         columns = max(channel.geometry.columns for channel in scan.model.channels)
-        binning = math.ceil(columns / (_VOLUME_SIDE if scan.is_volume else _SLICE_SIDE))
+        binning = max(round(columns / (_VOLUME_SIDE if scan.is_volume else _SLICE_SIDE)), 1)
     coarse = scan.binned(binning)
     grid = replace(coarse.model.grid, first_slice=coarse.model.grid.first_slice + scan.slices // 2)
     # A strength that was given is for the noise of the cells as they are.

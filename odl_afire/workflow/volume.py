@@ -126,7 +126,7 @@ def warn_about(result: Reconstruction) -> None:
     for texts in list(kinds.values())[:_MOST_WARNINGS]:
         (first, text), others = next(iter(texts.items())), len(texts) - 1
         place = f"slice {first}{f' (and {others} more: see their reports)' * bool(others)}: "
-        messages.append(place * (len(result.reports) > 1) + text)
+        messages.append(place * (len(texts) < len(result.reports)) + text)
     if seams := {index: size for index, size in result.seams().items() if size > _SEAM}:
         messages.append(
             f"the slabs differ by up to {max(seams.values()):.2g} g/cm³ rms where they meet, at "

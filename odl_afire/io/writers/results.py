@@ -144,7 +144,7 @@ class Reconstruction:
                 found.setdefault(name, []).append(text)
         slices = len(self.reports)
         return {
-            name: texts[0] + f" (in {len(texts)} of {slices} slices)" * (slices > 1)
+            name: texts[0] + f" (in {len(texts)} of {slices} slices)" * (len(texts) < slices)
             for name, texts in found.items()
         }
 
