@@ -109,7 +109,7 @@ def draw_cuts(
     rows = [list(row) for row in zip(*kinds)]
     if len(cuts) == 1:
         rows = [rows[0][: len(materials)], rows[0][len(materials) :]]
-    checks: list[Panel] = [partial(_plot_misfit, *each) for each in enumerate(residual_maps, 1)]
+    checks: list[Panel] = [partial(_plot_misfit, *each) for each in enumerate(residual_maps)]
     checks += [partial(_plot_convergence, residuals)] * (len(residuals) > 0)
     columns = max(map(len, rows))
     if len(cuts) == 1 and len(checks) <= 1:
@@ -144,10 +144,10 @@ def _image(
     return draw
 
 
-def _plot_misfit(channel: int, values: np.ndarray, ax: Axes) -> None:
+def _plot_misfit(scan: int, values: np.ndarray, ax: Axes) -> None:
     limit = np.abs(window_of(values)).max() or 1.0
     drawn = ax.imshow(values, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", origin="lower")
-    ax.set(title=f"data less model, channel {channel}", xlabel="columns", ylabel="views")
+    ax.set(title=f"data less model, scan {scan}", xlabel="columns", ylabel="views")
     ax.set(xticks=[], yticks=[], box_aspect=1)
     ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label="-ln(I/I₀)")
 

@@ -74,7 +74,8 @@ def choose_slab(scan: Scan) -> int | None:
         return [(slab.views, slab.planes, slab.rows) for slab in slabs]
 
     counts = np.unique(np.geomspace(1, depth, math.ceil(5 * math.log(depth)) + 1).round())
-    all_rays, memories = model.size(*extents(depth)[0])[1], {}
+    all_rays = model.size(*extents(depth)[0])[1]
+    memories: dict[int, float] = {}
     for thickness in dict.fromkeys(math.ceil(depth / count) for count in counts):
         typical, *outer = extents(thickness)
         rays, share = model.size(*typical)[1], all_rays / math.ceil(depth / thickness)

@@ -10,6 +10,7 @@ from .placement import Placement, as_displayed, block_means
 from .results import RESULT_VERSION, Reconstruction
 
 _COARSEST_SIDE, _CHUNK_SIDE = 256, 1024
+_BLOSC: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 
 
 def write_ome_zarr(path: Path, result: Reconstruction, chosen: Map) -> None:
@@ -51,7 +52,7 @@ def write_ome_zarr(path: Path, result: Reconstruction, chosen: Map) -> None:
             chunks=(1, min(rows, _CHUNK_SIDE), min(columns, _CHUNK_SIDE)),
             dtype="<f4",
             fill_value=np.nan,
-            compressors={"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1},
+            compressors=_BLOSC,
             chunk_key_encoding={"name": "v2", "separator": "/"},
         )
         levels.append(array)
