@@ -75,7 +75,7 @@ class JointTV(odl.functionals.Functional):
             jumps = [matrices.apply(self.weights, jumps_along(images, a)) * s for a, s in axes]
             lengths = np.maximum(np.sqrt(np.square(jumps).sum(axis=(0, 1))), 1e-30)
             fluxes = [matrices.apply(matrices.transposed(self.weights), j / lengths) for j in jumps]
-            return -sum(np.diff(f, axis=a, prepend=0) * s for f, (a, s) in zip(fluxes, axes))
+            return -np.sum([np.diff(f, 1, a, 0) * s for f, (a, s) in zip(fluxes, axes)], axis=0)
 
         return FunctionOfImages(self.domain, subgradient)
 

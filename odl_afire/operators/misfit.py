@@ -74,7 +74,7 @@ class WeightedMisfit(odl.functionals.Functional):
         weights = [1.0] * len(op.rays) if weights is None else weights
         if len(weights) != len(op.rays):
             raise ValueError(f"expected weights for {len(op.rays)} scans, got {len(weights)}")
-        self.scans = [_Scan(*each, cutoff) for each in zip(op.rays, self.data, weights)]
+        self.scans = [FilteredScan(*each, cutoff) for each in zip(op.rays, self.data, weights)]
 
     def _call(self, x: Any) -> float:
         return self.evaluate(np.array(arrays(x)), with_gradient=False)[0]
@@ -122,7 +122,7 @@ class WeightedMisfit(odl.functionals.Functional):
             yield Linearised(q, residual, slopes)
 
 
-class _Scan:
+class FilteredScan:
     """One scan's smoothed data, weights and filter.
 
     Attributes
@@ -152,7 +152,7 @@ class _Scan:
             self.data = _smoothed(data, _footprint(frequencies * pixel / pitch))
             if data.ndim == 3:
                 _smooth_rows(self.data, ray.domain.cell_sides[2] / beam.row_pitch)
-            views = self.weights.any(axis=tuple(range(1, data.ndim)))
+            views = np.asarray(self.weights.any(axis=tuple(range(1, data.ndim))))
             angles, spacing = _angles_of_rays(beam, views)
             sampled = 1 / (spacing * max(ray.domain.partition.extent[:2]))
             self._response = np.minimum(response, pitch * min(cutoff or 0.2 / pixel, sampled))

@@ -8,8 +8,9 @@ import odl
 
 from ..operators import CGInverse, RayJacobianInverse
 from ..operators.elements import arrays
+from ..operators.filtered_cg import FilteredCGInverse
 from ..projector import UnsupportedGeometryError
-from ..projector.beam import Grid, beam_of
+from ..projector.beam import Grid, beam_of, has_rows
 from ..projector.filtered_back_projection import FilteredBackProjection
 from ..solvers.anderson import Anderson
 from .constraints import nearest_nonnegative
@@ -19,7 +20,7 @@ from .progress import Progress
 from .residual import Residual
 from .result import Status
 from .settings import Settings
-from .shadow import Shadow
+from .shadow import Shadow, determined_planes
 from .solution import Fit
 
 #: The Jacobians are renewed when the images have moved this far, or less for soft spectra.
@@ -47,10 +48,11 @@ def solve_equations(
     ``give_up`` sees the residuals after each iteration, and can end the run as stalled.
     """
     tol = default_tolerance(progress.op) if settings.tol is None else settings.tol
-    constrain = _constraints(progress, measured, settings)
+    support = _field_of_view(measured) if settings.support is None else settings.support
+    constrain, focus = _constraints(progress, support, settings.nonnegative), _focus(progress.op)
     x, residual = progress.x, Residual(progress.op, measured)
     constrain(x)
-    steps = _Steps(residual, measured)
+    steps = _Steps(residual, measured, support)
     size = least = residual.update(x)
     images = best = progress.images
     linearised_at, changes = np.zeros_like(images), [np.inf]
@@ -69,11 +71,13 @@ def solve_equations(
         constrain(x)
         size, before, images = residual.update(x), images, progress.images
         # Damped steps must not pass for convergence.
-        changes.append(progress.change(before, images) / steps.damping)
+        changes.append(progress.change(before[focus], images[focus]) / steps.damping)
 
         grew = not size <= max(_TOLERATED_GROWTH * least, residual.rounding)
         stuck = min(changes) > 0.5 * min(changes[:-_PATIENCE], default=np.inf)
         converged = not grew and _distance_left(changes) <= (tol or default_tolerance(progress.op))
+        if converged and steps.may_be_short_of_the_data and size > 10 * max(tol, 1e-5):
+            converged, stuck = False, True
         converged |= size <= residual.rounding
         if size <= least:
             least, best = size, images
@@ -101,15 +105,19 @@ def solve_equations(
     return status
 
 
-def _constraints(
-    progress: Progress, measured: Measurements, settings: Settings
-) -> Callable[[Any], None]:
-    support = _field_of_view(measured) if settings.support is None else settings.support
+def _focus(op: Any) -> tuple:
+    """The part of the images by which convergence is judged: what the data determine."""
+    planes = determined_planes(op)
+    return (..., slice(planes.start, planes.stop)) if planes else (...,)
 
+
+def _constraints(
+    progress: Progress, support: np.ndarray, nonnegative: bool
+) -> Callable[[Any], None]:
     def constrain(x: Any) -> None:
         for image in arrays(x):
             image *= support
-        if settings.nonnegative:
+        if nonnegative:
             progress.images = nearest_nonnegative(progress.images, progress.op.mixing().matrix)
 
     return constrain
@@ -137,12 +145,18 @@ def _distance_left(changes: list[float]) -> float:
 class _Steps:
     """Turns the current residual into a move of the images."""
 
-    def __init__(self, residual: Residual, measured: Measurements) -> None:
+    def __init__(self, residual: Residual, measured: Measurements, support: np.ndarray) -> None:
+        self._support = support
         self._residual, self._photons, op = residual, _photons(measured), residual.fast
         inner = [_inverse(ray, gaps) for ray, gaps in zip(op.rays, measured.gaps)]
         self._inverse = RayJacobianInverse(op, inner=inner, photons=self._photons)
         self._anderson, self._step = Anderson(), op.domain.element()
         self.damping = 1.0
+
+    @property
+    def may_be_short_of_the_data(self) -> bool:
+        """Whether the steps can end before the data are fitted, as those of FBP do in 3D."""
+        return self._inverse.is_linear and has_rows(self._residual.fast.rays[0])
 
     def linearise(self) -> None:
         self._inverse.move_to(self._residual.line_integrals)
@@ -157,7 +171,14 @@ class _Steps:
     def back_off(self, stuck: bool) -> None:
         """Damp the steps or, where FBP is too inexact to get further, change to CG."""
         if stuck and self._inverse.is_linear:
-            self._inverse = RayJacobianInverse(self._residual.fast, None, "cg", self._photons)
+            op = self._residual.fast
+            inner = [
+                FilteredCGInverse(ray, self._support)
+                if has_rows(ray) and beam_of(ray)
+                else CGInverse(ray)
+                for ray in op.rays
+            ]
+            self._inverse = RayJacobianInverse(op, None, inner, self._photons)
         else:
             self.damping /= 2
         self.linearise()

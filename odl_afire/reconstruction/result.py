@@ -27,7 +27,7 @@ _ADVICE = {
     Status.MAX_ITERATIONS: "The images were still changing. Raise niter, or accept a larger tol.",
     Status.STALLED: (
         "The equations seem to have no solution, and this is the best iterate. For measured data "
-        "or few views, use regularization='auto'."
+        "or few views, use regularization='auto'. If you did, check the geometry and the spectra."
     ),
     Status.DIVERGED: (
         "This is the best iterate. Check the geometry, the units and the order of the spectra. "
@@ -76,6 +76,9 @@ class Result:
     residual_maps
         For each scan, a small picture of the data less the model, as (views, columns). It is
         noise alone if the model is right.
+    determined
+        In 3D, the slices whose middle every scan sees over half a turn. The others are in part
+        filled in from their neighbours.
     origin
         What `measure` needs to know of the run. It is not stored in files.
     """
@@ -90,6 +93,7 @@ class Result:
     materials: tuple = ()
     corrections: dict[str, str] = field(default_factory=dict)
     residual_maps: tuple[np.ndarray, ...] = ()
+    determined: range | None = None
     origin: Origin | None = None
 
     @property
@@ -132,5 +136,8 @@ class Result:
         facts += [f"residual {residual:.2g}" for residual in self.residuals[-1:]]
         facts += [f"regularization {self.regularization:.3g}"]
         facts += [f"{self.excluded_rays} rays left out"] if self.excluded_rays else []
+        if self.determined is not None and len(self.determined) < self.images[0].shape[-1]:
+            facts += [f"determined slices {self.determined.start}:{self.determined.stop}"]
+        facts += [f"corrected {', '.join(self.corrections)}"] if self.corrections else []
         facts += [f"{len(self.warnings)} warnings"] if self.warnings else []
         return f"Result({', '.join(facts)})"

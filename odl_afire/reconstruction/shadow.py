@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..projector.beam import Beam, Grid
+from ..operators import MultispectralTransform
+from ..projector.beam import Beam, Grid, beam_of, has_rows
 from .clues.sampling import bin_means, with_rows
 
 #: Attenuation below this share of the object's, or this number of noise levels, is air.
@@ -44,9 +45,12 @@ class Shadow:
         return cls(float(reach), bool(outer > max(_DIM * typical, 0.05, 2 * _SIGNIFICANT * noise)))
 
 
-def determined_planes(space: Any, beams: list[Any]) -> range:
-    """The slices of a volume that every scan sees over half a turn, near the axis."""
-    grid, side = Grid.of(space), min(beam.field_radius for beam in beams) / 2
+def determined_planes(op: MultispectralTransform) -> range | None:
+    """The slices that every scan sees over half a turn, near the axis, if the scans are 3D."""
+    beams: list[Any] = [has_rows(ray) and beam_of(ray) for ray in op.rays]
+    if not all(beams):
+        return None
+    grid, side = Grid.of(op.domain[0]), min(beam.field_radius for beam in beams) / 2
     core = Grid(
         (3, 3, grid.shape[2]),
         np.array([side, side, grid.pixel[2]]),

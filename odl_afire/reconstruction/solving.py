@@ -11,6 +11,7 @@ from .measurements import Measurements
 from .progress import Progress
 from .result import Result, Status
 from .settings import Settings
+from .shadow import determined_planes
 from .solution import Solution
 from .volume_conservation import conserve_volume
 
@@ -44,6 +45,7 @@ def solve(measured: Measurements, settings: Settings) -> Solution:
     result = Result(
         progress.x, status, len(residuals), residuals, strength, excluded, (), materials
     )
+    result = replace(result, determined=determined_planes(measured.op))
     return Solution(fit.space, fit.images, fit.misfits, result)
 
 

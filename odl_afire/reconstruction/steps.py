@@ -42,7 +42,7 @@ def reconstruct(
     Parameters
     ----------
     op
-        The forward model.
+        The forward model, in 2D or 3D. Its grid may be a part of the object.
     rhs
         The data, -ln(I/I₀), one sinogram per spectrum. NaN and infinite rays are left out.
         Or a `Transmission`.
@@ -53,7 +53,7 @@ def reconstruct(
     smoothing
         A factor on the strength: 2 is smoother, 0.5 sharper.
     niter
-        The most iterations to run.
+        The most iterations to run on the user's grid. The start on coarser ones is not counted.
     tol
         Stop when an iteration changes the images by less than this fraction. The default is 1.5e-3,
         or 1e-5 without regularisation. ``0`` runs all ``niter`` iterations.
@@ -103,10 +103,8 @@ def reconstruct(
     >>> result.converged, bool((result.images - truth).norm() < 1e-4 * truth.norm())
     (True, True)
     """
-    penalty, limits = (regularization, smoothing), (niter, tol, callback)
-    settings = Settings(*penalty, *limits, nonnegative, support, x0, volume_conservation).checked(
-        op
-    )
+    limits = niter, tol, callback, nonnegative, support, x0
+    settings = Settings(regularization, smoothing, *limits, volume_conservation).checked(op)
     corrections = not settings.is_unregularized if corrections is None else corrections
 
     with quiet_blas(), np.errstate(over="ignore", invalid="ignore"):

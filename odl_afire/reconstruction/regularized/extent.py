@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators.transform import flattest_first
+from ...operators.transform import MultispectralTransform, flattest_first
 from ...projector.beam import Beam
 from ..measurements import Measurements
 from ..shadow import Shadow, determined_planes
@@ -68,7 +68,7 @@ class Extent:
             axis,
             radius,
             outline,
-            _determined(space, beams),
+            _determined(measured.op),
         )
 
     def focus(self, space: Any) -> slice:
@@ -100,10 +100,10 @@ def _object(
     return _BEYOND_OUTLINE * max(outline.reach(axis), field), outline
 
 
-def _determined(space: Any, beams: list[Any]) -> tuple[float, float] | None:
-    if space.ndim == 2:
+def _determined(op: MultispectralTransform) -> tuple[float, float] | None:
+    if (space := op.domain[0]).ndim == 2:
         return None
-    planes = determined_planes(space, beams) or range(space.shape[2])
+    planes = determined_planes(op) or range(space.shape[2])
     return tuple(space.min_pt[2] + space.cell_sides[2] * np.array([planes.start, planes.stop]))
 
 
