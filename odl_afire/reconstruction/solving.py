@@ -39,7 +39,7 @@ def solve(measured: Measurements, settings: Settings) -> Solution:
 
     fit, residuals = progress.fit, tuple(progress.residuals)
     assert fit is not None
-    if strength and not residuals[-1] <= 1:  # Worse than images of zeros
+    if strength and not residuals[-1] <= 1.01:  # Clearly worse than images of zeros
         status = Status.DIVERGED
     excluded, materials = sum(gaps.count for gaps in measured.gaps), measured.op.materials
     result = Result(

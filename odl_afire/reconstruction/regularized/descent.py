@@ -76,6 +76,10 @@ class Descent:
         self.objective = np.inf
         self.step()
 
+    def restart(self) -> None:
+        """Drop the momentum."""
+        self._run = 0
+
     def release(self) -> None:
         """Let go of the penalty's memory, until `use` is called."""
         self._penalty = self._proximal = None

@@ -98,7 +98,7 @@ class Metric:
     def confidence(self, support: np.ndarray) -> np.ndarray:
         """1 in the pixels that the data hold as well as most, and less where few rays pass."""
         variances = np.sum(self.unwhitening**2, axis=(0, 1))
-        return stretched(np.minimum(2 * np.median(variances) / variances, 1), support.shape)
+        return stretched(np.minimum(2 * np.median(variances) / variances, 1) ** 2, support.shape)
 
     def whitened(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient on any grid, with respect to the whitened images."""

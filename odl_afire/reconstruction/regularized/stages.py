@@ -29,12 +29,14 @@ DEFAULT_TOLERANCE = 1.5e-3
 
 #: The steps of the start, which has one material, before and after its metric is renewed.
 _START = 4, 12
-#: Pilot steps end when the images change by less than this, on coarse grids and on the others.
-_COARSE_TOLERANCE, _PILOT_TOLERANCE = 1e-3, 4e-3
+#: Pilot steps end when the images change by less than this: on coarse grids, the user's, a finer.
+_COARSE_TOLERANCE, _PILOT_TOLERANCE, _FINE_TOLERANCE = 1e-3, 1e-2, 4e-3
 #: The most pilot steps on the grid of twice the user's pixel size. Coarser ones get more.
 _COARSE_STEPS = 8
 #: The noise is measured less often once it falls by less than this factor.
 _SETTLED = 0.9
+#: The pilots' momentum leaves the densities swinging. So many steps with little of it end that.
+_LAST_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def solve_regularized(
     stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
     if levels.is_worth_refining(stage.level, stage.measure_noise().in_data):
         stage.move_to(levels.level(-1), progress)
-        stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
+        stage.pilot(progress.remaining // 2, _FINE_TOLERANCE)
         stage.measure_noise()
     noise = stage.noise
     strength = penalty.smoothing * (noise.in_data if penalty.choice is None else penalty.choice)
@@ -146,13 +148,14 @@ class _Stage:
     def settle(self, tol: float) -> Status:
         """Step with a fixed penalty until the images change by less than ``tol``."""
         change = np.inf
+        self.descent.restart()
         for count in itertools.count(1):
             if self._progress is None or not self._progress.remaining:
                 break
             change = min(self._step(), np.inf if tol else change)
             if self.descent.is_stuck and not change <= (tol or DEFAULT_TOLERANCE):
                 return Status.STALLED
-            if tol and change <= tol and count >= 2:
+            if tol and change <= tol and count >= _LAST_STEPS:
                 break
         return Status.CONVERGED if change <= (tol or DEFAULT_TOLERANCE) else Status.MAX_ITERATIONS
 
