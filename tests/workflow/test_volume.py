@@ -137,3 +137,14 @@ def test_a_lost_scheduler_is_named_and_the_finished_slices_stay(tmp_path):
     ):
         reconstruct_volume(scan, store, client=client, callback=lambda *_: cluster.close())
     assert len(load_result(store).failed) == 2
+
+
+def test_slices_of_air_beyond_the_object_succeed(tmp_path):
+    path, rng = write_stack(tmp_path, 5, solver={}), np.random.default_rng(1)
+    for name in ("low.npy", "high.npy"):
+        stack = np.load(tmp_path / name)
+        stack[:, 1:] = rng.normal(0, 0.002, stack[:, 1:].shape)
+        np.save(tmp_path / name, stack)
+    result = reconstruct_volume(load_scan(path), tmp_path / "v.zarr")
+    assert [report.get("status") for report in result.reports] == ["converged"] * 5
+    assert np.abs(result.images[1:]).max() < 0.05
