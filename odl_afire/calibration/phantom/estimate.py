@@ -86,9 +86,10 @@ class Estimate:
                 / _EVIDENCE_OF_USUAL.get(name, _EVIDENCE)
                 for name in sorted(self.taken)
             }
-            if min(worth.values()) > 1:
+            if not (needless := [name for name in worth if worth[name] <= 1]):
                 break
-            self.taken.remove(min(worth, key=worth.__getitem__))
+            # Where either of two would do, the usual one stays.
+            self.taken.remove(min(needless, key=lambda n: (n in _EVIDENCE_OF_USUAL, worth[n])))
         self.x = np.where(self._free(self.taken), self.x, self._usual)
         system, free = self._descend(), self._free(self.taken)
         slopes = system[:, 1:][:, free]
