@@ -60,7 +60,7 @@ def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float
             f"shape {beam.shape}, got {values.shape}. For one row, use estimate_offset"
         )
     pairs = _Pairs(values, beam, Rig.of_beam(beam, geometry))
-    level = max(abs(pairs.rig.rows).argmin() - 2, 0)
+    level = max(int(abs(pairs.rig.rows).argmin()) - 2, 0)
     middle = np.ma.masked_invalid(values[:, :, level : level + 5]).mean(axis=2, dtype=float)
     found = np.array([offset_of(middle.filled(np.nan), beam, pairs.rig.detector == "curved"), 0])
     for blur, count in _ROUNDS:

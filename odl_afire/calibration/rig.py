@@ -55,7 +55,8 @@ class Rig:
         """Describe a geometry, and the `Beam` or `ConeBeam` that was read from it."""
         middle, rows = abs(beam.distances).argmin(), np.zeros(0)
         if len(beam.shape) == 3:
-            rows = np.linspace(*beam.row_heights[:, middle], beam.shape[2])
+            first, last = beam.row_heights[:, middle]
+            rows = np.linspace(first, last, beam.shape[2])
         if beam.is_parallel:
             return cls("parallel", 0.0, 0.0, beam.distances, rows)
         if len(rows):

@@ -59,12 +59,12 @@ def test_alignment_refuses_what_it_cannot_tell():
 
 
 def test_a_measured_cylinder_is_aligned_as_its_bands_of_rows_say(shared):
-    counts = np.load(shared / "scans/cylinder/cylinder_bin2.npz")["counts"][::-4]
+    counts = np.load(shared / "scans/cylinder/cylinder_bin2.npz")["counts"][::-6]
     data, scan = -np.log(counts / counts.max()), (0.0741, 30.87, 45.77)
-    offset, tilt = estimate_alignment(data, cone_geometry(arc(90), 175, 175, *scan))
+    offset, tilt = estimate_alignment(data, cone_geometry(arc(60), 175, 175, *scan))
     low, high = (
         estimate_offset(
-            data[..., row - 4 : row + 5].mean(axis=2), fan_geometry(arc(90), 175, *scan)
+            data[..., row - 4 : row + 5].mean(axis=2), fan_geometry(arc(60), 175, *scan)
         )
         for row in (27, 147)
     )

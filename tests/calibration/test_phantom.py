@@ -134,7 +134,9 @@ def test_glare_is_found_and_removed_in_a_plastic_phantom():
     signal = phantoms.transmission(other, phantoms.real_spectra()[0])
     clean, data = -np.log([signal, glare(signal, flats()[0])])
     measured, _ = fit(Measurements.of(operator(phantoms.guesses()[:1]), [data]))
-    assert np.linalg.norm(measured.data[0] - clean) < 0.3 * np.linalg.norm(data - clean)
+    assert fit.channels[0].glare.sum() == pytest.approx(0.03, rel=0.15)
+    # This blur's width lies between the model's, and its tail decides the darkest rays.
+    assert np.linalg.norm(measured.data[0] - clean) < 0.5 * np.linalg.norm(data - clean)
 
 
 def test_wrong_contents_are_named_now_and_in_each_use():

@@ -88,8 +88,8 @@ class Estimate:
             }
             if not (needless := [name for name in worth if worth[name] <= 1]):
                 break
-            # Where either of two would do, the usual one stays.
-            self.taken.remove(min(needless, key=lambda n: (n in _EVIDENCE_OF_USUAL, worth[n])))
+            # A free shape can stand in for nearly anything, so it goes first.
+            self.taken.remove(min(needless, key=lambda n: (n != "shape", worth[n])))
         self.x = np.where(self._free(self.taken), self.x, self._usual)
         system, free = self._descend(), self._free(self.taken)
         slopes = system[:, 1:][:, free]

@@ -141,8 +141,8 @@ class Exposure:
         """Each ray's primary I/I₀, and the bulk's attenuation of what is left of the beam."""
         weights = self.binned(weights)
         used = weights.max(axis=0) > 1e-7
-        mu = np.float32(self.attenuation[:, used] * densities[:, None])
-        factors = np.float32(weights[:, used, None] * np.stack([mu[0] ** 0, mu[bulk]], axis=1))
+        mu = (self.attenuation[:, used] * densities[:, None]).astype(np.float32)
+        factors = weights[:, used, None].astype(np.float32) * np.stack([mu[0] ** 0, mu[bulk]], 1)
         paths = self.paths[:, views]
         sums = np.empty((*paths.shape[1:], 2), np.float32)
         for column, factor in enumerate(factors):

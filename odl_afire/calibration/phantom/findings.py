@@ -96,7 +96,7 @@ def _missing(fit: PhantomFit, contents: Sequence[Material], like_bulk: bool) -> 
     """The names of the contents that were not found, among those like the bulk or the others."""
     alike = abs(fit.levels.mean(axis=1) - 1) < _WALL
     missing = np.flatnonzero(~fit.layout.found & (alike == like_bulk))
-    return " or ".join(contents[k].name for k in missing)
+    return " or ".join(contents[k].name for k in missing.tolist())
 
 
 def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:

@@ -24,6 +24,8 @@ _HALF_DEGREES = np.radians(np.arange(720) / 2)
 #: The voltages and filters of Low, Mid and High, and a guess at the tube's window in mm Al.
 _QUAIL_TUBES: list[tuple[int, dict]] = [(50, {}), (80, {"Al": 1}), (120, {"Cu": 0.5})]
 _WINDOW = 0.5
+#: In g/cm².
+_CSI_PER_MM = 0.451
 
 
 def scans(folder: Path) -> Iterator[tuple[str, Result, dict[str, Any]]]:
@@ -81,7 +83,7 @@ def _carried_over(calibration: Calibration, mid: MultispectralTransform) -> Cali
         kvp,
         filters | {"Cu": mean["added copper (mm)"], "W": mean["added tungsten (µm)"] / 1e3},
         inherent=max(_WINDOW + mean["added aluminium (mm)"], 0),
-        absorber={"CsI": 10 * mean["scintillator (g/cm²)"] / Material.named("CsI").density},
+        absorber={"CsI": mean["scintillator (g/cm²)"] / _CSI_PER_MM},
     )
     scatter, glare = (low.scatter + high.scatter) / 2, (low.glare + high.glare) / 2
     guess = energies_of(mid.spectra[0])
