@@ -70,7 +70,10 @@ def _excess(measured: Measurements, solution: Solution) -> str | None:
             left *= some_lines(measured.trust[q], gaps.views) > 0.005
         powers.append([np.mean(lines**2), np.mean(left**2), diagnostics.ray_noise(lines) ** 2])
     size, left, noise = np.sqrt(np.mean(powers, axis=0))
-    if left <= max(_POOR * size, 3 * noise):
+    coarseness = 1.0  # Pixels that are wider than the cells fit an edge less well.
+    if beam := usable_beam(measured.op.rays[0]):
+        coarseness = measured.op.domain[0].cell_sides[0] / np.abs(np.diff(beam.distances)).max()
+    if left <= max(_POOR * size * np.clip(coarseness / 1.5, 1, 4), 3 * noise):
         return None
     return f"the residual, {left:.2g} rms, stays far above the noise, about {noise:.2g}"
 
