@@ -61,6 +61,18 @@ def judge(
     return replace(result, warnings=tuple(messages))
 
 
+def _from_pixels(measured: Measurements) -> float:
+    """The relative misfit that the grid alone may cause. It grows with pixels wider than cells."""
+    beam = usable_beam(measured.op.rays[0])
+    if beam is None:
+        return _POOR
+    sides = measured.op.domain[0].cell_sides
+    ratio = sides[0] / (1.5 * np.abs(np.diff(beam.distances)).max())
+    if len(sides) == 3:
+        ratio = max(ratio, sides[2] / beam.row_pitch)
+    return _POOR * float(np.clip(ratio, 1, 4))
+
+
 def _excess(measured: Measurements, solution: Solution) -> str | None:
     """Say if the trusted rays' misfit is far above the noise, and above what pixels can cause."""
     powers = []
@@ -70,10 +82,7 @@ def _excess(measured: Measurements, solution: Solution) -> str | None:
             left *= some_lines(measured.trust[q], gaps.views) > 0.005
         powers.append([np.mean(lines**2), np.mean(left**2), diagnostics.ray_noise(lines) ** 2])
     size, left, noise = np.sqrt(np.mean(powers, axis=0))
-    coarseness = 1.0  # Pixels that are wider than the cells fit an edge less well.
-    if beam := usable_beam(measured.op.rays[0]):
-        coarseness = measured.op.domain[0].cell_sides[0] / np.abs(np.diff(beam.distances)).max()
-    if left <= max(_POOR * size * np.clip(coarseness / 1.5, 1, 4), 3 * noise):
+    if left <= max(_from_pixels(measured) * size, 3 * noise):
         return None
     return f"the residual, {left:.2g} rms, stays far above the noise, about {noise:.2g}"
 
@@ -81,7 +90,9 @@ def _excess(measured: Measurements, solution: Solution) -> str | None:
 def _structure(measured: Measurements, residuals: list[ScanResidual]) -> str | None:
     """Say if a large misfit is mostly in broad patches, which neither noise nor pixels make."""
     for scan, each in enumerate(residuals):
-        least = max(0.45 * each.misfit.std(), _POOR * np.sqrt(np.mean(each.data**2)))
+        least = max(
+            0.45 * each.misfit.std(), _from_pixels(measured) * np.sqrt(np.mean(each.data**2))
+        )
         if each.smooth_size > least and measured.inlay is None:
             return f"the residual of scan {scan} has structure, of {each.smooth_size:.2g} rms"
     return None

@@ -113,3 +113,9 @@ def test_movement_in_a_cone_beam(feed):
     assert np.all(
         np.abs(after - true).mean((1, 2, 3)) < 0.2 * np.abs(before - true).mean((1, 2, 3))
     )
+
+
+def test_thick_voxels_give_no_warning():
+    op, data, *_ = volume_scan()
+    result = af.reconstruct(op, data)
+    assert not result.warnings and [each.shape for each in result.residual_maps] == [(72, 64)] * 2
