@@ -56,7 +56,7 @@ class Pilot:
     @classmethod
     def _binned(cls, measured: Measurements, pixels: int) -> "Pilot | None":
         op, beams = measured.op, [usable_beam(ray) for ray in measured.op.rays]
-        if not all(beams):
+        if not all(beams) or min(gaps.views.sum() for gaps in measured.gaps) < 16:
             return None
         space = _whole_field(beams, op.domain[0].ndim, pixels)
         views = [_some_views(beam, gaps, pixels) for beam, gaps in zip(beams, measured.gaps)]
@@ -173,10 +173,10 @@ def _some_views(beam: Any, gaps: Gaps, pixels: int) -> np.ndarray:
     kept = np.flatnonzero(gaps.views)
     steps = np.abs(np.diff(beam.angles[kept]))
     # Views that leap around the circle, or come in bursts, would not thin out evenly.
-    if len(kept) < 16 or np.percentile(steps, 95) > 0.2:
+    if np.percentile(steps, 95) > 0.2:
         return kept
     turns = max(np.ptp(beam.angles[kept]) / (2 * np.pi), 0.75)
-    return kept[:: max(1, int(len(kept) / (turns * _VIEWS_PER_PIXEL * pixels)))]
+    return kept[:: max(1, int(len(kept) / max(turns * _VIEWS_PER_PIXEL * pixels, 16)))]
 
 
 def _bins(beam: Any, space: odl.DiscretizedSpace) -> tuple[int, ...]:

@@ -16,6 +16,9 @@ from ..measurements import Measurements
 from ..pilot import Pilot
 from .each_scan import Outcome
 
+#: With fewer views, each scan's own streaks look like a turn.
+_FEWEST_VIEWS = 40
+
 
 def movement(measured: Measurements) -> Outcome:
     """Register each scan's quick image with the first's, and move that scan's rays to match.
@@ -25,7 +28,7 @@ def movement(measured: Measurements) -> Outcome:
     op = measured.op
     later = [q for q in range(1, len(op.rays)) if op.rays[q] is not op.rays[0]]
     pilot = Pilot.of(measured) if later else None
-    if pilot is None:
+    if pilot is None or min(map(len, pilot.views)) < _FEWEST_VIEWS:
         return None
     rays, notes, mended = list(op.rays), [], True
     for scan in later:

@@ -13,8 +13,9 @@ from .residuals import ScanResidual
 
 #: An inconsistency counts from this many standard errors, and from this share of the data.
 _SIGNIFICANT, _LEAST = 7, 3e-4
-#: Truncated and starved scans leave up to these shares themselves.
-_LEAST_IF_TRUNCATED, _LEAST_IF_STARVED = 2.5e-3, 4e-3
+#: Truncated, starved and well calibrated scans leave up to these shares themselves.
+_LEAST_IF_TRUNCATED = 2.5e-3
+_LEAST_AFTER = {"low_counts": 4e-3, "calibration": 1e-3}
 _LARGEST_AIR = 0.03
 
 
@@ -28,16 +29,17 @@ def wrong_response(
 ) -> str | None:
     """Test that air is zero, that all directions agree, and that any ``images`` are flat."""
     for scan, (data, gaps) in enumerate(zip(measured.data, measured.gaps)):
-        air = air_readings(data, gaps.views)[0]
-        if np.isfinite(air).mean() > 0.3 and abs(level := np.nanmedian(air)) > _LARGEST_AIR:
+        air, noise = air_readings(data, gaps.views)
+        largest = max(_LARGEST_AIR, noise)
+        if np.isfinite(air).mean() > 0.3 and abs(level := np.nanmedian(air)) > largest:
             return (
                 f"air reads {level:.2g} in scan {scan}, not 0, so the flat field does not match "
                 "it; take a new one, or switch on the correction 'level'"
             )
 
     fits = [inconsistency(r, b, gaps.views) for r, b, gaps in zip(residuals, beams, measured.gaps)]
-    shares, least = [], _LEAST_IF_TRUNCATED if truncated else _LEAST
-    least = _LEAST_IF_STARVED if "low_counts" in corrections else least
+    floors = [_LEAST_AFTER.get(name, _LEAST) for name in corrections]
+    shares, least = [], max([_LEAST_IF_TRUNCATED if truncated else _LEAST, *floors])
     for fit, residual in zip(fits, residuals):
         # A little of any other misfit, such as a wrong geometry's, looks like one too.
         is_clear = abs(fit.significance) > _SIGNIFICANT and fit.size > 0.4 * residual.smooth_size

@@ -119,3 +119,10 @@ def test_thick_voxels_give_no_warning():
     op, data, *_ = volume_scan()
     result = af.reconstruct(op, data)
     assert not result.warnings and [each.shape for each in result.residual_maps] == [(72, 64)] * 2
+
+
+@pytest.mark.parametrize("step", [2, 16])
+def test_a_few_views_show_no_movement(step):
+    op, data, _ = simulate(switching(48, columns=48, pitch=0.9), 1e5, n=16)
+    lost = np.broadcast_to(np.arange(48)[:, None] % step > 0, (48, 48))
+    assert correct(Measurements.of(op, data, mask=[lost, lost]))[1] == {}
