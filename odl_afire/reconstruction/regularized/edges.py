@@ -15,6 +15,8 @@ from .noise import Noise
 _WEIGHT, _EDGE = 2.1, 2.0
 #: A coarse grid's errors would last on the finer ones, so it is smoothed this much more.
 _COARSE = 2
+#: On a finer grid than the user's, specks of noise span several pixels, and take more to remove.
+_FINE = 1.2
 #: The radius, in pixels, over which an edge is taken to keep its mix of materials.
 _EDGE_RADIUS = 0.7
 
@@ -31,11 +33,9 @@ def adapted_tv(
     for d in range(1, len(images)):
         # A jump off the edge's proportion is more often a streak, which must not shield itself.
         relaxation[d] /= np.sqrt(relaxation[d, d])
+    extra = _COARSE if level.number > 0 else _FINE if level.number < 0 else 1
     weights = matrices.product(relaxation, whitening)
-    weights *= (
-        np.float32(factor * _WEIGHT * (_COARSE if level.number > 0 else 1) * sides.min())
-        * noise.in_gradient
-    )
+    weights *= np.float32(factor * _WEIGHT * extra * sides.min()) * noise.in_gradient
     return JointTV(level.misfit.domain, weights, nonnegative)
 
 

@@ -10,7 +10,7 @@ from ...operators import pixel_matrices as matrices
 from ...operators.elements import arrays
 
 #: With one step size for all pixels, it takes this many times the iterations of `JointTV`.
-_MORE_ITERATIONS = 3
+_MORE_ITERATIONS = 2
 
 
 class UserPenalty:

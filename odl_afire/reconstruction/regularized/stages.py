@@ -30,7 +30,7 @@ DEFAULT_TOLERANCE = 1.5e-3
 #: The steps of the start, which has one material, before and after its metric is renewed.
 _START = 4, 12
 #: Pilot steps end when the images change by less than this: on coarse grids, the user's, a finer.
-_COARSE_TOLERANCE, _PILOT_TOLERANCE, _FINE_TOLERANCE = 1e-3, 1e-2, 4e-3
+_COARSE_TOLERANCE, _PILOT_TOLERANCE, _FINE_TOLERANCE = 1e-3, 1e-2, 2.5e-3
 #: The most pilot steps on the grid of twice the user's pixel size. Coarser ones get more.
 _COARSE_STEPS = 8
 #: The noise is measured less often once it falls by less than this factor.
