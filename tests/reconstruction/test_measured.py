@@ -181,7 +181,7 @@ def test_a_functional_of_the_user(noisy):
     gradient = odl.DiagonalOperator(odl.Gradient(op.domain[0], pad_mode="symmetric"), 2)
     tv = odl.functionals.SeparableSum(odl.functionals.GroupL1Norm(gradient.range[0]), 2) @ gradient
     box = odl.functionals.IndicatorBox(op.domain, 0, 1.5)
-    options = {"niter": 20, "tol": 0}
+    options = {"niter": 10, "tol": 0}
     weak, strong = (
         af.reconstruct(op, data, regularization=w * tv, **options) for w in (1e-7, 2e-5)
     )

@@ -11,13 +11,13 @@ from .metric import Metric
 from .noise import Noise
 
 #: Radii in the user's pixels: of the finest detail given back, and of what always is.
-_FINEST, _ALWAYS = 0.7, 5.0
+_FINEST, _ALWAYS = 0.7, 4.0
 #: The attenuation has so little noise that it is always given back down to this radius.
 _ATTENUATION = 1.35
 #: Features are looked for between this radius and `_ALWAYS`, and their evidence is pooled.
-_FEATURE, _POOLED = 2.2, 1.5
+_FEATURE, _POOLED = 2.0, 1.5
 #: A feature gets half of its loss back when it stands this many noise levels clear.
-_SIGNIFICANT = 2.3
+_SIGNIFICANT = 2.1
 #: Features that stand more noise levels clear than this need no refit.
 _STRONG = 30
 #: A refit that changes the images by more than this share is mostly noise, and fades out.
