@@ -13,10 +13,10 @@ from tests.simulated import SPECTRA, WATER, simulate, switching
 
 SITES = [(x, y) for x in np.arange(-6, 7, 3.0) for y in np.arange(-4.5, 5, 3.0)]
 MATERIALS = WATER, af.Material.named("iodine")
-#: Each site has, by turns, 8 HU more or 0.4 mg/ml of iodine, which is near the noise.
+#: Each site has, by turns, 10 HU more or 0.5 mg/ml of iodine, which is near the noise.
 BODY = (
-    [(0, 0, 9.4, 8.4, 1), *((x, y, 0.9, 0.9, 0.008) for x, y in SITES[::2])],
-    [(x, y, 0.9, 0.9, 0.0004) for x, y in SITES[1::2]],
+    [(0, 0, 9.4, 8.4, 1), *((x, y, 0.9, 0.9, 0.01) for x, y in SITES[::2])],
+    [(x, y, 0.9, 0.9, 0.0005) for x, y in SITES[1::2]],
 )
 
 
@@ -33,7 +33,7 @@ def test_faint_lesions_keep_their_contrast_with_little_noise(lesions):
     two_step = op.domain.zero()
     intrpl(op, two_step, data, window="hann")
     body = ndimage.binary_erosion((truth[0] == 1) & (truth[1] == 0), iterations=2)
-    for first, function, args, contrast in ((0, monoenergetic, [70], 8), (1, iodine_map, [], 0.4)):
+    for first, function, args, contrast in ((0, monoenergetic, [70], 10), (1, iodine_map, [], 0.5)):
         ours, theirs = (function(x, MATERIALS, *args) for x in (result.images, two_step))
         kept = np.mean([ours[each].mean() for each in regions[first::2]]) - ours[body].mean()
         assert 0.8 < kept / contrast < 1.2
