@@ -1,7 +1,8 @@
 """Which part of space a 3D scan crosses, and which part it determines."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -65,3 +66,12 @@ def determined(beam: "ConeBeam", grid: Grid) -> np.ndarray:
         always &= seen
     nearest = [((np.arange(n) + 0.5) * m / n).astype(int) for n, m in zip(grid.shape[:2], shape)]
     return always[nearest[0]][:, nearest[1]]
+
+
+def determined_shares(beams: Sequence[Any], grid: Grid) -> np.ndarray:
+    """The share of each slice's field of view that the beam which sees least determines."""
+    shape = np.minimum(grid.shape, (_POINTS, _POINTS, grid.shape[2]))
+    probes = replace(grid, shape=tuple(shape), pixel=grid.pixel * grid.shape / shape)
+    fields = [beam.field_of_view(probes).any(axis=2) for beam in beams]
+    shares = [b.determined(probes)[f].sum(axis=0) / max(f.sum(), 1) for b, f in zip(beams, fields)]
+    return np.min(shares, axis=0)

@@ -77,8 +77,8 @@ class Result:
         For each scan, a small picture of the data less the model, as (views, columns). It is
         noise alone if the model is right.
     determined
-        In 3D, the slices whose middle every scan sees over half a turn. The others are in part
-        filled in from their neighbours.
+        In 3D, the slices that every scan sees over half a turn. The others are in part filled in
+        from their neighbours.
     origin
         What `measure` needs to know of the run. It is not stored in files.
     """

@@ -7,12 +7,15 @@ import numpy as np
 
 from ..operators import MultispectralTransform
 from ..projector.beam import Beam, Grid, beam_of, has_rows
+from ..projector.coverage import determined_shares
 from .clues.sampling import bin_means, with_rows
 
 #: Attenuation below this share of the object's, or this number of noise levels, is air.
 _FAINT, _SIGNIFICANT = 1e-3, 5
 #: Up to this share of the object's attenuation, an end may be air with a wrong flat field.
 _DIM = 0.1
+#: A slice is determined if this share of its field of view is.
+_WHOLLY = 0.98
 
 
 @dataclass(frozen=True)
@@ -46,15 +49,9 @@ class Shadow:
 
 
 def determined_planes(op: MultispectralTransform) -> range | None:
-    """The slices that every scan sees over half a turn, near the axis, if the scans are 3D."""
+    """The slices that every scan sees over half a turn, if the scans are 3D."""
     beams: list[Any] = [has_rows(ray) and beam_of(ray) for ray in op.rays]
     if not all(beams):
         return None
-    grid, side = Grid.of(op.domain[0]), min(beam.field_radius for beam in beams) / 2
-    core = Grid(
-        (3, 3, grid.shape[2]),
-        np.array([side, side, grid.pixel[2]]),
-        np.append(beams[0].axis, grid.centre[2]),
-    )
-    planes = np.flatnonzero(np.all([beam.determined(core) for beam in beams], axis=(0, 1, 2)))
+    planes = np.flatnonzero(determined_shares(beams, Grid.of(op.domain[0])) >= _WHOLLY)
     return range(planes[0], planes[-1] + 1) if planes.size else range(0)

@@ -1,7 +1,5 @@
 """What `odl-afire check` says of a scan."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..io import limits
@@ -15,9 +13,6 @@ from ..io.scan_file.scan import Scan
 from ..io.scan_file.vectors import VectorGeometry
 from .parts import Part, choose_slab, divide
 from .record import energy_range
-
-#: Coverage is found at this many points across the grid.
-_PROBES = 16
 
 
 def describe(scan: Scan) -> str:
@@ -166,15 +161,13 @@ def _runs(chosen: np.ndarray) -> str:
 
 def determined_shares(model: Model) -> np.ndarray:
     """The share of each plane's field of view that all channels see over half a turn."""
+    from ..projector import coverage
     from ..projector.beam import Grid
     from ..projector.cone_beam import ConeBeam
 
-    size = tuple(model.grid.width / _PROBES)
-    probes = Grid.of(replace(model.grid, shape=(_PROBES, _PROBES), pixel_size=size).space())
-    beams = [ConeBeam.of(channel.geometry.to_odl(), probes) for channel in model.channels]
-    inside = np.all([each.field_of_view(probes) for each in beams], axis=0).sum(axis=(0, 1))
-    determined = np.all([each.determined(probes) for each in beams], axis=0)
-    return determined.sum(axis=(0, 1)) / np.maximum(inside, 1)
+    grid = Grid.of(model.grid.space())
+    beams = [ConeBeam.of(channel.geometry.to_odl(), grid) for channel in model.channels]
+    return coverage.determined_shares(beams, grid)
 
 
 def _describe_run(scan: Scan) -> list[str]:

@@ -20,6 +20,7 @@ from ..io.scan_file.model import Model, digest
 from ..io.scan_file.scan import Scan
 from ..io.writers.results import Report, above_name, residual_name
 from ..projector.beam import Grid, beam_of
+from ..projector.coverage import determined_shares
 from .parts import Part
 
 # The kernels are threaded themselves, and Numba's default threading layer aborts if two
@@ -141,19 +142,9 @@ def _solve(model: Model, part: Part, data: Any, callback: Callable | None = None
     if len(images) > kept.stop:
         diagnostics[above_name(first)] = images[kept.stop].copy()
     report["slab"] = [first, part.slices[-1]]
-    reports = [report | {"determined": round(share, 3)} for share in _determined(op)[kept].tolist()]
+    shares = determined_shares(list(map(beam_of, op.rays)), Grid.of(op.domain[0]))
+    reports = [report | {"determined": round(share, 3)} for share in shares[kept].tolist()]
     return Outcome(part, reports, images[kept], diagnostics)
-
-
-def _determined(op: Any) -> np.ndarray:
-    """The share of each plane's field of view that is seen over half a turn."""
-    grid, shares = Grid.of(op.domain[0]), []
-    for ray in op.rays:
-        beam: Any = beam_of(ray)
-        seen = beam.determined(grid)
-        field = np.atleast_3d(beam.field_of_view(grid)).any(axis=2)
-        shares.append(seen[field].sum(axis=0) / max(field.sum(), 1))
-    return np.min(shares, axis=0)
 
 
 def _operator(model: Model, part: Part) -> Any:

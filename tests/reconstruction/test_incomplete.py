@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import odl_afire as af
+from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals, voxel_images
 from odl_afire.reconstruction.regularized.descent import Descent
 from tests.ellipses import pixel_image, turn
-from tests.simulated import BODY, SPECTRA, error, fan, simulate, switching
+from tests.simulated import BODY, BONE, SPECTRA, WATER, error, fan, simulate, switching
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
 
@@ -92,3 +93,44 @@ def test_a_scan_of_air_converges_to_nothing(regularization):
     noise = np.random.default_rng(0).normal(0, 0.003, np.shape(data))
     result = af.reconstruct(op, noise, regularization=regularization)
     assert result.converged and np.abs(result.images.asarray()).mean() < 0.005
+
+
+def helix(space):
+    views = [(np.arange(120) + shift) * np.pi / 24 for shift in (0, 0.5)]
+    scans = [
+        af.cone_geometry(v, 40, 8, 1.1, 50, 85, curved=True, feed=4.6, height=-5.7) for v in views
+    ]
+    return af.MultispectralTransform(
+        [af.ray_transform(space, s) for s in scans], SPECTRA, (WATER, BONE)
+    )
+
+
+def test_a_body_longer_than_the_helix_and_than_the_grid():
+    body = [
+        Ellipsoid((1.0, 0.0), (0, 0, 0), (8, 6.5, np.inf)),
+        Ellipsoid((-1.0, 1.5), (3, 1, 0), (2.5, 2.5, 6)),
+    ]
+    op = helix(
+        space := odl.uniform_discr([-10, -10, -2], [10, 10, 9], (20, 20, 11), dtype="float32")
+    )
+    data = op.spectral_map(
+        [list(np.float32(line_integrals(body, ray.geometry))) for ray in op.rays]
+    )
+    result = af.reconstruct(op, data)
+    assert result.converged and result.determined.start == 0 and 5 <= result.determined.stop <= 8
+    images, truth = result.images.asarray(), voxel_images(body, space)
+    # The first slice is the grid's end, with matter beyond it.
+    assert all(error(images[..., k], truth[..., k]) < 0.12 for k in result.determined)
+
+
+def test_exact_helical_data_are_fitted_although_the_ends_are_not_determined():
+    op = helix(
+        space := odl.uniform_discr([-10, -10, -9], [10, 10, 9], (12, 12, 12), dtype="float32")
+    )
+    x, y, z = space.meshgrid
+    truth = np.array([np.hypot(x, y) + 0 * z < 7, 0.8 * (np.hypot(x - 3, np.hypot(y, z)) < 3)])
+    result = af.reconstruct(op, op(truth), regularization=0, tol=3e-5)
+    assert result.converged and len(result.determined) < 12
+    assert (
+        error(result.images.asarray()[..., result.determined], truth[..., result.determined]) < 1e-4
+    )
