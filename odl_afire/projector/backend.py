@@ -85,17 +85,21 @@ def variant(ray: odl.Operator, dtype: Any = None, model: str | None = None) -> o
 
 
 def hastened(ray: odl.Operator, reach: float = np.inf, tolerance: float = 0.1) -> odl.Operator:
-    """Return a compiled 3D ray transform with two shortcuts, and any other as it is.
+    """Return a compiled ray transform with two shortcuts, and any other as it is.
 
-    It may leave out voxels more than ``reach`` from `Beam.axis` in x and y, and sample a ray up to
-    ``tolerance`` slices from its true height, which lets neighbouring steps share their
+    It may leave out voxels more than ``reach`` from `Beam.axis` in x and y, and in 3D sample a ray
+    up to ``tolerance`` slices from its true height, which lets neighbouring steps share their
     interpolation along z. The adjoint stays exact.
     """
     backend = compiled_backend(ray)
-    if backend is None or not isinstance(beam := backend.lines.beam, ConeBeam):
+    if backend is None:
         return ray
-    beam = replace(beam, reach=reach, tolerance=tolerance)
-    return _wrap(ray.domain, ray.geometry, _Lines(beam, backend.lines.grid), backend.model)
+    beam = replace(backend.lines.beam, reach=reach)
+    if isinstance(beam, ConeBeam):
+        beam = replace(beam, tolerance=tolerance)
+    lines = _Lines(beam, backend.lines.grid)
+    hasty = CompiledBackend(backend.vol_space, backend.proj_space, lines, backend.model)
+    return RayTransform(ray.domain, ray.geometry, impl=hasty, proj_space=ray.range)
 
 
 def compiled_backend(ray: odl.Operator) -> "CompiledBackend | None":
@@ -118,7 +122,8 @@ class _Lines:
 
 def _wrap(space: Any, geometry: tomo.Geometry, lines: _Lines, model: str) -> tomo.RayTransform:
     sinograms = tomo.RayTransform(space, geometry, impl=CompiledBackend).range
-    return RayTransform(space, geometry, impl=CompiledBackend(space, sinograms, lines, model))
+    backend = CompiledBackend(space, sinograms, lines, model)
+    return RayTransform(space, geometry, impl=backend, proj_space=sinograms)
 
 
 class CompiledBackend:

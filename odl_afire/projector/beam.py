@@ -1,7 +1,7 @@
 """The lines of a scan and the pixels of a grid, read from ODL's objects."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -75,6 +75,8 @@ class Beam:
     distances: np.ndarray
     axis: np.ndarray
     source_radius: float
+    #: The projector may leave out the pixels that are farther than this from the axis.
+    reach: float = field(default=np.inf, kw_only=True)
 
     @classmethod
     def of(cls, geometry: tomo.Geometry, grid: Grid) -> "Beam":

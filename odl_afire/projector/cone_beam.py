@@ -47,7 +47,6 @@ class ConeBeam(Beam):
     heights: np.ndarray
     row_heights: np.ndarray
     row_pitch: float
-    reach: float = np.inf
     tolerance: float = 0.0
 
     @classmethod

@@ -41,7 +41,8 @@ class Projection:
             if chosen.size:
                 view, column = _in_bundles(chosen, beam.shape[1])
                 rays = _walks(beam, grid, view, column, across, model)
-                bands = _bands_crossed(rays, *rows.shape[:2]) + first_row // BAND
+                within = _rows_in_reach(beam, grid, view, column, across)
+                bands = _bands_crossed(rays, *rows.shape[:2], within) + first_row // BAND
                 rays[..., 0] -= first_row * rays[..., 1]
                 border = (0, -len(rows) % BAND), (1, self._width - rows.shape[1] - 1), (0, 0)
                 table = np.pad(rows, border, constant_values=-1)
@@ -141,12 +142,27 @@ def _walks(
     return np.stack([start, drift, sharpness, grid.pixel[along] / np.abs(normal[across])], axis=-1)
 
 
-def _bands_crossed(rays: np.ndarray, rows: int, columns: int) -> np.ndarray:
+def _rows_in_reach(
+    beam: Beam, grid: Grid, view: np.ndarray, column: np.ndarray, across: int
+) -> tuple:
+    """The first and the last row in which each ray is near the disc that the beam must reach."""
+    if np.isinf(beam.reach):
+        return 0, np.inf
+    along, radius = 1 - across, beam.reach + 3 * grid.pixel.max()
+    angle, distance = beam.angles[view] - beam.fan_angles[column], beam.distances[column]
+    normal, squares = (np.cos(angle), np.sin(angle)), radius**2 - distance**2
+    middle = beam.axis[along] + distance * normal[along] - grid.coordinates(along)[0]
+    half = np.where(squares > 0, np.abs(squares) ** 0.5 * np.abs(normal[across]), -1)
+    return (middle - half) / grid.pixel[along], (middle + half) / grid.pixel[along]
+
+
+def _bands_crossed(rays: np.ndarray, rows: int, columns: int, within: tuple) -> np.ndarray:
     """The range of bands in which some ray of each bundle meets the image."""
     start, drift = rays[..., 0], rays[..., 1]
     drift = np.copysign(np.maximum(np.abs(drift), 1e-30), drift)
     borders = -start / drift, (columns + 1 - start) / drift
     enter, leave = np.maximum(np.minimum(*borders), 0), np.minimum(np.maximum(*borders), rows - 1)
+    enter, leave = np.maximum(enter, within[0]), np.minimum(leave, within[1])
     first = np.where(enter <= leave, enter, rows).min(axis=1)
     last = np.where(enter <= leave, leave, -1).max(axis=1)
     return np.stack([first // BAND, last // BAND + 1], axis=-1).astype(np.int64)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from odl.applications import tomo
 
 import odl_afire as af
+from odl_afire.projector.backend import hastened
 from odl_afire.projector.beam import Beam, Grid
 from odl_afire.projector.symmetry import Symmetries
 from tests.ellipses import CASES, exact_sinogram, lines, pixel_image, turn
@@ -202,3 +203,14 @@ def test_sorting_views_keeps_every_direction(angles):
 def test_descending_angles_point_to_sort_views():
     with pytest.raises(ValueError, match="sort_views"):
         af.parallel_geometry([1.0, 0.0], 4, 1.0)
+
+
+@pytest.mark.parametrize("name", ["curved", "off centre", "parallel"])
+def test_skipping_the_air_changes_nothing_inside_the_disc(name):
+    space, geometry = CASES[name]
+    ray, disc = af.ray_transform(space, geometry), np.hypot(*space.meshgrid) <= 4
+    hasty, rng = hastened(ray, reach=4), np.random.default_rng(0)
+    image, sinogram = rng.random(space.shape), rng.random(ray.range.shape)
+    np.testing.assert_allclose(hasty(image * disc).data, ray(image * disc).data, atol=1e-12)
+    np.testing.assert_allclose(hasty.adjoint(sinogram).data[disc], ray.adjoint(sinogram).data[disc])
+    assert hasty(image).norm() < 0.9 * ray(image).norm()

@@ -25,7 +25,7 @@ from .metric import Metric
 from .noise import Noise, NoiseMeter
 from .refit import refit
 
-DEFAULT_TOLERANCE = 1.5e-3
+DEFAULT_TOLERANCE = 3e-3
 
 #: The steps of the start, which has one material, before and after its metric is renewed.
 _START = 4, 12
