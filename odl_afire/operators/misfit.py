@@ -14,7 +14,7 @@ from ..projector.subsets import is_helical
 from ..projector.threads import in_parallel, scratch
 from .elements import FunctionOfImages, arrays
 from .transform import MultispectralTransform, as_data
-from .view_parts import Part, parts_of
+from .view_parts import Part, parts_of, summed_over
 
 #: The width of the data's smoothing, relative to what theory gives for a pixel's mean.
 _APERTURE = 0.85
@@ -96,9 +96,9 @@ class WeightedMisfit(odl.functionals.Functional):
         Each scan's data less the model are written to ``misfits``, if given. With ``parts``, only
         their views count.
         """
-        value, gradient = 0.0, np.zeros_like(images)
-        for part in parts or self.parts:
-            pulls = []
+
+        def add(part: Part, gradient: np.ndarray) -> float:
+            value, pulls = 0.0, []
             for q, residual, slopes in self.linearised(part, images):
                 scan = self.scans[q]
                 if misfits:
@@ -109,7 +109,10 @@ class WeightedMisfit(odl.functionals.Functional):
                 pulls.append(np.multiply(slopes, filtered, out=slopes))
             if with_gradient:
                 part.add_transposed(sum(pulls[1:], pulls[0]), gradient)
-        return value * self.domain[0].weighting.const, gradient
+            return value
+
+        values, gradient = summed_over(parts or self.parts, add, images)
+        return sum(values) * self.domain[0].weighting.const, gradient
 
     def linearised(self, part: Part, images: np.ndarray) -> Iterator[Linearised]:
         """Evaluate the model in some views. The arrays are valid until the next call."""

@@ -1,7 +1,7 @@
 """A multispectral transform in parts of its views, so that no array need hold all the rays."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,12 @@ import numpy as np
 
 from ..projector.backend import compiled_backend
 from ..projector.subsets import view_subsets
-from ..projector.threads import scratch
+from ..projector.threads import scratch, side_by_side
 from .transform import MultispectralTransform
 
 _RAYS_PER_PART = 1 << 22
+#: Up to this many rays and pixels, each part is worked on by a thread of its own.
+_SMALL = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,12 @@ class Part:
     def shape(self) -> tuple[int, ...]:
         """That of each scan's data in these views."""
         return np.broadcast_to(0, self.ray.range.shape)[self.views].shape
+
+    @cached_property
+    def is_small(self) -> bool:
+        """Whether a thread of its own costs little memory, and the back end allows one."""
+        size = math.prod(self.shape) + self.ray.domain.size
+        return size <= _SMALL and compiled_backend(self.ray) is not None
 
     @cached_property
     def _projection(self) -> Any:
@@ -61,6 +69,18 @@ class Part:
             images = scratch("part_images", totals.shape, sinograms.dtype)
             self._projection.transpose(list(sinograms), list(images), 1.0)
             totals += images
+
+
+def summed_over(
+    parts: Sequence[Part], work: Callable[[Part, np.ndarray], Any], like: np.ndarray
+) -> tuple[list[Any], np.ndarray]:
+    """Call ``work(part, images)``, which adds to the images. Returns its results and the sum."""
+    if all(part.is_small for part in parts):
+        totals = np.zeros((len(parts), *like.shape), like.dtype)
+        results = side_by_side(lambda k: work(parts[k], totals[k]), range(len(parts)))
+        return results, totals.sum(axis=0)
+    total = np.zeros_like(like)
+    return [work(part, total) for part in parts], total
 
 
 def parts_of(op: MultispectralTransform) -> list[Part]:

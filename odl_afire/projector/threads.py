@@ -9,7 +9,7 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 _CACHE_LINE = 64
 _PIECES_PER_THREAD = 6
-_buffers = threading.local()
+_buffers, _state = threading.local(), threading.local()
 
 
 @functools.cache
@@ -37,7 +37,8 @@ def in_parallel(work: Callable[..., None], count: int, *args: Any, grain: int = 
 
     The number of threads is ``numba.get_num_threads()``.
     """
-    threads = min(numba.get_num_threads(), math.ceil(count / grain))
+    is_alone = getattr(_state, "is_side_by_side", False)
+    threads = 1 if is_alone else min(numba.get_num_threads(), math.ceil(count / grain))
     if threads <= 1:
         work(0, count, *args)
         return
@@ -57,6 +58,27 @@ def in_parallel(work: Callable[..., None], count: int, *args: Any, grain: int = 
         wait(started)
     for helper in started:
         helper.result()
+
+
+def side_by_side(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """``work(item)`` for each item, with a thread each if there are as many items as threads.
+
+    For small items that beats dividing each of their many short loops, which wakes a thread.
+    """
+    if len(items) % numba.get_num_threads():
+        return [work(item) for item in items]
+    results, errors = [None] * len(items), np.geterr()
+
+    def take(start: int, stop: int) -> None:
+        before, _state.is_side_by_side = getattr(_state, "is_side_by_side", False), True
+        try:
+            with np.errstate(**errors):
+                results[start:stop] = [work(item) for item in items[start:stop]]
+        finally:
+            _state.is_side_by_side = before
+
+    in_parallel(take, len(items))
+    return results
 
 
 _libraries = functools.cache(ThreadpoolController)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...operators.misfit import DISTRUSTED
-from ...operators.view_parts import interleaved_parts
+from ...operators.view_parts import Part, interleaved_parts, summed_over
 from ..clues.sampling import bin_means
 from .grids import stretched
 from .levels import Level
@@ -45,10 +45,10 @@ class NoiseMeter:
         self._parts = [parts[0] for parts in interleaved_parts(op, count)]
 
     def __call__(self, images: np.ndarray, metric: Metric) -> Noise:
-        misfit, rng = self._level.misfit, np.random.default_rng(0)
-        sample, variances = np.zeros_like(images), []
-        for part in self._parts:
-            pulls = []
+        misfit = self._level.misfit
+
+        def add(part: Part, sample: np.ndarray) -> list[float]:
+            rng, pulls, variances = np.random.default_rng(part.scans), [], []
             for q, residual, slopes in misfit.linearised(part, images):
                 scan = misfit.scans[q]
                 weights = scan.weights[part.views]
@@ -60,6 +60,10 @@ class NoiseMeter:
                 signs = rng.choice([-gain, gain], (len(detail), *[1] * (detail.ndim - 1)))
                 pulls.append(slopes * scan.filtered(detail * np.float32(signs), part.views))
             part.add_transposed(sum(pulls[1:], pulls[0]), sample)
+            return variances
+
+        found, sample = summed_over(self._parts, add, images)
+        variances = np.concatenate(found)
         squares = np.mean(metric.whitened(sample) ** 2, axis=0)
         squares = bin_means(squares, [min(2 * self._level.refinement, n) for n in squares.shape])
         # Two boxes are smooth enough.
