@@ -73,4 +73,4 @@ def slice_seconds(width: float, rays: int, materials: int) -> float:
 
 def volume_seconds(width: float, rays: int, materials: int) -> float:
     """Estimate the processor time of a volume that is `width` voxels across."""
-    return 1.0 + 1e-7 * width * rays * materials
+    return 5.0 + 2.3e-8 * width * rays * materials

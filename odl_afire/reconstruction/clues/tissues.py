@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import PchipInterpolator
 
 _KEV = [1, 2, 5, 10, 15, 20, 25, 30, 35, 40, 50, 60, 80, 100, 150, 200, 400, 800]
 _WATER = [4074, 617.3, 42.59, 5.33, 1.673, 0.8098, 0.5083, 0.3756, 0.3075, 0.2683, 0.2269]
@@ -23,5 +22,7 @@ def bone(energies: ArrayLike) -> np.ndarray:
 
 
 def _interpolated(energies: ArrayLike, table: list) -> np.ndarray:
+    from scipy.interpolate import PchipInterpolator
+
     curve = PchipInterpolator(np.log(_KEV), np.log(table))
     return np.exp(curve(np.log(np.clip(energies, _KEV[0], _KEV[-1]))))
