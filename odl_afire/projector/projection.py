@@ -42,7 +42,7 @@ class Projection:
                 view, column = _in_bundles(chosen, beam.shape[1])
                 rays = _walks(beam, grid, view, column, across, model)
                 within = _rows_in_reach(beam, grid, view, column, across)
-                bands = _bands_crossed(rays, *rows.shape[:2], within) + first_row // BAND
+                bands = _bands_crossed(rays, within, *rows.shape[:2]) + first_row // BAND
                 rays[..., 0] -= first_row * rays[..., 1]
                 border = (0, -len(rows) % BAND), (1, self._width - rows.shape[1] - 1), (0, 0)
                 table = np.pad(rows, border, constant_values=-1)
@@ -156,7 +156,7 @@ def _rows_in_reach(
     return (middle - half) / grid.pixel[along], (middle + half) / grid.pixel[along]
 
 
-def _bands_crossed(rays: np.ndarray, rows: int, columns: int, within: tuple) -> np.ndarray:
+def _bands_crossed(rays: np.ndarray, within: tuple, rows: int, columns: int) -> np.ndarray:
     """The range of bands in which some ray of each bundle meets the image."""
     start, drift = rays[..., 0], rays[..., 1]
     drift = np.copysign(np.maximum(np.abs(drift), 1e-30), drift)
