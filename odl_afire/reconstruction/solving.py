@@ -34,7 +34,9 @@ def solve(measured: Measurements, settings: Settings) -> Solution:
         penalty = regularized.Penalty(
             choice, settings.smoothing, settings.nonnegative, settings.support
         )
-        tol = regularized.DEFAULT_TOLERANCE if settings.tol is None else settings.tol
+        # A volume's steps are shorter, and a small feature is less of it.
+        default = regularized.DEFAULT_TOLERANCE / (2 if measured.op.domain[0].ndim > 2 else 1)
+        tol = default if settings.tol is None else settings.tol
         status, strength = regularized.solve_regularized(progress, measured, tol, penalty)
 
     fit, residuals = progress.fit, tuple(progress.residuals)
