@@ -7,6 +7,7 @@ from . import operators as operators
 from . import physics as physics
 from . import projector as projector
 from . import reconstruction as reconstruction
+from . import scanner as scanner
 from . import solvers as solvers
 from . import workflow as workflow
 from .analysis.comparison import compare_inner_inverses as compare_inner_inverses
@@ -34,6 +35,8 @@ from .operators import SIRTInverse as SIRTInverse
 from .operators import SpectralMap as SpectralMap
 from .operators import WeightedMisfit as WeightedMisfit
 from .operators import afire_inverse as afire_inverse
+from .operators.data import Transmission as Transmission
+from .operators.preconditioner import Preconditioner as Preconditioner
 from .physics import Material as Material
 from .physics import Spectrum as Spectrum
 from .physics import estimate_spectrum as estimate_spectrum
@@ -46,14 +49,14 @@ from .projector import ray_transform as ray_transform
 from .projector import sort_views as sort_views
 from .projector import vector_geometry as vector_geometry
 from .reconstruction.corrections import correct as correct
-from .reconstruction.measurements import Measurements as Measurements
-from .reconstruction.measurements import Transmission as Transmission
 from .reconstruction.result import Result as Result
 from .reconstruction.result import Status as Status
 from .reconstruction.steps import reconstruct as reconstruct
+from .sinogram.measurements import Measurements as Measurements
 from .solvers.anderson import Anderson as Anderson
 from .solvers.callbacks import History as History
 from .solvers.callbacks import ProgressBar as ProgressBar
+from .solvers.descent import proximal_descent as proximal_descent
 from .solvers.newton import DivergenceError as DivergenceError
 from .solvers.newton import ReconstructionWarning as ReconstructionWarning
 from .solvers.newton import simplified_newton as simplified_newton

@@ -17,6 +17,8 @@ LAYERS = [
     "projector",
     "operators",
     "solvers",
+    "sinogram",
+    "scanner",
     "reconstruction",
     "calibration",
     "analysis",

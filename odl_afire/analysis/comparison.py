@@ -10,9 +10,9 @@ import odl
 from numpy.typing import ArrayLike
 
 from ..operators import MultispectralTransform, afire_inverse
+from ..operators.data import as_data
 from ..operators.elements import arrays
 from ..operators.inner_inverses import INNER_INVERSES, InnerInverse
-from ..operators.transform import as_data
 from ..solvers.callbacks import History
 from ..solvers.newton import Callback, DivergenceError, ReconstructionWarning, simplified_newton
 from .comparison_table import Comparison, Run

@@ -8,17 +8,17 @@ import numpy as np
 
 from ..operators import MultispectralTransform
 from ..operators import pixel_matrices as matrices
+from ..operators.grids import moved, stretched
+from ..operators.preconditioner import Preconditioner
 from ..operators.view_parts import interleaved_parts
 from ..physics import Material
 from ..projector.threads import quiet_blas
 from ..reconstruction.corrections import correct
-from ..reconstruction.measurements import Measurements
-from ..reconstruction.regularized.grids import moved, stretched
 from ..reconstruction.regularized.levels import Levels
-from ..reconstruction.regularized.metric import Metric
 from ..reconstruction.result import Result
 from ..reconstruction.settings import Settings
 from ..reconstruction.solving import solve
+from ..sinogram.measurements import Measurements
 
 #: The views of each scan are dealt into this many groups, whose scatter gives the error.
 _GROUPS = 24
@@ -124,8 +124,9 @@ def measure(
         levels = Levels(measured, settings.support, may_shrink=True)
         level, coarse = levels.level(0, cutoff=0.5), levels.level(min(levels.coarsest, 1))
         images = moved(fit.images, fit.space, level.space).astype(np.float32)
-        root = Metric.local(coarse, stretched(images, coarse.space.shape)).unwhitening
-        inverse = stretched(matrices.product(root, matrices.transposed(root)), level.space.shape)
+        rough = stretched(images, coarse.space.shape)
+        local = Preconditioner(coarse.misfit, rough, coarse.support, measure_steps=False)
+        inverse = local.on_grid(level.misfit.domain, level.support).matrices
 
         def means(images: np.ndarray) -> np.ndarray:
             pixels = moved(images, level.space, op.domain[0]).reshape(len(images), -1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..projector.vectors import (
+from ..projector.kernels.vectors import (
     Lanes,
     clip,
     exp2,

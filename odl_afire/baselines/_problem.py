@@ -6,11 +6,13 @@ import numpy as np
 from odl.applications import tomo
 
 from ..operators import MultispectralTransform
+from ..operators.data import as_data
 from ..operators.elements import arrays
 from ..operators.mixing import check_separable
-from ..operators.transform import as_data
-from ..projector.beam import Beam, Grid, UnsupportedGeometryError, read_beam
-from ..projector.cone_beam import ConeBeam
+from ..operators.transform import require_standard_model
+from ..projector.geometry.beam import Beam, Grid, UnsupportedGeometryError
+from ..projector.geometry.cone_beam import ConeBeam
+from ..projector.geometry.reading import read_beam
 
 
 def checked_data(op: MultispectralTransform, x: Any, rhs: Any, niter: int) -> Any:
@@ -21,6 +23,7 @@ def checked_data(op: MultispectralTransform, x: Any, rhs: Any, niter: int) -> An
         raise TypeError("expected the images x in op.domain, such as x = op.domain.zero()")
     if niter < 0:
         raise ValueError(f"expected 0 or more iterations, got niter={niter}")
+    require_standard_model(op, "a baseline")
     check_separable(op.mixing().matrix)
     data = as_data(op, rhs)
     for name, element in (("x", x), ("rhs", data)):

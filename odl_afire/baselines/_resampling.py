@@ -4,8 +4,8 @@ import numpy as np
 import scipy.ndimage
 
 from ..operators.spectral_sum import SpectralSum
-from ..projector.beam import Beam
-from ..projector.cone_beam import ConeBeam
+from ..projector.geometry.beam import Beam
+from ..projector.geometry.cone_beam import ConeBeam
 from ._problem import turn_between
 
 _TURN = 2 * np.pi

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays
-from ..projector.filtered_back_projection import FilteredBackProjection
+from ..projector.analytic.filtered_back_projection import FilteredBackProjection
 from ..solvers.newton import Callback
 from ._problem import beams, checked_data
 from ._resampling import resample, resample_spectrum

@@ -7,7 +7,7 @@ import odl
 
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays, temporary
-from ..projector.filtered_back_projection import FilteredBackProjection
+from ..projector.analytic.filtered_back_projection import FilteredBackProjection
 from ..solvers.newton import Callback, simplified_newton
 from ._problem import beams, checked_data, mismatch
 from .raywise import newton_step, photon_weights

@@ -8,8 +8,8 @@ from ..operators import MultispectralTransform
 from ..operators.elements import arrays, assign, wrap
 from ..operators.spectral_sum import SpectralSum
 from ..projector.backend import compiled_backend
-from ..projector.beam import Grid, UnsupportedGeometryError
-from ..projector.vectors import lanes
+from ..projector.geometry.beam import Grid, UnsupportedGeometryError
+from ..projector.kernels.vectors import lanes
 from ..solvers.newton import Callback, DivergenceError
 from ._kaczmarz_kernel import WIDTH, sweep_view
 from ._problem import beams, checked_data

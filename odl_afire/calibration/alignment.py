@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from odl.applications import tomo
 
-from ..projector.beam import Grid, read_beam
+from ..projector.geometry.beam import Grid
+from ..projector.geometry.cone_beam import ConeBeam
+from ..projector.geometry.reading import read_beam
+from ..sinogram.interpolation import covered_arc, view_step
 from .offset import offset_of
 from .rig import Rig
-from .sampling import covered_arc, view_step
 
 _TURN = 2 * np.pi
 #: The blur of the projections, in cells, and the number of pairs of rays, in each round.
@@ -52,9 +54,9 @@ def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float
     from scipy.optimize import least_squares
 
     centre = np.asarray(geometry.translation, float)
-    beam: Any = read_beam(geometry, Grid((1,) * len(centre), np.zeros(len(centre)), centre))
+    beam = read_beam(geometry, Grid((1,) * len(centre), np.zeros(len(centre)), centre))
     values = np.asarray(projections.data if hasattr(projections, "space") else projections)
-    if values.shape != beam.shape or values.ndim != 3 or values.shape[2] < 4:
+    if not isinstance(beam, ConeBeam) or values.shape != beam.shape or values.shape[2] < 4:
         raise ValueError(
             f"expected projections (views, columns, rows) with at least 4 rows, of the geometry's "
             f"shape {beam.shape}, got {values.shape}. For one row, use estimate_offset"
@@ -94,10 +96,9 @@ def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float
 class _Pairs:
     """Pairs of opposite rays, read for an offset and a tilt that are both in cells."""
 
-    def __init__(self, values: np.ndarray, beam: Any, rig: Rig) -> None:
+    def __init__(self, values: np.ndarray, beam: ConeBeam, rig: Rig) -> None:
         self.rig, self.lever = rig, max(values.shape[1:]) / 2
-        is_helical = np.ptp(beam.heights) > rig.row_pitch
-        path = beam.angles if is_helical else covered_arc(beam.angles)
+        path = beam.angles if beam.is_helical else covered_arc(beam.angles)
         kept = np.flatnonzero(np.isfinite(values).mean(axis=(1, 2)) > 0.5)
         kept = kept[np.unique(path[kept], return_index=True)[1]]
         self._values, step = _bridged(values[kept]), view_step(path)

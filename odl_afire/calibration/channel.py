@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..physics import Spectrum
-from ..reconstruction.clues.sampling import bin_means
+from ..sinogram.binning import binned_spectrum
+from ..sinogram.sampling import bin_means
 from .rig import Rig
 
 #: Two models are of one tube setting if their highest and mean energies agree to these shares.
@@ -62,9 +63,7 @@ class Channel:
 
     def binned(self, columns: int, rows: int) -> "Channel":
         """The same with cells binned, and those left over at the end dropped."""
-        weights = bin_means(
-            self.spectrum.weights, [columns, rows][: self.spectrum.weights.ndim - 1]
-        )
+        spectrum = binned_spectrum(self.spectrum, [columns, rows])
         rig = replace(
             self.rig,
             distances=bin_means(self.rig.distances, [columns]),
@@ -75,7 +74,7 @@ class Channel:
             (self.unread_rows[1] + len(self.rig.rows) % rows) / rows,
         )
         flat = bin_means(self.flat, [columns])
-        return replace(self, rig=rig, spectrum=self._with(weights), flat=flat, unread_rows=unread)
+        return replace(self, rig=rig, spectrum=spectrum, flat=flat, unread_rows=unread)
 
     def cropped(self, rows: slice) -> "Channel":
         """The same for a band of the rows, of a beam that is as high as before."""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from odl.applications import tomo
 
-from ..projector.beam import Beam, Grid
-from .sampling import SmoothArc, SmoothSinogram, covered_arc, view_step
+from ..projector.geometry.beam import Beam, Grid
+from ..sinogram.interpolation import SmoothArc, SmoothSinogram, covered_arc, view_step
 
 #: The search covers this share of the detector to either side of its middle.
 _REACH = 0.4

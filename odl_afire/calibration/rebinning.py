@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import odl
 
+from ..operators.data import as_data
 from ..operators.elements import arrays
-from ..operators.transform import MultispectralTransform, as_data
+from ..operators.transform import MultispectralTransform
 from ..projector import fbp, parallel_geometry, ray_transform
-from ..projector.beam import Beam, Grid
-from .sampling import SmoothSinogram, view_step
+from ..projector.geometry.beam import Beam, Grid
+from ..sinogram.interpolation import SmoothSinogram, view_step
 
 _VIEWS, _COLUMNS = 48, 72
 #: Pixels within this share of the object's median attenuation make up its bulk.

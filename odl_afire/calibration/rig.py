@@ -7,7 +7,9 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
-from ..projector.beam import UnsupportedGeometryError, beam_of
+from ..projector.geometry.beam import Beam
+from ..projector.geometry.cone_beam import ConeBeam
+from ..projector.geometry.reading import required_beam
 
 #: Lengths may differ by this share, and the offset by this share of the detector's width.
 _SAME_LENGTH, _SAME_OFFSET = 0.005, 0.02
@@ -42,24 +44,18 @@ class Rig:
     @classmethod
     def of(cls, ray: odl.Operator) -> "Rig":
         """Describe a ray transform."""
-        beam: Any = beam_of(ray)
-        if beam is None:
-            raise UnsupportedGeometryError(
-                "a calibration needs ray transforms with a parallel, fan or cone geometry, got "
-                f"{type(ray).__name__}"
-            )
-        return cls.of_beam(beam, ray.geometry)
+        return cls.of_beam(required_beam(ray, "a calibration"), ray.geometry)
 
     @classmethod
-    def of_beam(cls, beam: Any, geometry: tomo.Geometry) -> "Rig":
+    def of_beam(cls, beam: Beam, geometry: tomo.Geometry) -> "Rig":
         """Describe a geometry, and the `Beam` or `ConeBeam` that was read from it."""
         middle, rows = abs(beam.distances).argmin(), np.zeros(0)
-        if len(beam.shape) == 3:
+        if isinstance(beam, ConeBeam):
             first, last = beam.row_heights[:, middle]
             rows = np.linspace(first, last, beam.shape[2])
         if beam.is_parallel:
             return cls("parallel", 0.0, 0.0, beam.distances, rows)
-        if len(rows):
+        if isinstance(beam, ConeBeam):
             step = np.linalg.norm(beam.poses.row_step)
             reach = beam.source_radius * step / beam.row_pitch
         else:

@@ -11,7 +11,7 @@ import numpy as np
 from ..operators import MultispectralTransform
 from ..physics import Spectrum
 from ..physics.tables.text import FilePath
-from ..reconstruction.measurements import Measurements
+from ..sinogram.measurements import Measurements
 from . import storage
 from .channel import Channel
 from .figure import draw
@@ -84,7 +84,7 @@ class Calibration:
         """Replace the spectra and remove the scatter, as one of `reconstruct`'s corrections."""
         self.check(measured.op)
         op = MultispectralTransform(measured.op.rays, self.spectra, measured.op.materials)
-        measured, ratios = replace(measured, op=op), [0.0] * len(self.channels)
+        measured, ratios = replace(measured, op=op, calibrated=True), [0.0] * len(self.channels)
         for q, each in enumerate(self.channels):
             if each.scatter.any() or each.glare.any():
                 measured, ratios[q] = without_scatter(measured, q, each)

@@ -7,7 +7,7 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
-from ..projector.poses import Poses
+from ..projector.geometry.poses import Poses
 
 _RAYS_AT_ONCE = 1 << 17
 

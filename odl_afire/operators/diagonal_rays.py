@@ -7,6 +7,7 @@ import odl
 
 from ..projector.astra_precision import in_any_precision
 from ..projector.backend import check_back_end, compiled_backend
+from ..projector.threads import release_scratch_with
 from .elements import arrays, temporary
 
 
@@ -44,6 +45,7 @@ class DiagonalRayTransform(odl.Operator):
         self.rays = tuple(usable[id(ray)] for ray in self.rays)
         line_integrals = odl.ProductSpace(*(ray.range**materials for ray in self.rays))
         super().__init__(self.rays[0].domain ** materials, line_integrals, linear=True)
+        release_scratch_with(self)
 
     def _call(self, x: Any, out: Any) -> None:
         empty = not any(image.any() for image in arrays(x))

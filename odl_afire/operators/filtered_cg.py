@@ -7,7 +7,7 @@ import odl
 
 from .inner_inverses import IterativeInverse
 from .misfit import FilteredScan
-from .view_parts import Part
+from .view_parts import ViewSubset
 
 #: The share of the usual coverage that voxels which few rays cross are taken to have.
 _FLOOR = 0.1
@@ -22,7 +22,7 @@ class FilteredCGInverse(IterativeInverse):
 
     def __init__(self, ray: odl.Operator, support: np.ndarray, niter: int = 50) -> None:
         super().__init__(ray, niter, np.float32)
-        self._part, zeros = Part(self._ray, [0]), np.zeros(ray.range.shape, np.float32)
+        self._part, zeros = ViewSubset(self._ray, [0]), np.zeros(ray.range.shape, np.float32)
         self._scan = FilteredScan(self._ray, zeros, 1.0, 0.5 / ray.domain.cell_sides[:2].min())
         coverage = self._transposed(self._scan.spread(...))
         self._scaling = support / (coverage + _FLOOR * coverage.mean(where=coverage > 0))

@@ -8,7 +8,7 @@ import numpy as np
 import odl
 from numpy.typing import ArrayLike
 
-from ..projector.filtered_back_projection import FilteredBackProjection
+from ..projector.analytic.filtered_back_projection import FilteredBackProjection
 from ..projector.threads import in_parallel, scratch
 from .elements import arrays, temporary
 from .inner_inverses import InnerInverse, inner_inverse

@@ -49,7 +49,7 @@ class JointTV(odl.functionals.Functional):
             raise TypeError(f"expected a space of basis images, such as op.domain, got {space!r}")
         super().__init__(space, linear=False)
         count, self._shape, self._dtype = len(space), space[0].shape, space[0].dtype
-        self.weights = _per_pixel(weights, count, self._shape, self._dtype)
+        self.weights = matrices.per_pixel(weights, count, self._shape, self._dtype)
         self.nonnegative = nonnegative
         self._scales = 1 / getattr(space[0], "cell_sides", np.ones(len(self._shape)))
         self._scales, self._cell = self._scales.astype(self._dtype), space[0].weighting.const
@@ -84,7 +84,7 @@ class JointTV(odl.functionals.Functional):
         """From a step size to the proximal operator."""
 
         def operator(step: float) -> odl.Operator:
-            steps = _per_pixel(step, len(self.domain), self._shape, self._dtype)
+            steps = matrices.per_pixel(step, len(self.domain), self._shape, self._dtype)
             approach = self.proximal_in_metric(steps, _ROUND)
 
             def solve(target: np.ndarray) -> np.ndarray:
@@ -168,21 +168,6 @@ class JointTV(odl.functionals.Functional):
 def jumps_along(images: np.ndarray, axis: int) -> np.ndarray:
     """The differences to the next pixels along one axis, which are zero at its end."""
     return np.diff(images, axis=axis, append=np.take(images, [-1], axis))
-
-
-def _per_pixel(values: ArrayLike, count: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    given = np.asarray(values, dtype)
-    if given.shape not in ((), (count,), (count, count), (count, count, *shape)):
-        raise ValueError(
-            f"expected a number, or weights of shape ({count},), ({count}, {count}) or "
-            f"{(count, count, *shape)}, got {given.shape}"
-        )
-    if not np.isfinite(given).all():
-        raise ValueError("expected finite weights")
-    if given.ndim > 2:
-        return given
-    matrix = given if given.ndim == 2 else np.eye(count, dtype=dtype) * given
-    return np.multiply.outer(matrix, np.ones(shape, dtype))
 
 
 def _neighbouring_rows(shape: tuple[int, ...]) -> np.ndarray:

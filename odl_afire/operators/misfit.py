@@ -7,14 +7,15 @@ import numpy as np
 import odl
 from scipy import ndimage
 
-from ..projector.beam import beam_of
-from ..projector.filters import filter_rows, ramp
-from ..projector.redundancy import Path, line_spacing, ray_weights, side_shares
-from ..projector.subsets import is_helical
+from ..projector.analytic.filters import filter_rows, ramp
+from ..projector.geometry.beam import Beam
+from ..projector.geometry.reading import beam_of
+from ..projector.geometry.redundancy import Path, line_spacing, ray_weights, side_shares
 from ..projector.threads import in_parallel, scratch
+from .data import as_data
 from .elements import FunctionOfImages, arrays
-from .transform import MultispectralTransform, as_data
-from .view_parts import Part, parts_of, summed_over
+from .transform import MultispectralTransform, require_standard_model
+from .view_parts import ViewSubset, parts_of, summed_over
 
 #: The width of the data's smoothing, relative to what theory gives for a pixel's mean.
 _APERTURE = 0.85
@@ -38,7 +39,7 @@ class WeightedMisfit(odl.functionals.Functional):
     op
         The forward model.
     rhs
-        The data, -ln(I/I₀). They must be finite.
+        The data, -ln(I/I₀), which must be finite. Or a `Transmission`.
     weights
         For each scan, a number or an array of its shape. Zero leaves a ray out.
     cutoff
@@ -67,6 +68,7 @@ class WeightedMisfit(odl.functionals.Functional):
         cutoff: float | None = None,
     ) -> None:
         super().__init__(op.domain, linear=False)
+        require_standard_model(op, "WeightedMisfit")
         self.op, self.parts = op, parts_of(op)
         is_single, sums = op.domain[0].dtype == np.float32, op.spectral_map.sums
         self._sums = [each.condensed() for each in sums] if is_single else sums
@@ -89,7 +91,7 @@ class WeightedMisfit(odl.functionals.Functional):
         images: np.ndarray,
         misfits: Any = None,
         with_gradient: bool = True,
-        parts: Sequence[Part] | None = None,
+        parts: Sequence[ViewSubset] | None = None,
     ) -> tuple[float, np.ndarray]:
         """The value and the gradient at an array of images, (D, ...), in one pass over the views.
 
@@ -97,7 +99,7 @@ class WeightedMisfit(odl.functionals.Functional):
         their views count.
         """
 
-        def add(part: Part, gradient: np.ndarray) -> float:
+        def add(part: ViewSubset, gradient: np.ndarray) -> float:
             value, pulls = 0.0, []
             for q, residual, slopes in self.linearised(part, images):
                 scan = self.scans[q]
@@ -114,7 +116,7 @@ class WeightedMisfit(odl.functionals.Functional):
         values, gradient = summed_over(parts or self.parts, add, images)
         return sum(values) * self.domain[0].weighting.const, gradient
 
-    def linearised(self, part: Part, images: np.ndarray) -> Iterator[Linearised]:
+    def linearised(self, part: ViewSubset, images: np.ndarray) -> Iterator[Linearised]:
         """Evaluate the model in some views. The arrays are valid until the next call."""
         paths = part.project(images)
         for k, q in enumerate(part.scans):
@@ -143,24 +145,24 @@ class FilteredScan:
                 "expected finite data, and finite weights from 0 up; to leave a ray out, give it "
                 "a value like its neighbours' and a weight of 0"
             )
-        beam: Any = beam_of(ray)
+        beam = beam_of(ray)
         self._response = None
         if beam is None or min(beam.shape[:2]) < 2:
             norm = float(odl.power_method_opnorm(ray, ray.domain.one(), maxiter=10))
             shares = np.array(ray.range.weighting.const / ray.domain.weighting.const / norm**2)
             self.density = float(np.max(np.abs(ray(ray.domain.one()).data))) or 1.0
         else:
-            pixel, pitch = ray.domain.cell_sides[:2].min(), np.abs(np.diff(beam.distances)).max()
+            pixel, pitch = ray.domain.cell_sides[:2].min(), beam.pitch
             frequencies, response = ramp(beam.shape[1])
             self.data = _smoothed(data, _footprint(frequencies * pixel / pitch))
-            if data.ndim == 3:
-                _smooth_rows(self.data, ray.domain.cell_sides[2] / beam.row_pitch)
+            for row_pitch in beam.pitches[1:]:
+                _smooth_rows(self.data, ray.domain.cell_sides[2] / row_pitch)
             views = np.asarray(self.weights.any(axis=tuple(range(1, data.ndim))))
             angles, spacing = _angles_of_rays(beam, views)
             sampled = 1 / (spacing * max(ray.domain.partition.extent[:2]))
             self._response = np.minimum(response, pitch * min(cutoff or 0.2 / pixel, sampled))
-            gain = getattr(beam, "row_pitch", 1.0) / ray.domain.cell_volume
-            shares, self.density = gain * angles, float(pitch / np.pi)
+            gain = np.prod(beam.pitches[1:]) / ray.domain.cell_volume
+            shares, self.density = float(gain) * angles, float(pitch / np.pi)
         self.shares = np.broadcast_to(shares.astype(data.dtype), data.shape)
 
     def spread(self, views: Any) -> np.ndarray:
@@ -177,9 +179,9 @@ class FilteredScan:
         return np.multiply(filtered, roots, out=filtered)
 
 
-def _angles_of_rays(beam: Any, views: np.ndarray) -> tuple[np.ndarray, float]:
+def _angles_of_rays(beam: Beam, views: np.ndarray) -> tuple[np.ndarray, float]:
     """The angle that each ray stands for, and the usual one between the views of a point."""
-    if not is_helical(beam):
+    if not beam.is_helical:
         return ray_weights(beam, views), line_spacing(beam, views)
     # Each turn sees other slices, so none shares its lines with another.
     spacing, sides = Path(beam.angles[views]).spacing, side_shares(beam, beam.distances)

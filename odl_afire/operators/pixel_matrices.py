@@ -3,7 +3,10 @@
 NumPy's batched routines call LAPACK once per pixel, which is slower than these loops over D.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def apply(matrices: np.ndarray, images: np.ndarray) -> np.ndarray:
@@ -42,3 +45,19 @@ def inverse_of_lower(lower: np.ndarray) -> np.ndarray:
         for e in range(d):
             inverse[d, e] = -np.sum(lower[d, e:d] * inverse[e:d, e], axis=0) * inverse[d, d]
     return inverse
+
+
+def per_pixel(values: ArrayLike, count: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """A number, one for each material or one matrix, as a matrix in each pixel."""
+    given = np.asarray(values, dtype)
+    if given.shape not in ((), (count,), (count, count), (count, count, *shape)):
+        raise ValueError(
+            f"expected a number, or weights of shape ({count},), ({count}, {count}) or "
+            f"{(count, count, *shape)}, got {given.shape}"
+        )
+    if not np.isfinite(given).all():
+        raise ValueError("expected finite weights")
+    if given.ndim > 2:
+        return given
+    matrix = given if given.ndim == 2 else np.eye(count, dtype=dtype) * given
+    return np.multiply.outer(matrix, np.ones(shape, dtype))

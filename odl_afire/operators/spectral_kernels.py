@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..projector.vectors import exp2, kernel, lanes, load, log2, maximum, minimum, store
+from ..projector.kernels.vectors import exp2, kernel, lanes, load, log2, maximum, minimum, store
 
 BLOCK = 32
 _RAYS = lanes(BLOCK)

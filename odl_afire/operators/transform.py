@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..physics import Material, Spectrum
 from ..projector.backend import variant
-from ..projector.beam import has_rows
+from ..projector.geometry.reading import has_rows
 from .diagonal_rays import DiagonalRayTransform
-from .elements import arrays, temporary, wrap
+from .elements import temporary
 from .mixing import MaterialMixing
 from .spectral_map import SpectralMap
 
@@ -117,28 +117,30 @@ def varied(
     return MultispectralTransform([rays[id(ray)] for ray in op.rays], op.spectra, op.materials)
 
 
+def require_standard_model(op: MultispectralTransform, user: str) -> None:
+    """Refuse a subclass that predicts other data than its rays, spectra and materials do.
+
+    The fast solvers work on those parts, and would never call it.
+    """
+    if type(op)._call is MultispectralTransform._call:
+        return
+    shape, extent = op.domain.shape, np.max(getattr(op.domain[0], "extent", 1.0))
+    probe = op.domain.element(list(np.random.default_rng(0).random(shape) / extent))
+    own = op(probe)
+    if (own - op.spectral_map(op.projection(probe))).norm() > 1e-5 * own.norm():
+        raise TypeError(
+            f"{user} works on the rays, spectra and materials of a MultispectralTransform, and "
+            f"{type(op).__name__} changes what they predict. Put the change into the rays, which "
+            "may be any linear operators, undo it in the data, or use simplified_newton"
+        )
+
+
 def flattest_first(op: MultispectralTransform) -> np.ndarray:
     """The materials' numbers, from the one that hardens the beam least, such as water."""
     sums = op.spectral_map.sums
     weights = np.concatenate([each.weights.mean(axis=0) for each in sums]) / len(sums)
     attenuation = np.concatenate([each.attenuation for each in sums])
     return np.argsort(weights @ attenuation**2 / (weights @ attenuation) ** 2, kind="stable")
-
-
-def as_data(op: odl.Operator, rhs: Any, name: str = "rhs") -> Any:
-    """Return measured data as an element of ``op.range``, or say what is wrong with their shape."""
-    if rhs in op.range:
-        return rhs
-    given = [np.asarray(arrays(part)[0] if hasattr(part, "space") else part) for part in rhs]
-    expected, shapes = [space.shape for space in op.range], [part.shape for part in given]
-    if shapes != expected:
-        swapped = shapes == [shape[::-1] for shape in expected]
-        raise ValueError(
-            f"expected {name} to have one array per spectrum, of shapes {expected} (views, "
-            f"columns{', rows' * (len(expected[0]) == 3)}), got {shapes[:6]}"
-            + ("; transpose each" if swapped else "")
-        )
-    return wrap(op.range, given)
 
 
 def _listed(items: Any, kind: type, name: str) -> tuple:

@@ -7,7 +7,7 @@ axes, or -1. ``weights`` is (D, D, ...), and the duals are (axes, D, ...).
 
 import numpy as np
 
-from ..projector.vectors import inlined, kernel
+from ..projector.kernels.vectors import inlined, kernel
 
 
 @inlined

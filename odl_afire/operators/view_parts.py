@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..projector.backend import compiled_backend
-from ..projector.subsets import view_subsets
+from ..projector.backend import compiled_backend, projection_of
+from ..projector.geometry.subsets import view_subsets
 from ..projector.threads import scratch, side_by_side
 from .transform import MultispectralTransform
 
@@ -19,7 +19,7 @@ _SMALL = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ViewSubset:
     """Some views of one ray transform, which one or more scans share."""
 
     ray: Any
@@ -45,7 +45,7 @@ class Part:
         lines = backend.lines
         if self.views is ...:
             return lines.projection(backend.model)
-        return lines.beam.take(self.views).projection(lines.grid, backend.model)
+        return projection_of(lines.beam.take(self.views), lines.grid, backend.model)
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """The line integrals of some images, valid until this thread's next projection."""
@@ -72,7 +72,7 @@ class Part:
 
 
 def summed_over(
-    parts: Sequence[Part], work: Callable[[Part, np.ndarray], Any], like: np.ndarray
+    parts: Sequence[ViewSubset], work: Callable[[ViewSubset, np.ndarray], Any], like: np.ndarray
 ) -> tuple[list[Any], np.ndarray]:
     """Call ``work(part, images)``, which adds to the images. Returns its results and the sum."""
     if all(part.is_small for part in parts):
@@ -83,33 +83,33 @@ def summed_over(
     return [work(part, total) for part in parts], total
 
 
-def parts_of(op: MultispectralTransform) -> list[Part]:
+def parts_of(op: MultispectralTransform) -> list[ViewSubset]:
     """Parts that hold each view once."""
     parts = []
     for ray, scans in _shared_rays(op):
         count, views = math.ceil(ray.range.size / _RAYS_PER_PART), ray.range.shape[0]
         if count == 1 or (backend := compiled_backend(ray)) is None:
-            parts.append(Part(ray, scans))
+            parts.append(ViewSubset(ray, scans))
         elif ray.range.ndim == 2:
             subsets = view_subsets(backend.lines.beam, backend.lines.grid, count)
-            parts += [Part(ray, scans, subset) for subset in subsets]
+            parts += [ViewSubset(ray, scans, subset) for subset in subsets]
         else:  # A run of a helix's views touches only a part of the volume.
             size = math.ceil(views / count)
-            parts += [Part(ray, scans, slice(k, k + size)) for k in range(0, views, size)]
+            parts += [ViewSubset(ray, scans, slice(k, k + size)) for k in range(0, views, size)]
     return parts
 
 
-def interleaved_parts(op: MultispectralTransform, count: int) -> Iterator[list[Part]]:
+def interleaved_parts(op: MultispectralTransform, count: int) -> Iterator[list[ViewSubset]]:
     """For each ray transform, up to ``count`` parts that each spread over all its views."""
     for ray, scans in _shared_rays(op):
         if count <= 1:
-            yield [Part(ray, scans)]
+            yield [ViewSubset(ray, scans)]
         elif (backend := compiled_backend(ray)) is None:
             firsts = range(min(count, ray.range.shape[0]))
-            yield [Part(ray, scans, slice(first, None, count)) for first in firsts]
+            yield [ViewSubset(ray, scans, slice(first, None, count)) for first in firsts]
         else:
             subsets = view_subsets(backend.lines.beam, backend.lines.grid, count)
-            yield [Part(ray, scans, subset) for subset in subsets]
+            yield [ViewSubset(ray, scans, subset) for subset in subsets]
 
 
 def _shared_rays(op: MultispectralTransform) -> list[tuple[Any, list[int]]]:

@@ -7,16 +7,23 @@ import odl
 from odl.applications import tomo
 from odl.applications.tomo.operators.ray_trafo import RAY_TRAFO_IMPLS
 
-from .pickling import RayTransform
+from .geometry.pickling import RayTransform, is_plain
 
 
 def in_any_precision(ray: odl.Operator) -> odl.Operator:
     """Make an ASTRA ray transform cast to float32 and back. Any other is returned as it is."""
-    is_astra = isinstance(ray, tomo.RayTransform) and ray.impl.lower().startswith("astra")
+    is_astra = is_plain(ray) and ray.impl.lower().startswith("astra")
     if not is_astra or ray.domain.dtype != np.float64:
         return ray
     backend = CastingAstra(ray)
     return RayTransform(ray.domain, ray.geometry, impl=backend, proj_space=ray.range)
+
+
+def stock_back_end(ray: odl.Operator) -> str | None:
+    """The name of the back end of ODL's own that does all of a ray transform's work, if any."""
+    if is_plain(ray) and ray.impl == CastingAstra.__name__:
+        ray = ray.get_impl()._single
+    return ray.impl if is_plain(ray) and ray.impl in RAY_TRAFO_IMPLS else None
 
 
 class CastingAstra:

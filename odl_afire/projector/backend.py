@@ -9,11 +9,14 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
-from .astra_precision import in_any_precision
-from .beam import Beam, Grid, UnsupportedGeometryError, read_beam
-from .cone_beam import ConeBeam
-from .pickling import RayTransform
-from .projection import MODELS
+from .astra_precision import in_any_precision, stock_back_end
+from .geometry.beam import Beam, Grid, UnsupportedGeometryError
+from .geometry.cone_beam import ConeBeam
+from .geometry.pickling import RayTransform, is_plain
+from .geometry.reading import read_beam
+from .kernels.cone.cone_projection import ConeProjection
+from .kernels.plane.projection import MODELS, Projection
+from .threads import release_scratch_with
 
 
 def ray_transform(
@@ -84,6 +87,27 @@ def variant(ray: odl.Operator, dtype: Any = None, model: str | None = None) -> o
     return _wrap(space, ray.geometry, backend.lines, model or backend.model)
 
 
+def rebuilt(
+    ray: odl.Operator, space: Any = None, geometry: Any = None, model: str | None = None
+) -> odl.Operator | None:
+    """The ray transform of the same back end, on another grid or geometry.
+
+    None if the operator is not one that can be made again.
+    """
+    if not isinstance(ray, tomo.RayTransform):
+        return None
+    space = ray.domain if space is None else space
+    geometry = ray.geometry if geometry is None else geometry
+    try:
+        if backend := compiled_backend(ray):
+            return ray_transform(space, geometry, model=model or backend.model)
+        if impl := stock_back_end(ray):
+            return ray_transform(space, geometry, impl)
+    except UnsupportedGeometryError:
+        pass
+    return None
+
+
 def hastened(ray: odl.Operator, reach: float = np.inf, tolerance: float = 0.1) -> odl.Operator:
     """Return a compiled ray transform with two shortcuts, and any other as it is.
 
@@ -103,10 +127,15 @@ def hastened(ray: odl.Operator, reach: float = np.inf, tolerance: float = 0.1) -
 
 
 def compiled_backend(ray: odl.Operator) -> "CompiledBackend | None":
-    """Return the compiled back end of an operator, if it has one."""
-    if isinstance(ray, tomo.RayTransform) and ray.impl == CompiledBackend.__name__:
-        return ray.get_impl()
-    return None
+    """Return the compiled back end of an operator, unless a subclass may do something else."""
+    return ray.get_impl() if is_plain(ray) and ray.impl == CompiledBackend.__name__ else None
+
+
+def projection_of(beam: Beam, grid: Grid, model: str = "joseph") -> Projection | ConeProjection:
+    """The matrix of a scan on a grid."""
+    if isinstance(beam, ConeBeam):
+        return ConeProjection(beam.poses, grid, model, (*beam.axis, beam.reach, beam.tolerance))
+    return Projection(beam, grid, model)
 
 
 class _Lines:
@@ -114,7 +143,8 @@ class _Lines:
 
     def __init__(self, beam: Beam, grid: Grid) -> None:
         self.beam, self.grid = beam, grid
-        self.projection = functools.cache(functools.partial(beam.projection, grid))
+        self.projection = functools.cache(functools.partial(projection_of, beam, grid))
+        release_scratch_with(self)
 
     def __reduce__(self) -> tuple:
         return _Lines, (self.beam, self.grid)

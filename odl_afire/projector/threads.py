@@ -9,6 +9,7 @@ import functools
 import math
 import os
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -89,6 +90,16 @@ def quiet_blas() -> Iterator[None]:
     """Keep BLAS to one thread: its others spin after each inner product, on the kernels' cores."""
     with _libraries().limit(limits=1, user_api="blas"):
         yield
+
+
+def release_scratch_with(owner: object) -> None:
+    """Free every thread's buffers when ``owner`` is gone. Arrays that are in use stay valid."""
+    weakref.finalize(owner, _release_scratch)
+
+
+def _release_scratch() -> None:
+    global _buffers
+    _buffers = threading.local()
 
 
 def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -10,17 +10,19 @@ from ..operators import CGInverse, RayJacobianInverse
 from ..operators.elements import arrays
 from ..operators.filtered_cg import FilteredCGInverse
 from ..projector import UnsupportedGeometryError
-from ..projector.beam import Grid, beam_of, has_rows
-from ..projector.filtered_back_projection import FilteredBackProjection
+from ..projector.analytic.filtered_back_projection import FilteredBackProjection
+from ..projector.geometry.beam import Grid
+from ..projector.geometry.coverage import determined_slices
+from ..projector.geometry.reading import beam_of, has_rows
+from ..sinogram.gaps import Gaps
+from ..sinogram.measurements import Measurements
+from ..sinogram.support import Support
 from ..solvers.anderson import Anderson
 from .constraints import nearest_nonnegative
-from .gaps import Gaps
-from .measurements import Measurements
 from .progress import Progress
 from .residual import Residual
 from .result import Status
 from .settings import Settings
-from .shadow import Shadow, determined_planes
 from .solution import Fit
 
 #: The Jacobians are renewed when the images have moved this far, or less for soft spectra.
@@ -107,7 +109,7 @@ def solve_equations(
 
 def _focus(op: Any) -> tuple:
     """The part of the images by which convergence is judged: what the data determine."""
-    planes = determined_planes(op)
+    planes = determined_slices(op.rays)
     return (..., slice(planes.start, planes.stop)) if planes else (...,)
 
 
@@ -127,8 +129,8 @@ def _field_of_view(measured: Measurements) -> np.ndarray:
     """The field of view if the object is inside it, or else the whole grid."""
     op = measured.op
     beams = [beam for ray in op.rays if (beam := beam_of(ray))]
-    scans = zip(measured.data, beams)
-    if len(beams) < len(op.rays) or all(Shadow.of(*scan).overfills for scan in scans):
+    supports = (Support.of(measured, q, beam) for q, beam in enumerate(beams))
+    if len(beams) < len(op.rays) or all(each.is_truncated for each in supports):
         return np.ones(op.domain[0].shape, bool)
     return np.logical_or.reduce([beam.field_of_view(Grid.of(op.domain[0])) for beam in beams])
 

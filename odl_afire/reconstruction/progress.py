@@ -1,17 +1,15 @@
 """The book-keeping that the stages of `reconstruct` share."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays
 from ..solvers.newton import Callback
+from .settings import Settings
 from .solution import Fit
-
-if TYPE_CHECKING:
-    from .settings import Settings
 
 
 @dataclass
@@ -30,7 +28,7 @@ class Progress:
         self._attenuation = self.op.mixing().matrix.mean(axis=0)
 
     @classmethod
-    def at(cls, op: MultispectralTransform, settings: "Settings") -> "Progress":
+    def at(cls, op: MultispectralTransform, settings: Settings) -> "Progress":
         """The start of a run: the user's images, or zeros."""
         progress = cls(op, op.domain.zero(), settings.niter, settings.callback)
         if settings.x0 is not None:

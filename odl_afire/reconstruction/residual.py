@@ -7,7 +7,7 @@ import numpy as np
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays, assign, norm, temporary
 from ..operators.transform import varied
-from .measurements import Measurements
+from ..sinogram.measurements import Measurements
 
 #: A spectrum is soft if an object cuts its mean attenuation by more than this factor.
 _SOFT = 1.6

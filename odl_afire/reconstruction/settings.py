@@ -10,8 +10,9 @@ import odl
 
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays
+from ..operators.transform import require_standard_model
+from ..solvers.functional_proximal import split_functional
 from ..solvers.newton import Callback
-from .regularized import split_functional
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Settings:
                 f"expected a MultispectralTransform, got {type(op).__name__}; for other operators "
                 "use simplified_newton or ODL's solvers"
             )
+        require_standard_model(op, "reconstruct")
         self._check_regularization(op)
         niter, tol = self.niter, self.tol
         if not isinstance(niter, numbers.Integral) or niter < 1 or not (tol is None or tol >= 0):

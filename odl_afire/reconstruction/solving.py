@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..projector.beam import beam_of
+from ..projector.geometry.coverage import determined_slices
+from ..projector.geometry.reading import beam_of
+from ..sinogram.measurements import Measurements
 from . import regularized
 from .equations import solve_equations
-from .measurements import Measurements
 from .progress import Progress
 from .result import Result, Status
 from .settings import Settings
-from .shadow import determined_planes
 from .solution import Solution
 from .volume_conservation import conserve_volume
 
@@ -47,7 +47,7 @@ def solve(measured: Measurements, settings: Settings) -> Solution:
     result = Result(
         progress.x, status, len(residuals), residuals, strength, excluded, (), materials
     )
-    result = replace(result, determined=determined_planes(measured.op))
+    result = replace(result, determined=determined_slices(measured.op.rays))
     return Solution(fit.space, fit.images, fit.misfits, result)
 
 

@@ -9,10 +9,10 @@ import odl  # noqa: F401 (for the example)
 
 from ..operators import MultispectralTransform
 from ..projector.threads import quiet_blas
+from ..sinogram.measurements import Measurements
 from ..solvers.newton import Callback, ReconstructionWarning
 from .corrections import Choice, Correction, correct
 from .judging import judge
-from .measurements import Measurements
 from .result import Origin, Result
 from .settings import Settings
 from .solving import solve

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays
-from .measurements import Measurements
+from ..sinogram.measurements import Measurements
 from .solution import Solution
 
 _PASSES = 3

@@ -5,8 +5,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..operators import MultispectralTransform, afire_inverse
+from ..operators.data import as_data
 from ..operators.inner_inverses import InnerInverse
-from ..operators.transform import as_data
 from .newton import Callback, simplified_newton
 
 

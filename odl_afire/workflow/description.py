@@ -126,7 +126,7 @@ def _describe_rays(geometry: Geometry, interleaved: bool) -> list[str]:
 
 
 def _describe_grid(model: Model) -> list[str]:
-    from ..projector import beam
+    from ..projector.geometry import beam
 
     grid = model.grid
     lines = [
@@ -161,9 +161,9 @@ def _runs(chosen: np.ndarray) -> str:
 
 def determined_shares(model: Model) -> np.ndarray:
     """The share of each plane's field of view that all channels see over half a turn."""
-    from ..projector import coverage
-    from ..projector.beam import Grid
-    from ..projector.cone_beam import ConeBeam
+    from ..projector.geometry import coverage
+    from ..projector.geometry.beam import Grid
+    from ..projector.geometry.cone_beam import ConeBeam
 
     grid = Grid.of(model.grid.space())
     beams = [ConeBeam.of(channel.geometry.to_odl(), grid) for channel in model.channels]

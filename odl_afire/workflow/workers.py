@@ -19,8 +19,9 @@ from ..io import limits
 from ..io.scan_file.model import Model, digest
 from ..io.scan_file.scan import Scan
 from ..io.writers.results import Report, above_name, residual_name
-from ..projector.beam import Grid, beam_of
-from ..projector.coverage import determined_shares
+from ..projector.geometry.beam import Grid
+from ..projector.geometry.coverage import determined_shares
+from ..projector.geometry.reading import beam_of
 from .parts import Part
 
 # The kernels are threaded themselves, and Numba's default threading layer aborts if two

@@ -9,7 +9,8 @@ from odl_afire import baselines
 from odl_afire.baselines._resampling import resample
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals, voxel_images
 from odl_afire.projector import cone_geometry
-from odl_afire.projector.beam import Grid, read_beam
+from odl_afire.projector.geometry.beam import Grid
+from odl_afire.projector.geometry.reading import read_beam
 from tests.problems import BONE, HIGH, LOW, WATER, reference_data
 
 SPACE = odl.uniform_discr([-5, -5, -1.5], [5, 5, 1.5], (24, 24, 8))

@@ -7,7 +7,7 @@ import pytest
 import odl_afire as af
 from odl_afire.baselines import intrpl, two_step
 from odl_afire.baselines.interpolation import resample
-from odl_afire.projector.beam import Beam, Grid
+from odl_afire.projector.geometry.beam import Beam, Grid
 
 GRID = Grid.of(odl.uniform_discr([-5, -5], [5, 5], (8, 8)))
 

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import odl_afire as af
 from odl_afire.calibration import Calibration, calibrate
-from odl_afire.reconstruction.measurements import Measurements
+from odl_afire.sinogram.measurements import Measurements
 from tests.calibration import phantoms
 from tests.calibration.phantoms import BONE, PMMA, TEFLON, WATER, flats, operator, scan, worst_error
 

@@ -10,8 +10,8 @@ from odl_afire.calibration import calibrate
 from odl_afire.calibration.scatter.simulation import CoarseScan
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
 from odl_afire.projector import cone_geometry
-from odl_afire.projector.resampling import take_views
-from odl_afire.reconstruction.measurements import Measurements
+from odl_afire.projector.geometry.resampling import take_views
+from odl_afire.sinogram.measurements import Measurements
 from tests.calibration.phantoms import BONE, WATER
 
 pytestmark = pytest.mark.filterwarnings("error::odl_afire.ReconstructionWarning")

@@ -6,9 +6,10 @@ import pytest
 
 import odl_afire as af
 from odl_afire.operators import view_parts
-from odl_afire.projector.beam import Grid, beam_of
-from odl_afire.projector.subsets import view_subsets
-from odl_afire.projector.symmetry import Symmetries
+from odl_afire.projector.geometry.beam import Grid
+from odl_afire.projector.geometry.reading import beam_of
+from odl_afire.projector.geometry.subsets import view_subsets
+from odl_afire.projector.geometry.symmetry import Symmetries
 from tests.ellipses import turn
 from tests.problems import BONE, HIGH, WATER, dual_energy, error, random_element
 from tests.simulated import fan, simulate, switching

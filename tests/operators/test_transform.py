@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from odl.applications import tomo
 
 import odl_afire as af
-from odl_afire.operators.transform import as_data, varied
+from odl_afire.operators.data import as_data
+from odl_afire.operators.transform import varied
 from tests.ellipses import turn
 from tests.problems import (
     BONE,

@@ -9,9 +9,9 @@ from odl.applications import tomo
 import odl_afire as af
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals, voxel_images
 from odl_afire.projector import cone_geometry, vector_geometry
-from odl_afire.projector.beam import beam_of
-from odl_afire.projector.filtered_back_projection import FilteredBackProjection
-from odl_afire.projector.redundancy import ray_weights
+from odl_afire.projector.analytic.filtered_back_projection import FilteredBackProjection
+from odl_afire.projector.geometry.reading import beam_of
+from odl_afire.projector.geometry.redundancy import ray_weights
 from tests.cone_scans import PHANTOM, SPACE, scans, wobbling
 from tests.problems import BONE, HIGH, LOW, WATER
 

@@ -7,8 +7,10 @@ from odl.applications import tomo
 
 import odl_afire as af
 from odl_afire.projector import cone_geometry, vector_geometry
-from odl_afire.projector.beam import Grid, read_beam
-from odl_afire.projector.resampling import binned, take_views
+from odl_afire.projector.geometry.beam import Grid
+from odl_afire.projector.geometry.coverage import determined
+from odl_afire.projector.geometry.reading import read_beam
+from odl_afire.projector.geometry.resampling import binned, take_views
 from tests.cone_scans import SPACE, odl_rays, scans, wobbling
 
 SCANS, GRID = scans(6), Grid.of(SPACE)
@@ -86,7 +88,7 @@ def test_determined_voxels_are_those_that_odls_rays_see_from_all_directions(feed
     sees = (np.abs(x / y) * 24 < columns / 8) & (np.abs(z / y) * 24 < 1.5)
     bins = (np.arctan2(rays[..., 1], rays[..., 0]) % np.pi * 36 / np.pi).astype(int)
     expected = np.all([np.any(sees & (bins == k), axis=-1) for k in range(36)], axis=0)
-    found = read_beam(geometry, grid).determined(grid)
+    found = determined(read_beam(geometry, grid), grid)
     assert 0.1 < expected.mean() < 0.6 and np.sum(found != expected) < 0.1 * expected.sum()
 
 

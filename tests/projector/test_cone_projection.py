@@ -11,8 +11,8 @@ import odl_afire as af
 from odl_afire.experiments.ellipsoids import line_integrals, voxel_images
 from odl_afire.projector import cone_geometry
 from odl_afire.projector.backend import compiled_backend, hastened
-from odl_afire.projector.beam import beam_of
-from odl_afire.projector.resampling import take_views
+from odl_afire.projector.geometry.reading import beam_of
+from odl_afire.projector.geometry.resampling import take_views
 from tests.cone_scans import PHANTOM, SPACE, odl_rays, scans
 
 SCANS = scans(7)
@@ -132,7 +132,9 @@ def test_threads_change_nothing_but_the_rounding(monkeypatch):
     found = []
     for threads in (1, 5):
         monkeypatch.setattr("numba.get_num_threads", lambda count=threads: count)
-        monkeypatch.setattr("odl_afire.projector.cone_projection._RAYS_PER_THREAD", 9999 // threads)
+        monkeypatch.setattr(
+            "odl_afire.projector.kernels.cone.cone_projection._RAYS_PER_THREAD", 9999 // threads
+        )
         found.append(back_project(ray, project(ray, images)))
     np.testing.assert_allclose(*found, rtol=1e-12, atol=1e-12)
 

@@ -10,8 +10,8 @@ from odl.applications import tomo
 
 import odl_afire as af
 from odl_afire.projector.backend import hastened
-from odl_afire.projector.beam import Beam, Grid
-from odl_afire.projector.symmetry import Symmetries
+from odl_afire.projector.geometry.beam import Beam, Grid
+from odl_afire.projector.geometry.symmetry import Symmetries
 from tests.ellipses import CASES, exact_sinogram, lines, pixel_image, turn
 
 

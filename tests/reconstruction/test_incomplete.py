@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import odl_afire as af
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals, voxel_images
-from odl_afire.reconstruction.regularized.descent import Descent
+from odl_afire.solvers.descent import Descent
 from tests.ellipses import pixel_image, turn
 from tests.simulated import BODY, BONE, SPECTRA, WATER, error, fan, simulate, switching
 

@@ -10,8 +10,9 @@ from ...physics import Material, Spectrum
 from ...physics.material import attenuation_per_mm
 from ...projector import fbp
 from ...projector.backend import compiled_backend
-from ...reconstruction.clues.sampling import bin_means, robust_deviation
-from ...reconstruction.pilot import Pilot
+from ...sinogram.noise import robust_deviation
+from ...sinogram.preview import Preview
+from ...sinogram.sampling import bin_means
 from ..scatter.glare import Glare
 from ..scatter.removal import primary
 from ..scatter.simulation import CoarseScan
@@ -42,11 +43,11 @@ class Exposure:
     """
 
     def __init__(
-        self, pilot: Pilot, channel: int, model: SpectrumModel, contents: Sequence[Material]
+        self, preview: Preview, channel: int, model: SpectrumModel, contents: Sequence[Material]
     ) -> None:
-        measured = pilot.measured
+        measured = preview.measured
         self.model, self.ray = model, measured.op.rays[channel]
-        self.scan, self.bin = CoarseScan(measured, channel), pilot.bins[channel][0]
+        self.scan, self.bin = CoarseScan(measured, channel), preview.binnings[channel].cells[0]
         self.attenuation = per_cm(contents, model.energies)
         self.data = np.atleast_3d(measured.data[channel])
         self._measured = ~np.atleast_3d(measured.gaps[channel].missing)

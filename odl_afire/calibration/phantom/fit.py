@@ -1,14 +1,14 @@
 """The layout and the scanner's unknowns, each improved in turn with the other held."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...physics import Material, Spectrum
-from ...projector.beam import Grid, beam_of
-from ...reconstruction.clues.sampling import bin_means
-from ...reconstruction.pilot import Pilot
+from ...projector.geometry.beam import Grid
+from ...projector.geometry.coverage import determined
+from ...sinogram.preview import Preview
+from ...sinogram.sampling import bin_means
 from .estimate import Estimate
 from .exposure import Exposure
 from .layout import AIR, Layout
@@ -28,22 +28,20 @@ class PhantomFit:
 
     def __init__(
         self,
-        pilot: Pilot,
+        preview: Preview,
         models: Sequence[SpectrumModel],
         contents: Sequence[Material],
         bulk: int,
         gain_errors: Sequence[float],
     ) -> None:
-        self.bulk, self.space, self._passes = bulk, pilot.space, 0
-        self.exposures = [Exposure(pilot, q, model, contents) for q, model in enumerate(models)]
+        self.bulk, self.space, self._passes = bulk, preview.space, 0
+        self.exposures = [Exposure(preview, q, model, contents) for q, model in enumerate(models)]
         self.estimate = Estimate(self.exposures, bulk, gain_errors)
-        grid = Grid.of(pilot.space)
-        beams: list[Any] = [beam_of(each.ray) for each in self.exposures]
-        is_volume = pilot.space.ndim == 3
-        self._seen = np.array(
-            [(b.determined if is_volume else b.field_of_view)(grid) for b in beams]
+        grid = Grid.of(preview.space)
+        self._seen = np.array([determined(beam, grid) for beam in preview.measured.beams])
+        self._images = np.array(
+            [f / bulk_level(f[at]) for f, at in zip(preview.images, self._seen)]
         )
-        self._images = np.array([f / bulk_level(f[at]) for f, at in zip(pilot.images, self._seen)])
 
     def sketch(self) -> None:
         """Fit roughly."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...reconstruction.clues.sampling import bin_means, robust_deviation
+from ...sinogram.noise import robust_deviation
+from ...sinogram.sampling import bin_means
 from .exposure import Exposure, with_stray
 from .spectra import SHAPES
 from .unknowns import AT, GLARE, scatter_shares

@@ -10,10 +10,11 @@ from ...operators import MultispectralTransform
 from ...physics import Material
 from ...physics.material import as_material
 from ...projector.threads import quiet_blas
-from ...reconstruction.clues.sampling import central_rows, robust_deviation, spread
 from ...reconstruction.corrections import BEFORE_CALIBRATION, correct
-from ...reconstruction.measurements import Measurements
-from ...reconstruction.pilot import Pilot
+from ...sinogram.measurements import Measurements
+from ...sinogram.noise import robust_deviation
+from ...sinogram.preview import Preview
+from ...sinogram.sampling import central_rows, spread
 from ...solvers.newton import ReconstructionWarning
 from ..rig import Rig
 from ..scanner import Calibration
@@ -73,8 +74,8 @@ def calibrate(
         models = [SpectrumModel(*each, radius) for each in zip(op.spectra, rigs, flats)]
         gains = [_gain_error(*each) for each in zip(raw.data, measured.data)]
         ndim = op.domain[0].ndim
-        bulk = _bulk(_pilot(measured, _TRIAL_PIXELS[ndim]), models, materials, gains)
-        fit = PhantomFit(_pilot(measured, _PIXELS[ndim]), models, materials, bulk, gains)
+        bulk = _bulk(_preview(measured, _TRIAL_PIXELS[ndim]), models, materials, gains)
+        fit = PhantomFit(_preview(measured, _PIXELS[ndim]), models, materials, bulk, gains)
         fit.finish()
         calibration = findings(fit, op, materials)
     for message in calibration.warnings:
@@ -121,33 +122,36 @@ def _gain_error(raw: np.ndarray, mended: np.ndarray) -> float:
     return float(robust_deviation(np.diff(change)) / np.sqrt(2))
 
 
-def _pilot(measured: Measurements, pixels: int) -> Pilot:
+def _preview(measured: Measurements, pixels: int) -> Preview:
     """The binned scan, if it shows a whole phantom."""
-    pilot = Pilot.of(measured, pixels)
-    if pilot is None:
+    preview = Preview.of(measured, pixels)
+    if preview is None:
         raise ValueError("a calibration needs scans of at least 16 views and 16 columns")
-    profiles = [central_rows(each).mean(axis=0) for each in pilot.measured.data]
+    profiles = [central_rows(each).mean(axis=0) for each in preview.measured.data]
     for q, profile in enumerate(profiles):
         if not 0.05 < profile.max() < 20:
             raise ValueError(
                 f"scan {q} shows no phantom: its data average {profile.max():.3g}. Expected "
                 "-ln(I/I₀), which is 0 in air and about 5 behind 25 cm of water"
             )
-    rims = [abs(Rig.of(ray).distances).argmax() for ray in pilot.measured.op.rays]
+    rims = [abs(Rig.of(ray).distances).argmax() for ray in preview.measured.op.rays]
     if all(profile[rim] > 0.3 * profile.max() for profile, rim in zip(profiles, rims)):
         raise ValueError(
             "the phantom is wider than the detector, or the data are not 0 in air: use a phantom "
             "that leaves air in view beside it, and check the flat field"
         )
-    return pilot
+    return preview
 
 
 def _bulk(
-    pilot: Pilot, models: list[SpectrumModel], materials: list[Material], gain_errors: list[float]
+    preview: Preview,
+    models: list[SpectrumModel],
+    materials: list[Material],
+    gain_errors: list[float],
 ) -> int:
     """Which of the contents most of the phantom is. Where several could be, each is tried."""
-    water, level = Material.named("water"), np.mean([bulk_level(each) for each in pilot.images])
-    energies = [np.mean(each.mean_energy) for each in pilot.measured.op.spectra]
+    water, level = Material.named("water"), np.mean([bulk_level(each) for each in preview.images])
+    energies = [np.mean(each.mean_energy) for each in preview.measured.op.spectra]
     expected = np.mean(per_cm(materials, energies) / water(energies), axis=1)
     off = abs(np.log(level / expected))
     candidates = [
@@ -156,7 +160,7 @@ def _bulk(
 
     doubts = {}
     for bulk in candidates if len(candidates) > 1 else ():
-        fit = PhantomFit(pilot, models, materials, bulk, gain_errors)
+        fit = PhantomFit(preview, models, materials, bulk, gain_errors)
         fit.sketch()
         if fit.is_consistent:
             return bulk

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ...physics.scattering import ELECTRON_MASS_KEV
-from ...projector.vectors import inlined, kernel
+from ...projector.kernels.vectors import inlined, kernel
 
 _MOST_EVENTS, _SURE_EVENTS, _SURVIVAL = 10, 4, 0.7
 #: How far flights towards the detector are stretched, to follow the photons that will get there.

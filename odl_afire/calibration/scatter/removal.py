@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...physics import Spectrum
-from ...reconstruction.measurements import Measurements
+from ...sinogram.measurements import Measurements
 from ..channel import Channel
 from .glare import Glare
 from .simulation import CoarseScan, Field

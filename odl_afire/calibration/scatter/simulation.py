@@ -9,9 +9,9 @@ import numpy as np
 
 from ...physics import Spectrum
 from ...physics.scattering import water_scattering
-from ...projector.beam import beam_of
+from ...projector.geometry.reading import required_beam
 from ...projector.threads import in_parallel
-from ...reconstruction.measurements import Measurements
+from ...sinogram.measurements import Measurements
 from ..rig import Rig
 from .kernels import relax, transport
 
@@ -66,12 +66,11 @@ class CoarseScan:
         self, measured: Measurements, scan: int, unread_rows: tuple[float, float] = (0, 0)
     ) -> None:
         ray = measured.op.rays[scan]
-        beam: Any = beam_of(ray)
+        beam = required_beam(ray, "scatter")
         self.rig, self._unread_rows = Rig.of(ray), unread_rows
         data = np.atleast_3d(measured.data[scan])
         self.angles, self.heights = beam.angles, getattr(beam, "heights", 0 * beam.angles)
-        self.is_helical = np.ptp(self.heights) > self.rig.row_pitch
-        self.turns = np.ptp(self.angles) / _TURN if self.is_helical else 1.0
+        self.is_helical, self.turns = beam.is_helical, beam.turns
 
         self.path = self.angles if self.is_helical else self.angles % _TURN
         kept = np.flatnonzero(measured.gaps[scan].views)

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...baselines import intrpl
 from ...operators import MultispectralTransform
-from ...projector.filters import WINDOWS
-from ...reconstruction.measurements import Measurements
+from ...projector.analytic.filters import WINDOWS
 from ...reconstruction.steps import reconstruct
+from ...sinogram.measurements import Measurements
 from ...solvers.newton import DivergenceError, ReconstructionWarning
 from ...solvers.published import afire
 

@@ -15,9 +15,9 @@ from ...operators import MultispectralTransform
 from ...operators.elements import arrays
 from ...physics import Material, Spectrum
 from ...projector import fan_geometry, ray_transform
-from ...reconstruction.measurements import Measurements
 from ...reconstruction.result import Result
 from ...reconstruction.steps import reconstruct
+from ...sinogram.measurements import Measurements
 from ..paper.problems import materials
 
 _HALF_DEGREES = np.radians(np.arange(720) / 2)

@@ -5,7 +5,7 @@ from typing import Any
 import itk
 import numpy as np
 
-from ...projector.poses import Poses
+from ...projector.geometry.poses import Poses
 
 #: RTK's scans turn about its second axis, so its coordinates are our y, z and x.
 _ORDER = [1, 2, 0]

@@ -87,7 +87,7 @@ class Scan:
         """Read as `read` does, but counts as a `Transmission`, which keeps the lowest too."""
         if not any(projections.are_counts for projections in self.projections):
             return self.read(index, views, rows)
-        from ...reconstruction.measurements import Transmission
+        from ...sinogram.measurements import Transmission
 
         return Transmission(self._read(index, views, rows, logarithm=False))
 

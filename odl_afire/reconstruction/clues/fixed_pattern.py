@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .sampling import bin_means, robust_deviation, with_rows
+from ...sinogram.noise import robust_deviation
+from ...sinogram.sampling import bin_means, with_rows
 
 _SECTORS = 32
 #: The widest run of cells whose common error is recognised by its shape.

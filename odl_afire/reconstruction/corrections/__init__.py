@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from ..clues.plausibility import implausible_data
-from ..measurements import Measurements
+from ...sinogram.measurements import Measurements
+from ...sinogram.plausibility import implausible_data
 from .bad_cells import bad_cells
 from .drift import drift
 from .level import level

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..clues.sampling import spread, with_rows
-from ..measurements import Measurements
+from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import spread, with_rows
 from .each_scan import each_scan
 
 #: The widest run of bad cells that is recognised, in columns.

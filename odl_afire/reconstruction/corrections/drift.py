@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..clues.air import air_readings
-from ..clues.opposite_rays import OppositeRays
-from ..measurements import Measurements
+from ...sinogram.air import air_readings
+from ...sinogram.conjugate_rays import OppositeRays
+from ...sinogram.measurements import Measurements
 from .each_scan import each_scan
 
 #: The least disagreement of opposite rays, in -ln(I/I₀), that is worth mending.

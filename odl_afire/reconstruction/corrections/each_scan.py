@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..measurements import Measurements
-from ..pilot import usable_beam
+from ...sinogram.measurements import Measurements
 
 Outcome = tuple[Measurements, str] | None
 
@@ -16,8 +15,8 @@ def each_scan(
 
     def correction(measured: Measurements) -> Outcome:
         notes = []
-        for scan, ray in enumerate(measured.op.rays):
-            if (beam := usable_beam(ray)) and (outcome := mend(measured, scan, beam)):
+        for scan, beam in enumerate(measured.beams):
+            if outcome := mend(measured, scan, beam):
                 measured, note = outcome
                 notes.append(f"Scan {scan}: {note}.")
         return (measured, " ".join(notes)) if notes else None

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..clues.air import air_readings
-from ..clues.sampling import bin_means, central_rows, mean_of_known, robust_deviation, some_lines
-from ..measurements import Measurements
+from ...sinogram.air import air_readings
+from ...sinogram.measurements import Measurements
+from ...sinogram.noise import robust_deviation
+from ...sinogram.sampling import bin_means, central_rows, mean_of_known, some_lines
 from .each_scan import each_scan
 
 #: Levels, in -ln(I/I₀), that are closer to zero than this are left alone.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
-from ..clues.noise import Noise, signal
-from ..clues.sampling import blocks
-from ..gaps import Gaps
-from ..measurements import Measurements, Unlit
+from ...sinogram.gaps import Gaps
+from ...sinogram.measurements import Measurements, Unlit
+from ...sinogram.noise import Noise, signal
+from ...sinogram.sampling import blocks
 from .each_scan import each_scan
 
 #: A ray is starved below this ratio of signal to noise, where the logarithm's bias is 0.03.

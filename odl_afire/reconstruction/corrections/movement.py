@@ -9,11 +9,11 @@ from odl.applications import tomo
 from ...operators import MultispectralTransform
 from ...projector import UnsupportedGeometryError, ray_transform, vector_geometry
 from ...projector.backend import compiled_backend
-from ...projector.geometry import view_partition
-from ...projector.poses import Poses
+from ...projector.geometry.data_sheet import view_partition
+from ...projector.geometry.poses import Poses
+from ...sinogram.measurements import Measurements
+from ...sinogram.preview import Preview
 from ..clues.registration import Motion, register
-from ..measurements import Measurements
-from ..pilot import Pilot
 from .each_scan import Outcome
 
 #: With fewer views, each scan's own streaks look like a turn.
@@ -26,14 +26,14 @@ def movement(measured: Measurements) -> Outcome:
     The data are not resampled. The images show the object where it was in the first scan.
     """
     op = measured.op
-    later = [q for q in range(1, len(op.rays)) if op.rays[q] is not op.rays[0]]
-    pilot = Pilot.of(measured) if later else None
-    if pilot is None or min(map(len, pilot.views)) < _FEWEST_VIEWS:
+    later = range(1, len(op.rays))
+    preview = Preview.of(measured) if later else None
+    if preview is None or min(len(each.views) for each in preview.binnings) < _FEWEST_VIEWS:
         return None
     rays, notes, mended = list(op.rays), [], True
     for scan in later:
-        where = pilot.seen(0, 3) & pilot.seen(scan, 3)
-        if motion := register(pilot.images[0], pilot.images[scan], where, pilot.space):
+        where = preview.seen(0, 3) & preview.seen(scan, 3)
+        if motion := register(preview.images[0], preview.images[scan], where, preview.space):
             notes.append(f"{motion} between scans 0 and {scan}")
             backend = compiled_backend(rays[scan])
             model = backend.model if backend else "joseph"

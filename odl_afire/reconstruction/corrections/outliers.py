@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..clues.sampling import blocks, spread, with_rows
-from ..measurements import Measurements
+from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import blocks, spread, with_rows
 from .each_scan import each_scan
 
 #: The least spike, in -ln(I/I₀), that is looked at.

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, ndimage
 
-from ..clues.air import has_perfect_air
+from ...sinogram.air import has_perfect_air
+from ...sinogram.measurements import Measurements
+from ...sinogram.noise import robust_deviation
+from ...sinogram.sampling import bin_means
 from ..clues.fixed_pattern import FixedPattern
-from ..clues.sampling import bin_means, robust_deviation
-from ..measurements import Measurements
 from .each_scan import each_scan
 
 #: The fourth difference, and the factor by which it raises white noise.

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..clues.plausibility import implausible_data
-from ..clues.sampling import some_lines
-from ..measurements import Measurements
-from ..pilot import usable_beam
+from ...projector.geometry.reading import beam_of
+from ...sinogram.measurements import Measurements
+from ...sinogram.plausibility import implausible_data
+from ...sinogram.sampling import some_lines
 from ..result import Result, Status
 from ..settings import Settings
 from ..solution import Solution
@@ -63,7 +63,7 @@ def judge(
 
 def _from_pixels(measured: Measurements) -> float:
     """The relative misfit that the grid alone may cause. It grows with pixels wider than cells."""
-    beam = usable_beam(measured.op.rays[0])
+    beam = beam_of(measured.op.rays[0])
     if beam is None:
         return _POOR
     sides = measured.op.domain[0].cell_sides
@@ -108,8 +108,7 @@ def _cause(
     corrections: dict[str, str],
 ) -> str | None:
     """The first of the tests that fails, as what follows it would only fail for the same reason."""
-    beams = [usable_beam(ray) for ray in measured.op.rays]
-    if not all(beams):
+    if not (beams := measured.beams):
         return excess and "check the operators, the spectra and the materials"
     for scan, beam in enumerate(beams):
         if mistake := wrong_geometry(measured, scan, beam, bool(excess)):

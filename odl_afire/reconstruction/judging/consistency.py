@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...projector.redundancy import ray_weights
-from ..clues.sampling import bin_means
+from ...projector.geometry.redundancy import ray_weights
+from ...sinogram.sampling import bin_means
 from .residuals import ScanResidual
 
 _MOMENTS, _HARMONICS = 7, 12

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...operators import MultispectralTransform
-from ..clues.sampling import bin_means, central_rows
+from ...sinogram.sampling import bin_means, central_rows
 
 #: Neighbouring pixels of a coarse image that differ by less than this share are of one material.
 _SAME = 0.025

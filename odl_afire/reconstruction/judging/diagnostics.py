@@ -3,11 +3,10 @@
 import numpy as np
 
 from ...operators import MultispectralTransform
-from ...projector.beam import beam_of
-from ..clues import tissues
-from ..clues.sampling import some_lines
-from ..measurements import Measurements
-from ..pilot import usable_beam
+from ...physics import tissues
+from ...projector.geometry.reading import beam_of
+from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import some_lines
 
 _SOFTEST_KEV = 8
 
@@ -16,7 +15,7 @@ def overfilled_scans(op: MultispectralTransform, measured: Measurements) -> list
     """The scans in which the object reaches past the end of the detector."""
     found = []
     for q, (ray, data, gaps) in enumerate(zip(op.rays, measured.data, measured.gaps)):
-        if (beam := usable_beam(ray) or beam_of(ray)) is not None:
+        if (beam := beam_of(ray)) is not None:
             reach = np.abs(beam.distances[[0, -1]])
             # The short end of a shifted detector is meant to lie in the object's shadow.
             lines = some_lines(data, gaps.views)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..clues.opposite_rays import OppositeRays
-from ..clues.sampling import central_rows, spread
-from ..measurements import Measurements
+from ...sinogram.conjugate_rays import OppositeRays
+from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import central_rows, spread
 
 _TURN = 2 * np.pi
 #: A detector offset that is wrong by fewer columns than this does little harm.

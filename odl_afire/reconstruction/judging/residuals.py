@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..clues.sampling import bin_means, central_rows
-from ..measurements import Measurements
+from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import bin_means, central_rows
 
 _SIZE = 128
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..clues.air import air_readings
-from ..clues.sampling import some_lines
-from ..measurements import Measurements
+from ...sinogram.air import air_readings
+from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import some_lines
 from .consistency import inconsistency
 from .cupping import cupping
 from .residuals import ScanResidual

@@ -5,11 +5,11 @@ from scipy import ndimage
 
 from ...operators import JointTV
 from ...operators import pixel_matrices as matrices
+from ...operators.grids import stretched
 from ...operators.joint_tv import jumps_along
-from .grids import stretched
+from ...operators.preconditioner import Preconditioner
 from .levels import Level
-from .metric import Metric
-from .noise import Noise
+from .noise import ResidualNoise
 
 #: The weight of TV, and the jump that counts as an edge, in units of the gradient's noise.
 _WEIGHT, _EDGE = 2.1, 2.0
@@ -22,11 +22,16 @@ _EDGE_RADIUS = 0.7
 
 
 def adapted_tv(
-    level: Level, images: np.ndarray, metric: Metric, noise: Noise, factor: float, nonnegative: bool
+    level: Level,
+    images: np.ndarray,
+    preconditioner: Preconditioner,
+    noise: ResidualNoise,
+    factor: float,
+    nonnegative: bool,
 ) -> JointTV:
     """TV in the whitened materials, in proportion to the noise, that spares the images' edges."""
     sides = getattr(level.space, "cell_sides", np.ones(images.ndim - 1))
-    whitening = stretched(metric.whitening, images.shape[1:])
+    whitening = stretched(preconditioner.whitening, images.shape[1:])
     relaxation = _relaxation(
         images, whitening, level, sides.min() / sides, _EDGE * noise.in_gradient
     )

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ...operators.grids import grid
 from ...operators.transform import MultispectralTransform, flattest_first
-from ...projector.beam import Beam
-from ..measurements import Measurements
-from ..shadow import Shadow, determined_planes
-from .grids import grid
+from ...projector.geometry.beam import Beam
+from ...projector.geometry.cone_beam import ConeBeam
+from ...projector.geometry.coverage import determined_slices
+from ...sinogram.measurements import Measurements
+from ...sinogram.support import Support
 from .outline import Outline
 
-#: The corners of the grid must stay inside the circle of the source.
-_BELOW_SOURCE = 0.68
 #: Room for an object to be wider than its guessed outline.
 _BEYOND_OUTLINE = 1.15
 
@@ -25,7 +25,7 @@ class Extent:
     Attributes
     ----------
     outline
-        The object's guessed shape, if it overfills every detector.
+        The object's guessed shape, if every scan is truncated.
     heights
         In 3D, the range of the user's slices that the data determine.
     """
@@ -38,7 +38,7 @@ class Extent:
 
     @classmethod
     def of(
-        cls, measured: Measurements, beams: list[Any], is_bounded: bool, may_shrink: bool
+        cls, measured: Measurements, beams: list[Beam], is_bounded: bool, may_shrink: bool
     ) -> "Extent":
         """Extend or crop the user's grid to the object. If it ``is_bounded``, only along z."""
         space, axis = measured.op.domain[0], np.mean([beam.axis for beam in beams], axis=0)
@@ -46,7 +46,7 @@ class Extent:
         radius, outline = float(np.hypot(*np.maximum(high[:2] - axis, axis - low[:2]))), None
         if not is_bounded:
             radius, outline = _object(measured, beams, axis, 3 * sides[:2].max())
-            half = min(radius, _BELOW_SOURCE * min(beam.source_radius for beam in beams))
+            half = min(radius, min(beam.largest_square for beam in beams))
             if may_shrink and np.prod(2 * half / (high - low)[:2]) > 2:
                 # A magnified region must not make the whole object finer than the detector.
                 pitch = min(np.abs(np.diff(beam.distances)).min() for beam in beams)
@@ -54,8 +54,8 @@ class Extent:
             kept = radius if may_shrink else np.inf
             low[:2] = np.clip(low[:2], axis - kept, axis - half)
             high[:2] = np.clip(high[:2], axis + half, axis + kept)
-        if space.ndim == 3:
-            heights = np.concatenate([beam.crossed_heights(radius) for beam in beams])
+        if cones := [beam for beam in beams if isinstance(beam, ConeBeam)]:
+            heights = np.concatenate([beam.crossed_heights(radius) for beam in cones])
             low[2] = min(low[2], heights.min() - sides[2] / 2)
             high[2] = max(high[2], heights.max() + sides[2] / 2)
         origin = np.where(sides == space.cell_sides, space.min_pt, [*axis, 0][: space.ndim])
@@ -85,13 +85,13 @@ class Extent:
 
 
 def _object(
-    measured: Measurements, beams: list[Any], axis: np.ndarray, margin: float
+    measured: Measurements, beams: list[Beam], axis: np.ndarray, margin: float
 ) -> tuple[float, Outline | None]:
     """How far from the axis the object reaches, and its outline if that is a guess."""
     radii = []
-    for data, gaps, beam in zip(measured.data, measured.gaps, beams):
-        if not (shadow := Shadow.of(data, beam)).overfills:
-            reach = shadow.reach / np.cos(_widest_gap(beam.take(gaps.views)) / 2) + margin
+    for q, (gaps, beam) in enumerate(zip(measured.gaps, beams)):
+        if not (support := Support.of(measured, q, beam)).is_truncated:
+            reach = support.radius / np.cos(_widest_gap(beam.take(gaps.views)) / 2) + margin
             radii.append(min(reach, beam.field_radius) + np.hypot(*(beam.axis - axis)))
     if radii:
         return float(max(radii)), None
@@ -103,7 +103,7 @@ def _object(
 def _determined(op: MultispectralTransform) -> tuple[float, float] | None:
     if (space := op.domain[0]).ndim == 2:
         return None
-    planes = determined_planes(op) or range(space.shape[2])
+    planes = determined_slices(op.rays) or range(space.shape[2])
     return tuple(space.min_pt[2] + space.cell_sides[2] * np.array([planes.start, planes.stop]))
 
 

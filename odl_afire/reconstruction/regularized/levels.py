@@ -6,34 +6,27 @@ from typing import Any
 import numpy as np
 
 from ...operators import MultispectralTransform, WeightedMisfit
+from ...operators.grids import grid, stretched
 from ...operators.transform import flattest_first, varied
-from ...physics import Spectrum
-from ...projector import ray_transform
-from ...projector.backend import compiled_backend, hastened
-from ...projector.beam import Grid
-from ...projector.resampling import binned, take_views
-from ...projector.subsets import view_subsets
-from ..clues.sampling import bin_means, blocks
-from ..measurements import Measurements
+from ...projector.backend import compiled_backend, hastened, rebuilt
+from ...projector.geometry.reading import beam_of
+from ...sinogram.binning import Binning, binned_rays
+from ...sinogram.measurements import Measurements
+from ...sinogram.support import in_object
+from ...sinogram.weights import ray_importance
 from .extent import Extent
-from .grids import grid, stretched
 from .soft_photons import without_soft_photons
-from .weighting import ray_importance
 
 #: Where the ramp levels off, in cycles per pixel of the user's grid or a coarser one.
 _CUTOFF = 0.2
 #: The coarsest grid is at least this many pixels wide.
 _COARSEST = 28
-#: A coarse grid keeps at least this many views in each turn, for each pixel across it.
-_VIEWS_PER_PIXEL = 1.2
-#: Its cells are binned to at most this many pixels.
-_CELL = 1.2
 _MAX_FINE_PIXELS = 2048**2
-#: A pass with fewer steps of rays than this costs little more than its calls from Python.
+#: Below this `Level.work`, a pass costs little more than its calls from Python.
 _CHEAP = 5e6
 #: The grid is refined if photons cause less than this share of the measured noise.
 _QUIET = 0.5
-#: So it is if a pass has fewer steps than this, and the noise is below this share of the data.
+#: It is also refined if `Level.work` is below this, and the noise below this share of the data.
 _AFFORDABLE, _CLEAR = 1e8, 0.004
 
 
@@ -71,7 +64,8 @@ class Level:
 class Levels:
     """Makes the levels of a problem. Level 0 has the user's pixels, and level -1 half their size.
 
-    Only the compiled projector can change its grid. With any other there is level 0 alone.
+    Level 0 always has the user's back end. The coarser ones only give it a start, and use the
+    compiled projector. An operator that cannot be made again on another grid has level 0 alone.
 
     Attributes
     ----------
@@ -86,10 +80,13 @@ class Levels:
         measured = without_soft_photons(measured)
         self._op, self._user_space = measured.op, measured.op.domain[0]
         self._data = [_bounded(data) for data in measured.data]
-        backends = [compiled_backend(ray) for ray in self._op.rays]
-        self._beams: list[Any] = [backend.lines.beam for backend in backends if backend]
+        self._beams = [beam for beam in map(beam_of, self._op.rays) if beam]
+        self._is_compiled = all(map(compiled_backend, self._op.rays))
         self._support, self._extent, self.coarsest = support, None, 0
-        if all(backends) and min(min(beam.shape[:2]) for beam in self._beams) >= 8:
+        can_move = self._is_compiled or all(map(rebuilt, self._op.rays))
+        if not can_move or len(self._beams) < len(self._data):
+            _require_object_on_grid(measured)
+        elif min(min(beam.shape[:2]) for beam in self._beams) >= 8:
             self._extent = Extent.of(measured, self._beams, support is not None, may_shrink)
             self.coarsest = max(int(np.log2(max(self._extent.space.shape[:2]) / _COARSEST)), 0)
 
@@ -98,7 +95,9 @@ class Levels:
 
         It lets an edge lie inside a pixel, and more than doubles the time.
         """
-        if self._extent is None or level.space.ndim > 2 or 4 * level.space.size > _MAX_FINE_PIXELS:
+        if self._extent is None or not self._is_compiled:
+            return False
+        if level.space.ndim > 2 or 4 * level.space.size > _MAX_FINE_PIXELS:
             return False
         pitch = min(np.ptp(beam.distances) / beam.shape[1] for beam in self._beams)
         if pitch > 1.1 * level.space.cell_sides.min():
@@ -130,10 +129,7 @@ class Levels:
         sides = base.cell_sides / 2 if number < 0 else np.maximum(base.cell_sides, side)
         shape = np.maximum(np.round(base.partition.extent / sides), 1)
         space = grid(base.min_pt, base.max_pt, shape if number else base.shape)
-        scans = [self._scan(q, self._extent, space, number > 0) for q in range(len(self._data))]
-        rays, spectra, data, weights = map(list, zip(*scans))
-        rays = [rays[[r is ray for r in self._op.rays].index(True)] for ray in self._op.rays]
-        op = MultispectralTransform(rays, spectra, self._op.materials)
+        op, data, weights = self._scan(self._extent, space, is_coarse=number > 0)
         cutoff /= max(side, base.cell_sides[:2].min())
         return Level(
             WeightedMisfit(op, data, weights, cutoff),
@@ -143,26 +139,26 @@ class Levels:
         )
 
     def _scan(
-        self, q: int, extent: Extent, space: Any, thinned: bool
-    ) -> tuple[Any, Spectrum, Any, Any]:
-        geometry, spectrum, beam = self._op.rays[q].geometry, self._op.spectra[q], self._beams[q]
-        data, weights = self._data[q], self._weights[q]
-        if thinned:
-            lit = np.flatnonzero(weights.any(axis=tuple(range(1, data.ndim))))
-            turns = np.ptp(beam.heights) / (beam.row_pitch * beam.shape[2]) if data.ndim > 2 else 0
-            needed = _VIEWS_PER_PIXEL * max(space.shape[:2]) * max(turns, 1)
-            count = int(len(lit) / needed)
-            views = lit[view_subsets(beam.take(lit), Grid.of(space), count)[0]]
-            bins = _bins(beam, space)
-            geometry = binned(take_views(geometry, views), *bins)
-            data, weights = (_shrunk(each, views, bins) for each in (data, weights))
-            if spectrum.weights.size > spectrum.energies.size:
-                means = bin_means(spectrum.weights, bins[: spectrum.weights.ndim - 1])
-                spectrum = Spectrum(spectrum.energies, means)
-        reach = extent.radius + np.hypot(*(beam.axis - extent.axis))
+        self, extent: Extent, space: Any, is_coarse: bool
+    ) -> tuple[MultispectralTransform, list[np.ndarray], list[np.ndarray]]:
+        """The operator on a grid, with its data and weights."""
+        op, data, weights, spectra = self._op, self._data, self._weights, list(self._op.spectra)
+        if is_coarse:
+            lit = [np.asarray(each.any(axis=tuple(range(1, each.ndim)))) for each in weights]
+            binnings = [Binning.for_grid(*each, space) for each in zip(self._beams, lit)]
+            rays = binned_rays(op.rays, binnings, space)
+            spectra = [binning.spectrum(each) for binning, each in zip(binnings, spectra)]
+            data, weights = (
+                [binning.sinogram(each) for binning, each in zip(binnings, scans)]
+                for scans in (data, weights)
+            )
+        else:
+            made = {ray: rebuilt(ray, space, model="joseph") for ray in set(op.rays)}
+            rays = [made[ray] for ray in op.rays]
+        reach = extent.radius + max(np.hypot(*(beam.axis - extent.axis)) for beam in self._beams)
+        hasty = {ray: hastened(ray, reach) for ray in set(rays)}
         return (
-            hastened(ray_transform(space, geometry, model="joseph"), reach),
-            spectrum,
+            MultispectralTransform([hasty[r] for r in rays], spectra, op.materials),
             data,
             weights,
         )
@@ -184,16 +180,13 @@ def _bounded(data: np.ndarray) -> np.ndarray:
     return data.astype(np.float32, copy=False)
 
 
-def _bins(beam: Any, space: Any) -> tuple[int, ...]:
-    """How many columns, and rows, make up about a pixel."""
-    pitches = np.abs(np.diff(beam.distances)).max(), getattr(beam, "row_pitch", None)
-    cells = zip(space.cell_sides[[0, -1]], pitches, beam.shape[1:], (8, 4))
-    return tuple(
-        max(1, int(min(_CELL * side / pitch, count // fewest)))
-        for side, pitch, count, fewest in cells
-    )
-
-
-def _shrunk(sinogram: np.ndarray, views: np.ndarray, bins: tuple[int, ...]) -> np.ndarray:
-    runs = blocks((len(views), *sinogram.shape[1:]))
-    return np.concatenate([bin_means(sinogram[views[run]], (1, *bins)) for run in runs])
+def _require_object_on_grid(measured: Measurements) -> None:
+    """Refuse a grid that cannot grow, if rays that miss it cross the object."""
+    for q, (ray, data) in enumerate(zip(measured.op.rays, measured.data)):
+        inside = in_object(data, ~measured.gaps[q].missing)
+        if beam_of(ray) and np.mean(ray(ray.domain.one()).data[inside] == 0) > 0.01:
+            raise ValueError(
+                f"the object reaches beyond the grid, and the {type(ray).__name__} of scan {q} "
+                "cannot be made again on a larger one. Use a grid that holds the whole object, or "
+                "a plain ray_transform"
+            )

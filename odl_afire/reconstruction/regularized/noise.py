@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ...operators.grids import stretched
 from ...operators.misfit import DISTRUSTED
-from ...operators.view_parts import Part, interleaved_parts, summed_over
-from ..clues.sampling import bin_means
-from .grids import stretched
+from ...operators.preconditioner import Preconditioner
+from ...operators.view_parts import ViewSubset, interleaved_parts, summed_over
+from ...sinogram.noise import fine_detail
+from ...sinogram.sampling import bin_means
+from ...sinogram.support import in_object
 from .levels import Level
-from .metric import Metric
-from .weighting import fine_detail, in_object
 
 #: The noise is measured on an eighth of the views, or as many more as make this number.
 _FEWEST_VIEWS = 48
@@ -20,7 +21,7 @@ _BOX = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class ResidualNoise:
     """Whatever the model does not explain counts: photon noise, and also aliasing.
 
     Attributes
@@ -44,16 +45,16 @@ class NoiseMeter:
         count = min(8, min(space.shape[0] for space in op.range) // _FEWEST_VIEWS)
         self._parts = [parts[0] for parts in interleaved_parts(op, count)]
 
-    def __call__(self, images: np.ndarray, metric: Metric) -> Noise:
+    def __call__(self, images: np.ndarray, preconditioner: Preconditioner) -> ResidualNoise:
         misfit = self._level.misfit
 
-        def add(part: Part, sample: np.ndarray) -> list[float]:
+        def add(part: ViewSubset, sample: np.ndarray) -> list[float]:
             rng, pulls, variances = np.random.default_rng(part.scans), [], []
             for q, residual, slopes in misfit.linearised(part, images):
                 scan = misfit.scans[q]
                 weights = scan.weights[part.views]
                 trusted = weights > DISTRUSTED
-                detail = fine_detail(residual * trusted)
+                detail = fine_detail(residual * trusted, 9)
                 inside = in_object(scan.data[part.views], trusted) if trusted.any() else ...
                 variances.append(np.mean((weights * detail**2)[inside]))
                 gain = (len(scan.data) / len(detail)) ** 0.5
@@ -64,13 +65,13 @@ class NoiseMeter:
 
         found, sample = summed_over(self._parts, add, images)
         variances = np.concatenate(found)
-        squares = np.mean(metric.whitened(sample) ** 2, axis=0)
+        squares = np.mean(preconditioner.whitened(sample) ** 2, axis=0)
         squares = bin_means(squares, [min(2 * self._level.refinement, n) for n in squares.shape])
         # Two boxes are smooth enough.
         squares = ndimage.uniform_filter(ndimage.uniform_filter(squares, _BOX), _BOX)
         # Where few rays pass there is little noise, but the penalty is needed all the more.
         squares = np.maximum(squares, max(np.median(squares), 1e-8 * squares.max(), 1e-30))
         sizes = np.sqrt(squares)
-        return Noise(
+        return ResidualNoise(
             max(float(np.mean(variances)) ** 0.5, 1e-7), stretched(sizes, sample.shape[1:])
         )

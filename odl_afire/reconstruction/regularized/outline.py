@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..clues.sampling import central_rows, spread
-from ..measurements import Measurements
+from ...projector.geometry.beam import Beam
+from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import central_rows, spread
 
 #: The object is taken to be at most this many times as wide as the field of view.
 _WIDEST = 2.5
@@ -29,7 +30,7 @@ class Outline:
     density: float
 
     @classmethod
-    def fitted(cls, measured: Measurements, beams: list[Any], material: int) -> "Outline":
+    def fitted(cls, measured: Measurements, beams: list[Beam], material: int) -> "Outline":
         """Fit an ellipse of one material to some rays of each scan."""
         from scipy.optimize import least_squares
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...operators import MultispectralTransform
 from ...operators.spectral_sum import SpectralSum
 from ...physics import Spectrum
-from ..measurements import Measurements
+from ...sinogram.measurements import Measurements
 
 #: Photons count as soft if the lightest material attenuates them by more than this, in cm²/g.
 _SOFT = 8.0

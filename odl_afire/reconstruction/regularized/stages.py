@@ -1,7 +1,7 @@
-"""The regularised reconstruction: from coarse grids to the user's, then one solve and a refit.
+"""The regularised reconstruction: from coarse grids to the user's, then one solve and debiasing.
 
-Pilot steps find the noise and the edges, and renew the penalty as they go. The last stage keeps it
-fixed, so more iterations only come closer to one minimum. See docs/method.md.
+Adaptive steps find the noise and the edges, and renew the penalty as they go. The last stage keeps
+it fixed, so more iterations only come closer to one minimum. See docs/method.md.
 """
 
 import itertools
@@ -11,31 +11,35 @@ import numpy as np
 import odl
 
 from ...operators import JointTV
+from ...operators.grids import moved, overlay, sharply_stretched
+from ...operators.preconditioner import Preconditioner
+from ...sinogram.measurements import Measurements
+from ...solvers.descent import Descent
+from ...solvers.descent import Penalty as DescentPenalty
+from ...solvers.functional_proximal import FunctionalPenalty
 from ..constraints import nearest_nonnegative
-from ..measurements import Measurements
 from ..progress import Progress
 from ..result import Status
 from ..solution import Fit
-from .descent import Descent, Regularizer
+from .convergence import DataTerm, SizeOfMove
+from .debiasing import debiasing
 from .edges import adapted_tv
-from .functional_proximal import UserPenalty
-from .grids import moved, overlay, sharply_stretched
 from .levels import Level, Levels
-from .metric import Metric
-from .noise import Noise, NoiseMeter
-from .refit import refit
+from .noise import NoiseMeter, ResidualNoise
 
 DEFAULT_TOLERANCE = 3e-3
 
-#: The steps of the start, which has one material, before and after its metric is renewed.
+#: The steps of the start, which has one material, before and after its preconditioner is renewed.
 _START = 4, 12
-#: Pilot steps end when the images change by less than this: on coarse grids, the user's, a finer.
-_COARSE_TOLERANCE, _PILOT_TOLERANCE, _FINE_TOLERANCE = 1e-3, 1e-2, 2.5e-3
-#: The most pilot steps on the grid of twice the user's pixel size. Coarser ones get more.
+#: Adaptive steps end when the images change by less than this, on a coarse grid, on the user's
+#: and on a finer one.
+_COARSE_TOLERANCE, _ADAPTIVE_TOLERANCE, _FINE_TOLERANCE = 1e-3, 1e-2, 2.5e-3
+#: The most adaptive steps on the grid of twice the user's pixel size. Coarser ones get more.
 _COARSE_STEPS = 8
 #: The noise is measured less often once it falls by less than this factor.
 _SETTLED = 0.9
-#: The pilots' momentum leaves the densities swinging. So many steps with little of it end that.
+#: The momentum of the adaptive steps leaves the densities oscillating. The last stage starts
+#: without it, and takes at least this many steps.
 _LAST_STEPS = 5
 
 
@@ -58,26 +62,29 @@ def solve_regularized(
     first = levels.level(levels.coarsest)
     stage = _Stage(first, levels.guess(first), penalty.nonnegative)
     for number in range(levels.coarsest, 0, -1):
-        stage.pilot(levels.affordable_steps(number, _COARSE_STEPS), _COARSE_TOLERANCE)
+        stage.adapt_while_stepping(
+            levels.affordable_steps(number, _COARSE_STEPS), _COARSE_TOLERANCE
+        )
         if number > 1:
             stage.move_to(levels.level(number - 1), None)
     stage.move_to(levels.level(0) if levels.coarsest else first, progress)
 
     if is_own:
-        stage.use(UserPenalty(penalty.choice, stage.level.space, penalty.nonnegative))
-        stage.descent.become_feasible()
+        stage.use(FunctionalPenalty(penalty.choice, stage.level.space, penalty.nonnegative))
+        stage.descent.objective = np.inf  # The first step enters the constraints, at any cost.
+        stage.descent.step()
         status = stage.settle(tol)
         return stage.finish(stage.descent.images, status), 0.0
-    stage.pilot(progress.remaining // 2, _PILOT_TOLERANCE)
+    stage.adapt_while_stepping(progress.remaining // 2, _ADAPTIVE_TOLERANCE)
     if levels.is_worth_refining(stage.level, stage.measure_noise().in_data):
         stage.move_to(levels.level(-1), progress)
-        stage.pilot(progress.remaining // 2, _FINE_TOLERANCE)
+        stage.adapt_while_stepping(progress.remaining // 2, _FINE_TOLERANCE)
         stage.measure_noise()
     noise = stage.noise
     strength = penalty.smoothing * (noise.in_data if penalty.choice is None else penalty.choice)
     stage.adapt(factor := strength / noise.in_data)
     status = stage.settle(tol)
-    images = stage.descent.images if stage.descent.is_stuck else stage.refitted(factor)
+    images = stage.descent.images if stage.descent.is_stuck else stage.debiased(factor)
     return stage.finish(images, status), strength
 
 
@@ -89,14 +96,13 @@ class _Stage:
         self._tv: JointTV | None = None
         self._progress: Progress | None = None
         self._meter = NoiseMeter(level)
-        self.descent = Descent(level, images)
+        self._descend_from(images)
         # Where the spectra do not all see a pixel, only this start says what it is made of.
         for steps in _START:
-            self._metric = Metric.of(level, self.descent.images)
-            self._steps = self._metric.steps(level.support, others=0)
-            self.pilot(steps, 0)
-        self._metric = Metric.of(level, self.descent.images)
-        self._steps = self._metric.steps(level.support)
+            self._precondition(self.descent.images)
+            self._steps = self._preconditioner.for_one_material().matrices
+            self.adapt_while_stepping(steps, 0)
+        self._precondition(self.descent.images)
 
     def move_to(self, level: Level, progress: Progress | None) -> None:
         """Go on on a finer grid. With ``progress``, the steps count and are shown."""
@@ -108,14 +114,25 @@ class _Stage:
         images *= level.support
         del self.descent, self._steps
         self.level, self._progress, self._meter = level, progress, NoiseMeter(level)
-        if level.is_cheap:
-            self._metric = Metric.of(level, images)
-        self._steps = self._metric.steps(level.support)
-        self.descent = Descent(level, images, keep_misfits=progress is not None)
+        self._precondition(images, anew=level.is_cheap)
+        self._descend_from(images)
 
-    def measure_noise(self) -> Noise:
+    def _precondition(self, images: np.ndarray, anew: bool = True) -> None:
+        misfit, support = self.level.misfit, self.level.support
+        if anew:
+            self._preconditioner = Preconditioner(misfit, images, support)
+        self._preconditioner = self._preconditioner.on_grid(misfit.domain, support)
+        self._steps = self._preconditioner.matrices
+        self._size_of_move = SizeOfMove(self.level, self._preconditioner)
+
+    def _descend_from(self, images: np.ndarray) -> None:
+        self._data_term = DataTerm(self.level, keep_misfits=self._progress is not None)
+        self.descent = Descent(self._data_term, images, self.level.space.weighting.const)
+        self._residual = self._data_term.residual
+
+    def measure_noise(self) -> ResidualNoise:
         """The noise at the current images."""
-        self.noise = self._meter(self.descent.images, self._metric)
+        self.noise = self._meter(self.descent.images, self._preconditioner)
         return self.noise
 
     def adapt(self, factor: float = 1.0) -> None:
@@ -124,16 +141,21 @@ class _Stage:
         duals = self._tv and self._tv.release()
         self._tv = None
         self._tv = adapted_tv(
-            self.level, self.descent.images, self._metric, self.noise, factor, self._nonnegative
+            self.level,
+            self.descent.images,
+            self._preconditioner,
+            self.noise,
+            factor,
+            self._nonnegative,
         )
         self._tv.continue_from(duals)
         self.use(self._tv)
 
-    def use(self, penalty: Regularizer) -> None:
+    def use(self, penalty: DescentPenalty) -> None:
         """Go on with this penalty."""
-        self.descent.use(penalty, self._steps, self._metric.confidence(self.level.support))
+        self.descent.use(penalty, self._steps, self._size_of_move)
 
-    def pilot(self, steps: int, tol: float) -> None:
+    def adapt_while_stepping(self, steps: int, tol: float) -> None:
         """Step and renew the penalty, until the images and the noise have settled."""
         noise, due = np.inf, 0
         for count in range(steps):
@@ -159,13 +181,13 @@ class _Stage:
                 break
         return Status.CONVERGED if change <= (tol or DEFAULT_TOLERANCE) else Status.MAX_ITERATIONS
 
-    def refitted(self, factor: float) -> np.ndarray:
+    def debiased(self, factor: float) -> np.ndarray:
         """The images with the contrast of their faint features given back."""
         self.descent.release()
         self._tv = None
         descent = self.descent
-        images = descent.images + refit(
-            self.level, descent.images, descent.gradient, self._metric, self.noise, factor
+        images = descent.images + debiasing(
+            self.level, descent.images, descent.gradient, self._preconditioner, self.noise, factor
         )
         if self._nonnegative:
             return nearest_nonnegative(images, self.level.misfit.op.mixing().matrix)
@@ -176,7 +198,7 @@ class _Stage:
         progress, level = self._progress, self.level
         assert progress is not None
         progress.images = moved(images, level.space, progress.op.domain[0])
-        progress.fit = Fit(level.space, images, self.descent.misfits())
+        progress.fit = Fit(level.space, images, self._data_term.misfits(self.descent.images))
         return status
 
     def _step(self) -> float:
@@ -186,5 +208,7 @@ class _Stage:
                 progress.images = moved(
                     self.descent.images, self.level.space, progress.op.domain[0]
                 )
-            progress.record(self.descent.residual)
+            if self._data_term.was_last_at(self.descent.images):
+                self._residual = self._data_term.residual
+            progress.record(self._residual)
         return change

@@ -10,7 +10,7 @@ import pytest
 
 from odl_afire.io import limits, load_scan
 from odl_afire.io.readers.arrays import StoredArray
-from odl_afire.reconstruction.measurements import Transmission
+from odl_afire.sinogram.measurements import Transmission
 from tests.scan_files import ANGLES, COLUMNS, VIEWS, WEIGHTS, simulate, write_scan
 
 LOW = simulate(WEIGHTS[0])

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import odl_afire as af
 from odl_afire.reconstruction.corrections import CORRECTIONS, correct
-from odl_afire.reconstruction.measurements import Measurements, Transmission
+from odl_afire.sinogram.measurements import Measurements, Transmission
 from tests.ellipses import turn
 from tests.simulated import BONE, SPECTRA, WATER, fan, simulate, switching
 

@@ -8,7 +8,7 @@ import odl_afire as af
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
 from odl_afire.projector import cone_geometry
 from odl_afire.reconstruction.corrections import correct
-from odl_afire.reconstruction.measurements import Measurements
+from odl_afire.sinogram.measurements import Measurements
 from tests.ellipses import exact_sinogram, turn
 from tests.simulated import BODY, BONE, SPECTRA, WATER, simulate, switching
 

@@ -1,0 +1,40 @@
+"""The forms in which measured data are given."""
+
+from typing import Any
+
+import numpy as np
+import odl
+
+from .elements import arrays, wrap
+
+
+class Transmission(tuple):
+    """Data as I/I₀, one array per spectrum, which may be given in place of -ln(I/I₀).
+
+    Unlike a logarithm it can hold the counts at or below the dark field, as zero or less.
+    """
+
+
+def as_data(op: odl.Operator, rhs: Any) -> Any:
+    """Return measured data as -ln(I/I₀) in ``op.range``. Rays without light become infinite."""
+    given = as_element(op, rhs)
+    if not isinstance(rhs, Transmission):
+        return given
+    with np.errstate(divide="ignore"):
+        return wrap(op.range, [-np.log(np.maximum(light, 0)) for light in arrays(given)])
+
+
+def as_element(op: odl.Operator, rhs: Any, name: str = "rhs") -> Any:
+    """One array per spectrum as an element of ``op.range``, or an error about their shapes."""
+    if rhs in op.range:
+        return rhs
+    given = [np.asarray(arrays(part)[0] if hasattr(part, "space") else part) for part in rhs]
+    expected, shapes = [space.shape for space in op.range], [part.shape for part in given]
+    if shapes != expected:
+        swapped = shapes == [shape[::-1] for shape in expected]
+        raise ValueError(
+            f"expected {name} to have one array per spectrum, of shapes {expected} (views, "
+            f"columns{', rows' * (len(expected[0]) == 3)}), got {shapes[:6]}"
+            + ("; transpose each" if swapped else "")
+        )
+    return wrap(op.range, given)

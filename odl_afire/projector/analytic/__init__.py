@@ -1,0 +1,1 @@
+"""Analytic inverses of the ray transform: FBP, FDK and weighted helical FBP."""

@@ -1,0 +1,65 @@
+"""3D FBP: the choice between FDK and the helical method, and the frame that they work in."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+
+from ..geometry.beam import Grid
+from ..geometry.cone_beam import ConeBeam
+from ..kernels.shuffles import material_batches
+from .feldkamp import Feldkamp
+from .helical import Helical
+from .upright import Upright
+
+#: An axis that leans less than this counts as upright, with a source that wobbles.
+_SMALL_TILT = np.radians(0.2)
+
+
+class ConeFBP:
+    """The filtered back-projection of one 3D scan onto a grid, from the ``views`` marked True.
+
+    About a tilted axis, it reconstructs on a grid that is aligned with the scanner, and
+    interpolates from there.
+    """
+
+    def __init__(self, beam: ConeBeam, grid: Grid, views: np.ndarray | None) -> None:
+        views = np.ones(beam.shape[0], bool) if views is None else np.asarray(views, bool)
+        axis, self._to_aligned = np.append(beam.axis, 0), None
+        if beam.is_tilted and (beam.is_parallel or beam.rotation[2, 2] < np.cos(_SMALL_TILT)):
+            poses = beam.poses.moved(beam.rotation).moved(np.eye(3), -axis)
+            corners = grid.corners @ beam.rotation.T - axis
+            shape = np.ceil(np.ptp(corners, axis=0) / grid.pixel).astype(int)
+            self._grid = Grid(tuple(shape), grid.pixel, corners.mean(axis=0))
+            first, aligned = ([g.coordinates(k)[0] for k in range(3)] for g in (grid, self._grid))
+            matrix = beam.rotation * grid.pixel / grid.pixel[:, None]
+            self._to_aligned = matrix, (beam.rotation @ first - axis - aligned) / grid.pixel
+        else:
+            poses = beam.poses.moved(np.eye(3), -axis)
+            self._grid = Grid(grid.shape, grid.pixel, grid.centre - axis)
+        upright = Upright(beam, poses)
+        rises = beam.take(views).is_helical
+        is_helix = rises and not beam.is_parallel and np.ptp(beam.angles[views]) > np.pi
+        self._method = (Helical if is_helix else Feldkamp)(upright, self._grid, views)
+        self.sampling = self._method.sampling
+
+    def __call__(
+        self,
+        sinograms: Sequence[np.ndarray],
+        gains: Any,
+        response: np.ndarray,
+        out: Sequence[np.ndarray],
+    ) -> None:
+        """Filter each sinogram, times its gains if any, and back-project it into ``out``."""
+        for batch in material_batches(len(sinograms)):
+            given = sinograms[batch], None if gains is None else gains[batch], response
+            if self._to_aligned is None:
+                self._method(*given, out[batch])
+                continue
+            aligned = [np.empty(self._grid.shape, image.dtype) for image in out[batch]]
+            self._method(*given, aligned)
+            for source, image in zip(aligned, out[batch]):
+                scipy.ndimage.affine_transform(
+                    source, *self._to_aligned, image.shape, image, 1, "nearest"
+                )

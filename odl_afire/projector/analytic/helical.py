@@ -1,0 +1,151 @@
+"""Weighted filtered back-projection for helical scans, after Stierstorfer and others (2004)."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..geometry.beam import Grid, UnsupportedGeometryError
+from ..geometry.redundancy import Path, side_shares
+from .filters import Sampling
+from .upright import Upright
+from .voxel_sums import Batch, VoxelSums
+
+_VIEWS_PER_BATCH = 64
+#: The views of one slab are in memory together. It is this many detector heights thick.
+_SLAB = 3
+#: The weight of a view that lacks some rays, so that it counts only where no other does.
+_LAST_RESORT = 1e-3
+
+
+class Helical:
+    """Sorts the rays into views that are parallel when seen from above, and filters their rows.
+
+    Each voxel then takes, for each direction, the mean of the half turns that see it, weighted
+    towards the middle rows. That uses all the dose at any pitch, and is exact for an object that
+    does not change along z. A half fan takes the mean of whole turns.
+    """
+
+    def __init__(self, upright: Upright, grid: Grid, views: np.ndarray) -> None:
+        self._upright, self._grid, self._views = upright, grid, np.flatnonzero(views)
+        plane, pitch = upright.plane, upright.detector.pitch
+        self._path = Path(plane.angles[views])
+        self._directions = max(1, round(np.pi / self._path.spacing))
+        self._spacing = np.pi / self._directions
+
+        # The parallel rays keep the detector's pitch and offset, and span the field of view.
+        reach, first = np.abs(plane.distances).max() / abs(pitch), upright.detector.first / pitch
+        self._distances = pitch * np.arange(first - np.floor(first + reach + 1), reach + 1)
+        self.sampling = Sampling(len(self._distances), 0, abs(pitch), 0.0, self._spacing)
+        self._sums = VoxelSums(upright, grid, self._distances[0], 0, is_rebinned=True)
+
+        self._height = len(upright.levels) * upright.row_pitch
+        heights = upright.heights[views]
+        in_order, as_given = (
+            np.abs(np.diff(h)).sum() for h in (heights[np.argsort(plane.angles[views])], heights)
+        )
+        if in_order > 3 * as_given + self._height:
+            raise UnsupportedGeometryError(
+                "helical FBP needs a source that keeps turning one way; use inner='cg' for others"
+            )
+        feed = 2 * np.pi * np.ptp(heights) / np.ptp(plane.angles[views])
+        short, long = sorted([-plane.distances.min(), plane.distances.max()])
+        # A detector that is only a little off centre needs no whole turns, which it may lack.
+        is_half_fan = short < 0.5 * long or feed < 0.6 * self._height
+        self._shares = side_shares(plane, self._distances) if is_half_fan else None
+        if feed > (limit := 2 if self._shares is None else 1) * self._height:
+            warnings.warn(
+                f"the helix's pitch is {feed / self._height:.2g}, and above {limit} it misses some "
+                "directions even on the axis, so FBP's image is too dark; check the feed and the "
+                "rows' pitch",
+                stacklevel=2,
+            )
+        low, high = plane.distances.min() - abs(pitch), plane.distances.max() + abs(pitch)
+        self._measured = (low < self._distances) & (self._distances < high)
+
+    def __call__(
+        self,
+        sinograms: Sequence[np.ndarray],
+        gains: Any,
+        response: np.ndarray,
+        out: Sequence[np.ndarray],
+    ) -> None:
+        heights, upright = self._grid.coordinates(2), self._upright
+        slabs = math.ceil(len(heights) / max(_SLAB * self._height / self._grid.pixel[2], 16))
+        zoom = 1 + upright.plane.field_radius / upright.plane.source_radius
+        reach = zoom * (np.abs(upright.levels).max() + upright.row_pitch)
+        for slab in np.array_split(np.arange(len(heights)), slabs):
+            span = heights[slab[0]] - reach, heights[slab[-1]] + reach
+            batches = self._batches(sinograms, gains, *span)
+            self._sums(batches, response, slice(slab[0], slab[-1] + 1), out)
+
+    def _batches(
+        self, sinograms: Sequence[np.ndarray], gains: Any, low: float, high: float
+    ) -> Iterator[Batch]:
+        """The parallel views that have a source between two heights, direction by direction."""
+        upright, angles = self._upright, self._upright.plane.angles[self._views]
+        heights, fan = upright.heights[self._views], np.abs(upright.plane.fan_angles).max()
+        near = angles[(low <= heights) & (heights <= high)]
+        if not near.size:
+            return
+        steps = np.array([near.min() - fan, near.max() + fan]) / self._spacing
+        steps = np.arange(math.floor(steps[0]), math.ceil(steps[1]) + 1)
+        slack = fan + 2 * self._spacing
+        first, last = steps[[0, -1]] * self._spacing
+        views = self._views[(first - slack <= angles) & (angles <= last + slack)]
+        views = views[np.argsort(upright.plane.angles[views])]
+        rays = [v.reshape(-1, v.shape[2]) for v in upright.views(sinograms, gains, views)]
+
+        period = self._directions * (1 if self._shares is None else 2)
+        per_batch = max(1, _VIEWS_PER_BATCH * period // len(steps))
+        steps = steps[np.argsort(steps % period, kind="stable")]
+        for chosen in np.split(steps, np.flatnonzero(np.diff(steps % period // per_batch)) + 1):
+            groups = np.r_[0, np.flatnonzero(np.diff(chosen % period)) + 1, len(chosen)]
+            yield self._rebinned(rays, views, chosen * self._spacing, groups)
+
+    def _rebinned(
+        self, rays: list[np.ndarray], views: np.ndarray, directions: np.ndarray, groups: np.ndarray
+    ) -> Batch:
+        upright, detector, dtype = self._upright, self._upright.detector, rays[0].dtype
+        angles, columns = upright.plane.angles[views], upright.plane.shape[1]
+        radii = np.interp(directions, angles, upright.radii[views])[:, None]
+        fan_angles = np.arcsin(np.clip(self._distances / radii, -0.999, 0.999))
+        sources = directions[:, None] + fan_angles
+        across = radii * (fan_angles if detector.curved else np.tan(fan_angles))
+        places = (
+            np.interp(sources, angles, np.arange(len(views))),
+            (across - detector.first) / detector.pitch,
+        )
+        matrix = _bilinear(places, (len(views), columns)).astype(dtype)
+
+        cosines = upright.cone_cosines.astype(dtype)
+        shape = *sources.shape, cosines.shape[1]
+        if len(cosines) > 1:
+            cosines = cosines[np.clip(places[1][0].round().astype(int), 0, columns - 1)]
+        factor = cosines * self._spacing * (1 if self._shares is None else self._shares[:, None])
+
+        covered = self._path.covers(sources)
+        weights = np.where(covered.all(axis=1, keepdims=True), 1, _LAST_RESORT * covered)
+        if self._shares is None:
+            weights = weights * np.where(self._measured, 1, _LAST_RESORT)
+        heights = np.interp(sources, angles, upright.heights[views])
+        values = [(matrix @ each).reshape(shape) for each in rays]
+        factors = [np.broadcast_to(factor.astype(dtype), shape)]
+        return Batch(values, factors, directions, radii[:, 0], heights, weights, groups)
+
+
+def _bilinear(places: Sequence[np.ndarray], shape: tuple[int, int]) -> scipy.sparse.csr_array:
+    """The matrix that interpolates a flattened table at some places. Its edges extend."""
+    indices, weights = [], []
+    for place, count in zip(places, shape):
+        place = np.clip(place, 0, count - 1).ravel()
+        before = place.astype(int)
+        indices.append((before, np.minimum(before + 1, count - 1)))
+        weights.append((1 - (place - before), place - before))
+    entries = np.column_stack([a * b for a in weights[0] for b in weights[1]])
+    columns = np.column_stack([a * shape[1] + b for a in indices[0] for b in indices[1]])
+    parts = entries.ravel(), columns.ravel(), np.arange(0, entries.size + 1, 4)
+    return scipy.sparse.csr_array(parts, shape=(len(entries), shape[0] * shape[1]))

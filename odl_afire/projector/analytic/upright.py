@@ -1,0 +1,149 @@
+"""The ideal detector that 3D FBP works on, and the resampling of real views onto it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..geometry.beam import Beam, UnsupportedGeometryError
+from ..geometry.cone_beam import ConeBeam
+from ..geometry.poses import Poses
+from ..kernels.vectors import kernel
+from ..threads import in_parallel
+from .pixel_sums import MAX_FAN_ANGLE, Detector
+
+#: Views are resampled if a cell is farther than this from the ideal one, in cells.
+_TOLERANCE = 0.01
+
+
+class Upright:
+    """In each view, an upright detector of even cells through the axis, which faces the source.
+
+    Parameters
+    ----------
+    beam
+        The scan.
+    poses
+        Its poses, with the axis along z through the origin.
+
+    Attributes
+    ----------
+    plane, detector
+        The ideal scan in the plane, and its columns.
+    radii, heights
+        The source's distance from the axis and its height, in each view.
+    levels, row_pitch
+        The heights of the rows above the source, increasing, and their spacing.
+    """
+
+    def __init__(self, beam: ConeBeam, poses: Poses) -> None:
+        self._poses, self._rows = poses.upward()
+        x, y, z = poses.sources.T
+        angles = beam.angles + np.angle(1j * (x + 1j * y) * np.exp(-1j * beam.angles))
+        if beam.is_parallel:
+            if np.abs(z).max() > 1e-3:
+                raise UnsupportedGeometryError(
+                    "FBP needs parallel rays at right angles to the axis; use inner='cg' for others"
+                )
+            self.radii, self.heights = np.full(len(z), np.inf), beam.heights
+        else:
+            self.radii, self.heights = np.hypot(x, y), z
+        self.plane = Beam(angles, *_even_columns(beam), np.zeros(2), beam.source_radius)
+        self.detector = Detector.of(self.plane)
+        self._slant = np.ones(1) if self.detector.curved else np.cos(self.plane.fan_angles)
+        low, high = np.sort(np.mean(beam.row_heights / self._slant, axis=1))
+        self.levels = np.linspace(low, high, poses.rows)
+        self.row_pitch = (high - low) / (poses.rows - 1) if poses.rows > 1 else beam.row_pitch
+
+        columns, rows = np.arange(len(poses.columns)), np.array([0, poses.rows - 1])
+        pieces = np.array_split(np.arange(len(z)), -(-len(z) // 256))
+        self._is_ideal = all(
+            np.abs(found - ideal).max() < _TOLERANCE
+            for views in pieces
+            for found, ideal in zip(self._places(views, rows), (columns[:, None], rows))
+        )
+
+    @property
+    def cone_cosines(self) -> np.ndarray:
+        """The cosine of each ray's angle to the plane: (columns or 1, rows)."""
+        return 1 / np.hypot(1, np.outer(self._slant, self.levels) / self.plane.source_radius)
+
+    def views(
+        self, sinograms: Sequence[np.ndarray], gains: Sequence[np.ndarray] | None, views: np.ndarray
+    ) -> list[np.ndarray]:
+        """Some views of each sinogram, times its gains if any, as this detector would see them."""
+        parts = [sinogram[views] for sinogram in sinograms]
+        for part, gain in zip(parts, () if gains is None else gains):
+            part *= np.broadcast_to(gain, sinograms[0].shape)[views]
+        parts = [np.ascontiguousarray(part[..., self._rows]) for part in parts]
+
+        def resample(start: int, stop: int) -> None:
+            for k in range(start, stop):
+                columns, rows = self._places(views[k : k + 1], np.arange(len(self.levels)))
+                for part in parts:
+                    _resample(part[k], columns[0], rows[0])
+
+        if not self._is_ideal:
+            in_parallel(resample, len(views))
+        return parts
+
+    def _places(self, views: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The column and the row at which real rays meet this detector: (views, columns, rows)."""
+        poses, angles = self._poses.take(views), self.plane.angles[views]
+        cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+        firsts, steps = np.moveaxis(poses.cells(), -1, 0), poses.row_steps.T[..., None]
+        turned = [(x * cos + y * sin, y * cos - x * sin, z) for x, y, z in (firsts, steps)]
+        across, depth, z = (a[..., None] + b[..., None] * rows for a, b in zip(*turned))
+        radii, z = self.radii[views, None, None], z - self.heights[views, None, None]
+        depth = 1 + depth / radii
+        if self.detector.curved:
+            across, z = (
+                radii * np.arctan2(across / radii, depth),
+                z / np.hypot(across / radii, depth),
+            )
+        else:
+            across, z = across / depth, z / depth
+        return (across - self.detector.first) / self.detector.pitch, (
+            z - self.levels[0]
+        ) / self.row_pitch
+
+
+def _even_columns(beam: Beam) -> tuple[np.ndarray, np.ndarray]:
+    """The fan angles and distances of the line or arc of even columns that is most like a beam."""
+
+    def even(values: np.ndarray) -> np.ndarray:
+        return np.linspace(values[0], values[-1], len(values))
+
+    if beam.is_parallel:
+        return beam.fan_angles, even(beam.distances)
+    shapes = [np.arctan(even(np.tan(beam.fan_angles)))]
+    if np.abs(beam.fan_angles).max() <= MAX_FAN_ANGLE:
+        shapes.append(even(beam.fan_angles))
+    fan_angles = min(shapes, key=lambda angles: np.abs(angles - beam.fan_angles).max())
+    return fan_angles, beam.source_radius * np.sin(fan_angles)
+
+
+@kernel
+def _resample(view: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> None:
+    """Interpolate values at some places to whole places: within each column, then across them."""
+    values, places = np.empty(view.shape, view.dtype), np.empty(view.shape)
+    for j in range(view.shape[0]):
+        before = 0
+        for i in range(view.shape[1]):
+            before, after, share = _bracket(rows[j], i, before)
+            values[j, i] = view[j, before] + share * (view[j, after] - view[j, before])
+            places[j, i] = columns[j, before] + share * (columns[j, after] - columns[j, before])
+    for i in range(view.shape[1]):
+        before, line = 0, places[:, i]
+        for j in range(view.shape[0]):
+            before, after, share = _bracket(line, j, before)
+            view[j, i] = values[before, i] + share * (values[after, i] - values[before, i])
+
+
+@kernel
+def _bracket(places: np.ndarray, place: int, before: int) -> tuple[int, int, float]:
+    """The neighbours of a place, from ``before`` on, and the later one's share. Ends extend."""
+    while before + 2 < len(places) and places[before + 1] < place:
+        before += 1
+    after = min(before + 1, len(places) - 1)
+    share = (place - places[before]) / max(places[after] - places[before], 1e-9)
+    return before, after, min(max(share, 0.0), 1.0)

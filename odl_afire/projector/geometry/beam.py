@@ -1,0 +1,199 @@
+"""The lines of a scan and the pixels of a grid, read from ODL's objects."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import odl
+from odl.applications import tomo
+
+
+class UnsupportedGeometryError(ValueError):
+    """The compiled projector, or its FBP, cannot do this geometry exactly."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A rectangle of equal pixels, or a box of equal voxels."""
+
+    shape: tuple[int, ...]
+    pixel: np.ndarray
+    centre: np.ndarray
+
+    @classmethod
+    def of(cls, space: odl.DiscretizedSpace) -> "Grid":
+        """Describe an ODL space."""
+        is_grid = isinstance(space, odl.DiscretizedSpace) and space.is_uniform
+        if not is_grid or space.ndim not in (2, 3):
+            raise UnsupportedGeometryError(
+                f"expected a 2D or 3D grid of equal pixels from odl.uniform_discr, got {space!r}"
+            )
+        if space.dtype not in (np.float32, np.float64) or space.impl != "numpy":
+            raise UnsupportedGeometryError(
+                f"expected a NumPy space of float32 or float64, got {space.impl} and {space.dtype}"
+            )
+        return cls(space.shape, space.cell_sides, np.asarray(space.grid.mid_pt, float))
+
+    @property
+    def plane(self) -> "Grid":
+        """One slice of the grid."""
+        return Grid(self.shape[:2], self.pixel[:2], self.centre[:2])
+
+    def slab(self, slices: slice) -> "Grid":
+        """Some neighbouring slices of a 3D grid."""
+        heights = self.coordinates(2)[slices]
+        centre = np.append(self.centre[:2], (heights[0] + heights[-1]) / 2)
+        return Grid((*self.shape[:2], len(heights)), self.pixel, centre)
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The corners, shape (4, 2) or (8, 3)."""
+        signs = np.array(list(itertools.product((-1, 1), repeat=len(self.shape))))
+        return self.centre + signs * self.pixel * self.shape / 2
+
+    def coordinates(self, axis: int) -> np.ndarray:
+        """The pixel centres along one axis."""
+        count = self.shape[axis]
+        return self.centre[axis] + (np.arange(count) - (count - 1) / 2) * self.pixel[axis]
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """One row of rays that turns rigidly about an axis.
+
+    The ray of view ``v`` and column ``j`` is the line ``n · (x - axis) = distances[j]``, where
+    the normal ``n`` has the angle ``angles[v] - fan_angles[j]``. It travels along ``n`` turned a
+    quarter anticlockwise. A parallel beam has no fan angles and an infinite ``source_radius``.
+    """
+
+    angles: np.ndarray
+    fan_angles: np.ndarray
+    distances: np.ndarray
+    axis: np.ndarray
+    source_radius: float
+    #: The projector may leave out the pixels that are farther than this from the axis.
+    reach: float = field(default=np.inf, kw_only=True)
+
+    @classmethod
+    def of(cls, geometry: tomo.Geometry, grid: Grid) -> "Beam":
+        """Describe an ODL geometry, or refuse it."""
+        if not isinstance(geometry, tomo.Parallel2dGeometry | tomo.FanBeamGeometry):
+            raise UnsupportedGeometryError(
+                f"expected Parallel2dGeometry or FanBeamGeometry, got {type(geometry).__name__}"
+            )
+        turns, axis = np.asarray(geometry.angles, float), np.asarray(geometry.translation, float)
+        columns = geometry.det_partition.coord_vectors[0]
+        # As complex numbers about the axis, in the first view.
+        cells = _complex(geometry.det_point_position(turns[0], columns) - axis).ravel()
+        _check_rigid(geometry.det_point_position(turns, columns[0]) - axis, turns)
+        if isinstance(geometry, tomo.Parallel2dGeometry):
+            normal = 1j * _complex(geometry.det_to_src(turns[0], columns[0]))
+            radius, fan_angles = np.inf, np.zeros(len(columns))
+            distances = (cells / normal).real
+        else:
+            sources = np.reshape(geometry.src_position(turns), (-1, 2))
+            _check_rigid(sources - axis, turns)
+            check_source_outside(sources, axis, grid)
+            source = _complex(sources[0] - axis)
+            normal, radius = 1j * source, float(abs(source))
+            fan_angles = np.angle(source / (source - cells))
+            distances = radius * np.sin(fan_angles)
+        return cls(turns - turns[0] + np.angle(normal), fan_angles, distances, axis, radius)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Views and columns."""
+        return len(self.angles), len(self.distances)
+
+    @property
+    def is_parallel(self) -> bool:
+        """Whether the rays of a view are parallel."""
+        return bool(np.isinf(self.source_radius))
+
+    @property
+    def field_radius(self) -> float:
+        """The radius of the circle that the detector sweeps."""
+        # The 2% keep the corners of a grid whose diagonal about equals the detector.
+        return 1.02 * float(np.abs(self.distances).max())
+
+    @property
+    def pitch(self) -> float:
+        """The widest distance between neighbouring rays at the axis."""
+        return float(np.abs(np.diff(self.distances)).max())
+
+    @property
+    def pitches(self) -> tuple[float, ...]:
+        """The distance between rays at the axis, along each axis of the detector."""
+        return (self.pitch,)
+
+    @property
+    def plane(self) -> "Beam":
+        """The 2D scan of the row nearest to the source's plane."""
+        return self
+
+    @property
+    def is_helical(self) -> bool:
+        """Whether the scan moves along its axis by a good part of its detector's height."""
+        return False
+
+    @property
+    def turns(self) -> float:
+        """How many turns see different slices: more than one only in a helix."""
+        return max(float(np.ptp(self.angles)) / (2 * np.pi), 1.0) if self.is_helical else 1.0
+
+    @property
+    def outer_ends(self) -> list[int]:
+        """Those of the first and the last column, 0 and -1, that should pass the object by.
+
+        The short end of a detector that is shifted to one side is meant to lie behind it.
+        """
+        reach = np.abs(self.distances)
+        return [end for end in (0, -1) if reach[end] > 0.9 * reach.max()]
+
+    @property
+    def largest_square(self) -> float:
+        """Half the side of the largest grid about the axis that the source passes by."""
+        return 0.68 * self.source_radius
+
+    def bins(self, sides: Sequence[float], fewest: int = 8) -> tuple[int, ...]:
+        """How many columns, and rows, fit in a pixel with these sides.
+
+        At least ``fewest`` bins are left across the detector, and half as many along the axis.
+        """
+        cells = zip((sides[0], sides[-1]), self.pitches, self.shape[1:], (fewest, fewest // 2))
+        return tuple(max(1, int(min(side / pitch, n // least))) for side, pitch, n, least in cells)
+
+    def take(self, views: np.ndarray | slice) -> "Beam":
+        """The beam of some of the views."""
+        return replace(self, angles=self.angles[views])
+
+    def field_of_view(self, grid: Grid) -> np.ndarray:
+        """The pixels that rays cross in (nearly) all directions, as the beam turns."""
+        x, y = (grid.coordinates(k) - self.axis[k] for k in (0, 1))
+        return np.hypot(x[:, None], y) <= self.field_radius
+
+
+def _complex(points: np.ndarray) -> Any:
+    return points[..., 0] + 1j * points[..., 1]
+
+
+def _check_rigid(path: np.ndarray, turns: np.ndarray) -> None:
+    at_rest = _complex(np.reshape(path, (-1, 2))) * np.exp(-1j * turns)
+    if not np.allclose(at_rest, at_rest[0], rtol=1e-12, atol=1e-12):
+        raise UnsupportedGeometryError(
+            "the source or the detector shifts from view to view (src_shift_func, "
+            "det_shift_func); give each focal spot position as a scan of its own"
+        )
+
+
+def check_source_outside(sources: np.ndarray, axis: np.ndarray, grid: Grid) -> None:
+    """Refuse a 2D grid that does not lie wholly in front of the source."""
+    depths = np.einsum("vcx,vx->vc", grid.corners - sources[:, None], axis - sources)
+    if depths.min() <= 0:
+        raise UnsupportedGeometryError(
+            f"the source, {np.linalg.norm(sources[0] - axis):g} from the axis, passes through the "
+            f"grid, whose corners reach {np.linalg.norm(grid.corners - axis, axis=1).max():g}; "
+            "use a smaller grid, and cm for both"
+        )

@@ -1,0 +1,75 @@
+"""Which part of space a 3D scan crosses, and which part it determines."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import odl
+
+from .beam import Beam, Grid
+from .cone_beam import ConeBeam
+from .reading import beam_of
+from .redundancy import Path
+
+_DIRECTIONS = 36
+#: A slice is determined if this share of its field of view is.
+WHOLLY = 0.98
+#: Coverage changes slowly across a slice, so it is found on at most this many points each way.
+_POINTS = 96
+
+
+def determined(beam: Beam, grid: Grid) -> np.ndarray:
+    """The pixels or voxels of the field of view that a scan of half a turn or more determines."""
+    inside = beam.field_of_view(grid)
+    return inside & _seen_all_round(beam, grid) if isinstance(beam, ConeBeam) else inside
+
+
+def _seen_all_round(beam: ConeBeam, grid: Grid) -> np.ndarray:
+    """Whether, for each direction of half a turn, some view sees a voxel along or against it."""
+    shape = np.minimum(grid.shape, (_POINTS, _POINTS, grid.shape[2]))
+    coarse = replace(grid, shape=tuple(shape), pixel=grid.pixel * grid.shape / shape)
+    x, y, z = beam.about_axis(coarse)
+    lowest, highest = z.min(axis=(0, 1)), z.max(axis=(0, 1))
+    path, order = Path(beam.angles), np.argsort(beam.distances)
+    distances, radius = beam.distances[order], beam.source_radius
+    edges = np.sort(beam.row_heights, axis=0)[:, order] + [[-0.5], [0.5]] * np.array(beam.row_pitch)
+    slack = beam.field_radius - np.abs(distances).max()
+
+    always = np.ones(coarse.shape, bool)
+    for direction in (np.arange(_DIRECTIONS) + 0.5) * np.pi / _DIRECTIONS:
+        seen = np.zeros(coarse.shape, bool)
+        for angle in path.half_turns(direction, np.abs(beam.fan_angles).max()):
+            across = x * np.cos(angle) + y * np.sin(angle)
+            # The rim's points stand for voxels that are just inside the field.
+            across = np.clip(across, -beam.field_radius + slack, beam.field_radius - slack)
+            fan_angle = np.arcsin(across / radius)
+            scale = np.cos(fan_angle) + (y * np.cos(angle) - x * np.sin(angle)) / radius
+            source = path.interpolate(angle + fan_angle, beam.heights)
+            low, high = (source + scale * np.interp(across, distances, edge) for edge in edges)
+            exists = path.covers(angle + fan_angle)
+            exists &= (distances[0] - slack <= across) & (across <= distances[-1] + slack)
+            near = np.flatnonzero((highest >= low.min()) & (lowest <= high.max()))
+            if near.size:
+                part = np.s_[..., near[0] : near[-1] + 1]
+                seen[part] |= exists & (low <= z[part]) & (z[part] <= high)
+        always &= seen
+    nearest = [((np.arange(n) + 0.5) * m / n).astype(int) for n, m in zip(grid.shape[:2], shape)]
+    return always[nearest[0]][:, nearest[1]]
+
+
+def determined_shares(beams: Sequence[Beam], grid: Grid) -> np.ndarray:
+    """The share of each slice's field of view that the beam which sees least determines."""
+    shape = np.minimum(grid.shape, (_POINTS, _POINTS, grid.shape[2]))
+    probes = replace(grid, shape=tuple(shape), pixel=grid.pixel * grid.shape / shape)
+    fields = [beam.field_of_view(probes).any(axis=2) for beam in beams]
+    shares = [determined(b, probes)[f].sum(axis=0) / max(f.sum(), 1) for b, f in zip(beams, fields)]
+    return np.min(shares, axis=0)
+
+
+def determined_slices(rays: Sequence[odl.Operator]) -> range | None:
+    """The slices that every scan sees over half a turn, if the scans are 3D."""
+    beams = [beam for beam in map(beam_of, rays) if isinstance(beam, ConeBeam)]
+    if len(beams) < len(rays):
+        return None
+    slices = np.flatnonzero(determined_shares(beams, Grid.of(rays[0].domain)) >= WHOLLY)
+    return range(slices[0], slices[-1] + 1) if slices.size else range(0)

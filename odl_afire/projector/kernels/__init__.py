@@ -1,0 +1,1 @@
+"""The compiled projection and its exact transpose, and the vector code that they are built from."""

@@ -1,0 +1,169 @@
+"""Projection of NumPy volumes: which slices to lay out, and which views to walk together."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numba
+import numpy as np
+
+from ...geometry.beam import Grid, UnsupportedGeometryError
+from ...geometry.poses import Poses
+from ...threads import in_parallel, scratch
+from ..shuffles import material_batches, register_lanes
+from ..vectors import lanes
+from .sheet_spread import back_project
+from .sheet_sums import project
+from .sheet_tiles import BAND, Work, crossings, times_step_lengths
+from .sheets import Shortcuts, sheets
+
+#: The views that are walked together have at least about this many rays, for each thread.
+_RAYS_PER_THREAD = 1 << 19
+
+
+class ConeProjection:
+    """The matrix P of one 3D scan, applied to several volumes at once, in either precision.
+
+    It stores nothing but the poses. A call takes one copy of the slices that the rays cross.
+    """
+
+    def __init__(self, poses: Poses, grid: Grid, model: str, shortcuts: Shortcuts) -> None:
+        if model != "joseph":
+            raise UnsupportedGeometryError(f"3D scans have only model='joseph', got {model!r}")
+        self._shortcuts = shortcuts
+        poses, self._rows = poses.upward()
+        sheets(poses, grid, shortcuts, [0, len(poses.columns) // 2, -1])  # Refuses steep rays now.
+
+        reach = np.hypot(*(grid.pixel * np.add(grid.shape, 2))[:2]) / 2
+        heights = poses.crossed_heights(grid.centre[:2], reach)
+        low, high = (
+            np.array([heights.min(), heights.max()]) - grid.coordinates(2)[0]
+        ) / grid.pixel[2]
+        # The margin allows for the columns between those at which the heights were found.
+        margin = 1 + 0.02 * (high - low)
+        first = int(np.clip(low - margin, 0, grid.shape[2] - 1))
+        self._slices = slice(first, int(np.clip(high + margin + 1, first + 1, grid.shape[2])))
+        self._poses, self._grid = poses, grid.slab(self._slices)
+
+    def forward(self, images: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
+        """Write the line integrals of each volume to ``out``."""
+        for batch in material_batches(len(images)):
+            volumes = [image[..., self._slices] for image in images[batch]]
+            table = self._table(len(volumes), volumes[0].dtype)
+            in_parallel(_fill, len(table), table, volumes)
+            views = len(self._poses.sources)
+            share = self._group_size(math.ceil(views / numba.get_num_threads()), 1)
+            in_parallel(self._project, views, share, table, out[batch], grain=share)
+
+    def transpose(
+        self, sinograms: Sequence[np.ndarray], out: Sequence[np.ndarray], scale: float
+    ) -> None:
+        """Write ``scale`` times the transposed matrix, applied to each sinogram, to ``out``."""
+        for batch in material_batches(len(sinograms)):
+            table = self._table(len(out[batch]), sinograms[0].dtype)
+            in_parallel(lambda start, stop, array: array[start:stop].fill(0), len(table), table)
+            count = len(self._poses.sources)
+            for views, walked in self._groups(
+                0, count, self._group_size(count, numba.get_num_threads())
+            ):
+                values = self._ray_table(walked, table)
+                for steps, sinogram in zip(values, sinograms[batch]):
+                    flat = _flat(sinogram[views, :, self._rows], table.dtype)
+                    in_parallel(
+                        times_step_lengths, len(flat), walked, flat.shape[1], flat, steps, grain=256
+                    )
+                for along, planes in enumerate(self._grid.shape[:2]):
+                    in_parallel(
+                        _spread,
+                        math.ceil(planes / BAND),
+                        crossings(walked, along),
+                        walked,
+                        table,
+                        values,
+                    )
+            for image in out[batch]:
+                image[..., : self._slices.start] = image[..., self._slices.stop :] = 0
+            volumes = [image[..., self._slices] for image in out[batch]]
+            in_parallel(_drain, len(volumes[0]), table, volumes, scale)
+
+    def _table(self, materials: int, dtype: np.dtype) -> np.ndarray:
+        size, (nx, ny, nz) = register_lanes(dtype), self._grid.shape
+        return scratch("image_table", (nx + 2, ny + 2, -(-nz // size), materials, size), dtype)
+
+    def _ray_table(self, walked: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Zeros of shape (materials, sheets, rows), with a register to spare after the rows."""
+        materials, size = table.shape[3:]
+        rays = scratch("ray_table", (materials, len(walked), self._poses.rows + size), table.dtype)
+        rays.fill(0)
+        return rays
+
+    def _group_size(self, views: int, threads: int) -> int:
+        """How many of some views to walk together, so that the groups come out even."""
+        rays = views * len(self._poses.columns) * self._poses.rows
+        # A large volume comes from main memory once for each group, so it gets larger groups.
+        share = max(_RAYS_PER_THREAD, math.prod(self._grid.shape) / (4 * numba.get_num_threads()))
+        return math.ceil(views / math.ceil(rays / (share * threads)))
+
+    def _groups(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, np.ndarray]]:
+        for first in range(start, stop, size):
+            views = slice(first, min(first + size, stop))
+            yield views, sheets(self._poses.take(views), self._grid, self._shortcuts)
+
+    def _project(
+        self, start: int, stop: int, size: int, table: np.ndarray, out: Sequence[np.ndarray]
+    ) -> None:
+        (blocks, materials, width), rows = table.shape[2:], self._poses.rows
+        for views, walked in self._groups(start, stop, size):
+            sums = self._ray_table(walked, table)
+            work = Work.of(table, len(walked), rows, (BAND, materials, (blocks + 2) * width))
+            for along in (0, 1):
+                given = crossings(walked, along), along, walked, table, sums, work
+                project(*given, lanes(width), lanes(materials))
+            for steps, sinogram in zip(sums, out):
+                target = sinogram[views, :, self._rows]
+                flat = _flat(target, table.dtype)
+                times_step_lengths(0, len(walked), walked, rows, steps, flat)
+                if not np.may_share_memory(target, flat):
+                    target[...] = flat.reshape(target.shape)
+
+
+def _spread(
+    start: int,
+    stop: int,
+    crossing: np.ndarray,
+    walked: np.ndarray,
+    table: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    (materials, size), rows = table.shape[3:], values.shape[2]
+    # At worst each row is a phase, which has three more entries.
+    work = Work.of(table, len(walked), rows, (materials + 1, 4 * rows))
+    back_project(start, stop, crossing, walked, table, values, work, lanes(size), lanes(materials))
+
+
+def _flat(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return np.require(array, dtype, ["C", "W"]).reshape(-1, array.shape[-1])
+
+
+def _pairs(plane: np.ndarray, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The whole blocks and the rest, of a table's (y, blocks, lanes) and a volume's (y, z)."""
+    blocks, rest = divmod(image.shape[1], plane.shape[-1])
+    whole = image[:, : image.shape[1] - rest].reshape(len(image), blocks, plane.shape[-1])
+    return [(plane[:, :blocks], whole), (plane[:, -1, :rest], image[:, image.shape[1] - rest :])]
+
+
+def _fill(start: int, stop: int, table: np.ndarray, volumes: list[np.ndarray]) -> None:
+    for x in range(start, stop):
+        table[x] = 0
+        for k, volume in enumerate(volumes if 0 < x < len(table) - 1 else ()):
+            for part, values in _pairs(table[x, 1:-1, :, k], volume[x - 1]):
+                part[...] = values
+
+
+def _drain(
+    start: int, stop: int, table: np.ndarray, volumes: list[np.ndarray], scale: float
+) -> None:
+    for x in range(start, stop):
+        table[x + 1] *= scale
+        for k, volume in enumerate(volumes):
+            for part, values in _pairs(table[x + 1, 1:-1, :, k], volume[x]):
+                values[...] = part

@@ -1,0 +1,82 @@
+"""Moving numbers between separate arrays and the tables that the kernels read as vectors.
+
+A table is a sequence of slots. Each slot has one number from each array (each material), and
+the slots of the symmetries lie side by side, so one load fetches all that a ray needs.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..threads import in_parallel, scratch
+from .vectors import kernel
+
+_MAX_LANES = 32
+_GRAIN = 1 << 15
+
+
+def batches(count: int, symmetries: int) -> Iterator[slice]:
+    """Split ``count`` arrays into batches whose lanes fit the processor's registers."""
+    size = _MAX_LANES // symmetries
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def interleave(arrays: Sequence[np.ndarray], sources: np.ndarray, name: str) -> np.ndarray:
+    """Fill slot ``k`` of the scratch table ``name`` from the flat index ``sources[k]``, or 0."""
+    table = scratch(name, (sources.size * len(arrays),), arrays[0].dtype)
+    flat = tuple(np.require(array, requirements=["C", "W"]).reshape(-1) for array in arrays)
+    in_parallel(_interleave, sources.size, flat, sources.reshape(-1), table, grain=_GRAIN)
+    return table
+
+
+def collect(table: np.ndarray, slots: np.ndarray, out: Sequence[np.ndarray], scale: float) -> None:
+    """Set entry ``k`` of each array to ``scale`` times the sum of the ``slots[k]`` that exist."""
+    flat = tuple(np.ascontiguousarray(array).reshape(-1) for array in out)
+    in_parallel(_collect, len(slots), table, slots, flat, scale, grain=_GRAIN // slots.shape[1])
+    for array, result in zip(out, flat):
+        if not array.flags.c_contiguous:
+            array[...] = result.reshape(array.shape)
+
+
+def slots_of(sources: np.ndarray, size: int) -> np.ndarray:
+    """Invert ``sources`` (..., symmetries): the slot of each entry under each symmetry, or -1."""
+    symmetries = sources.shape[-1]
+    slots = np.full((size + 1, symmetries), -1, np.int32)  # The last row swallows the -1s.
+    numbers = np.arange(sources.size, dtype=np.int32).reshape(sources.shape)
+    slots[sources, np.arange(symmetries)] = numbers
+    return slots[:-1]
+
+
+@kernel
+def _interleave(
+    start: int, stop: int, arrays: tuple, sources: np.ndarray, table: np.ndarray
+) -> None:
+    # Unsigned indices spare Numba's check for negative ones.
+    for k in range(len(arrays)):
+        array = arrays[k]
+        for slot in range(start, stop):
+            source = sources[np.uint64(slot)]
+            value = array[np.uint64(source)] if source >= 0 else 0
+            table[np.uint64(slot * len(arrays) + k)] = value
+
+
+@kernel
+def _collect(
+    start: int, stop: int, table: np.ndarray, slots: np.ndarray, arrays: tuple, scale: float
+) -> None:
+    copies = slots.shape[1]
+    for k in range(len(arrays)):
+        array = arrays[k]
+        if copies == 1:  # As for rays, where the loop over copies would cost the most.
+            for entry in range(start, stop):
+                slot = slots[np.uint64(entry), 0]
+                value = table[np.uint64(slot * len(arrays) + k)] if slot >= 0 else 0
+                array[np.uint64(entry)] = scale * value
+            continue
+        for entry in range(start, stop):
+            total = 0.0
+            for copy in range(copies):
+                slot = slots[np.uint64(entry), copy]
+                if slot >= 0:
+                    total += table[np.uint64(slot * len(arrays) + k)]
+            array[np.uint64(entry)] = scale * total

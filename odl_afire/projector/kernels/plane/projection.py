@@ -1,0 +1,168 @@
+"""Projection of NumPy arrays: which rays to walk, in which order, through which table."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...geometry.beam import Beam, Grid
+from ...geometry.symmetry import Symmetries
+from ...threads import in_parallel, scratch
+from ..interleaving import batches, collect, interleave, slots_of
+from ..vectors import lanes
+from . import ray_kernels
+from .ray_kernels import BAND, BUNDLE
+
+MODELS = ("intersection", "joseph")
+
+#: A ray along a pixel boundary takes half of each side, whatever the rounding.
+_MAX_SHARPNESS = 1e6
+_VIEWS_PER_BUNDLE = 8
+
+
+class Projection:
+    """The matrix P of one scan, applied to several images at once, in either precision.
+
+    Rays that run mostly along y cross the rows of the transposed image, and the others those of
+    the image itself. The table stacks the two, each with a border of zeros.
+    """
+
+    def __init__(self, beam: Beam, grid: Grid, model: str) -> None:
+        symmetries = Symmetries.of(beam, grid)
+        self._symmetries = len(symmetries)
+        # An odd width keeps the rows of a band out of each other's cache sets.
+        self._width = (max(grid.shape) + 3) | 1
+        pixels = symmetries.moved_pixels(grid.shape)
+        along_x = _runs_along_x(beam, grid)
+        walked = _representatives(symmetries, along_x)
+
+        parts, first_row = [], 0
+        for across, rows in enumerate((pixels.transpose(1, 0, 2), pixels)):
+            chosen = walked[along_x.flat[walked] == across]
+            if chosen.size:
+                view, column = _in_bundles(chosen, beam.shape[1])
+                rays = _walks(beam, grid, view, column, across, model)
+                within = _rows_in_reach(beam, grid, view, column, across)
+                bands = _bands_crossed(rays, within, *rows.shape[:2]) + first_row // BAND
+                rays[..., 0] -= first_row * rays[..., 1]
+                border = (0, -len(rows) % BAND), (1, self._width - rows.shape[1] - 1), (0, 0)
+                table = np.pad(rows, border, constant_values=-1)
+                parts.append(
+                    (rays, bands, symmetries.moved_rays(view, column, beam.shape[1]), table)
+                )
+                first_row += len(table)
+        self._rays, self._bands, targets, self._pixels = map(np.concatenate, zip(*parts))
+
+        tables = np.split(self._pixels, [len(parts[0][-1])])[: len(parts)]
+        slots = [slots_of(table, grid.shape[0] * grid.shape[1]) for table in tables]
+        self._pixel_slots = np.hstack([s + k * tables[0].size for k, s in enumerate(slots)])
+        # A ray that several lanes compute belongs to one of them, so the transpose is exact.
+        self._ray_slots = slots_of(targets.reshape(-1, 1), along_x.size)
+        self._targets = slots_of(self._ray_slots, targets.size)
+
+    def forward(self, images: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
+        """Write the line integrals of each image to ``out``."""
+        for batch in batches(len(images), self._symmetries):
+            count = len(images[batch])
+            table = interleave(images[batch], self._pixels, "image_table")
+            sums = scratch("ray_table", (self._targets.size * count,), table.dtype)
+            args = self._rays, self._bands, table, self._width, sums
+            in_parallel(ray_kernels.project, len(self._rays), *args, self._lanes(count), grain=16)
+            collect(sums, self._ray_slots, out[batch], 1.0)
+
+    def transpose(
+        self, sinograms: Sequence[np.ndarray], out: Sequence[np.ndarray], scale: float
+    ) -> None:
+        """Write ``scale`` times the transposed matrix, applied to each sinogram, to ``out``."""
+        for batch in batches(len(sinograms), self._symmetries):
+            count = len(sinograms[batch])
+            values = interleave(sinograms[batch], self._targets, "ray_table")
+            table = scratch("image_table", (self._pixels.size * count,), values.dtype)
+            args = self._rays, self._bands, table, self._width, values, self._lanes(count)
+            in_parallel(ray_kernels.back_project, len(self._pixels) // BAND, *args)
+            collect(table, self._pixel_slots, out[batch], scale)
+
+    def _lanes(self, arrays: int) -> tuple[int, ...]:
+        return lanes(arrays * self._symmetries)
+
+
+def _runs_along_x(beam: Beam, grid: Grid) -> np.ndarray:
+    """Whether each ray crosses more pixels in x than in y."""
+    views, fan = np.exp(1j * beam.angles), np.exp(-1j * beam.fan_angles)
+    normals = np.outer(views, fan[:1] if beam.is_parallel else fan)
+    along_x = np.abs(normals.imag) * grid.pixel[1] > np.abs(normals.real) * grid.pixel[0]
+    return np.ascontiguousarray(np.broadcast_to(along_x, beam.shape))
+
+
+def _representatives(symmetries: Symmetries, along_x: np.ndarray) -> np.ndarray:
+    """Choose rays whose symmetric copies cover the scan, preferring those along y."""
+    size = along_x.size
+    rank = np.arange(size, dtype=np.int32).reshape(along_x.shape) + along_x * np.int32(size)
+    moves = [
+        (views, reverses, views >= 0)
+        for views, reverses in zip(symmetries.views, symmetries.reverses)
+    ]
+    chosen = np.ones(along_x.shape, bool)
+    for views, reverses, exists in moves[1:]:
+        partner = rank[views]
+        partner[reverses] = partner[reverses, ::-1]
+        chosen &= (rank <= partner) | ~exists[:, None]
+    # Repeated views, such as 0 and 2π, can be nobody's copy.
+    covered = np.zeros(size + 1, bool)
+    views, columns = np.nonzero(chosen)
+    covered[symmetries.moved_rays(views, columns, along_x.shape[1])] = True
+    return np.flatnonzero(chosen.ravel() | ~covered[:-1])
+
+
+def _in_bundles(rays: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Group neighbouring rays, repeating the last to fill its bundle. Returns views, columns."""
+    view, column = np.divmod(rays, columns)
+    block = view // _VIEWS_PER_BUNDLE
+    # Going to and fro keeps a bundle together where one block of views meets the next.
+    rays = rays[
+        np.argsort(
+            block * columns + np.where(block % 2, columns - 1 - column, column), kind="stable"
+        )
+    ]
+    return np.divmod(np.pad(rays, (0, -len(rays) % BUNDLE), "edge").reshape(-1, BUNDLE), columns)
+
+
+def _walks(
+    beam: Beam, grid: Grid, view: np.ndarray, column: np.ndarray, across: int, model: str
+) -> np.ndarray:
+    """Each ray's table position in the first row, drift per row, sharpness and length per row."""
+    along = 1 - across
+    angle = beam.angles[view] - beam.fan_angles[column]
+    normal = np.cos(angle), np.sin(angle)
+    first = [grid.coordinates(axis)[0] - beam.axis[axis] for axis in (0, 1)]
+    crossing = (beam.distances[column] - normal[along] * first[along]) / normal[across]
+    start = (crossing - first[across]) / grid.pixel[across] + 1
+    drift = -normal[along] / normal[across] * grid.pixel[along] / grid.pixel[across]
+    spread = np.ones_like(drift) if model == "joseph" else np.abs(drift)
+    sharpness = 1 / np.maximum(spread, 1 / _MAX_SHARPNESS)
+    return np.stack([start, drift, sharpness, grid.pixel[along] / np.abs(normal[across])], axis=-1)
+
+
+def _rows_in_reach(
+    beam: Beam, grid: Grid, view: np.ndarray, column: np.ndarray, across: int
+) -> tuple:
+    """The first and the last row in which each ray is near the disc that the beam must reach."""
+    if np.isinf(beam.reach):
+        return 0, np.inf
+    along, radius = 1 - across, beam.reach + 3 * grid.pixel.max()
+    angle, distance = beam.angles[view] - beam.fan_angles[column], beam.distances[column]
+    normal, squares = (np.cos(angle), np.sin(angle)), radius**2 - distance**2
+    middle = beam.axis[along] + distance * normal[along] - grid.coordinates(along)[0]
+    half = np.where(squares > 0, np.abs(squares) ** 0.5 * np.abs(normal[across]), -1)
+    return (middle - half) / grid.pixel[along], (middle + half) / grid.pixel[along]
+
+
+def _bands_crossed(rays: np.ndarray, within: tuple, rows: int, columns: int) -> np.ndarray:
+    """The range of bands in which some ray of each bundle meets the image."""
+    start, drift = rays[..., 0], rays[..., 1]
+    drift = np.copysign(np.maximum(np.abs(drift), 1e-30), drift)
+    borders = -start / drift, (columns + 1 - start) / drift
+    enter, leave = np.maximum(np.minimum(*borders), 0), np.minimum(np.maximum(*borders), rows - 1)
+    enter, leave = np.maximum(enter, within[0]), np.minimum(leave, within[1])
+    first = np.where(enter <= leave, enter, rows).min(axis=1)
+    last = np.where(enter <= leave, leave, -1).max(axis=1)
+    return np.stack([first // BAND, last // BAND + 1], axis=-1).astype(np.int64)

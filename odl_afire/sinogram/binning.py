@@ -1,0 +1,100 @@
+"""The same scan with fewer views and larger cells, for a coarser grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from odl.applications import tomo
+
+from ..operators import MultispectralTransform
+from ..operators.grids import interpolated
+from ..physics import Spectrum
+from ..projector import ray_transform
+from ..projector.geometry.beam import Beam, Grid
+from ..projector.geometry.resampling import binned, take_views
+from ..projector.geometry.subsets import view_subsets
+from .gaps import Gaps
+from .measurements import Measurements
+from .sampling import bin_means, blocks
+
+#: A coarse grid needs this many views in each turn, for each pixel across it.
+_VIEWS_PER_PIXEL = 1.2
+#: A bin of cells is at most this many pixels wide.
+_WIDEST_BIN = 1.2
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """Which views of one scan are kept, and how many columns, and in 3D rows, make a bin."""
+
+    views: np.ndarray
+    cells: tuple[int, ...]
+
+    @classmethod
+    def for_grid(cls, beam: Beam, lit: np.ndarray, space: Any, thin: bool = True) -> "Binning":
+        """As few rays as a grid needs, from the views marked in ``lit``, or else all views."""
+        views = np.arange(len(lit))
+        if thin:
+            needed = max(_VIEWS_PER_PIXEL * max(space.shape[:2]) * beam.turns, 16)
+            count = int(lit.sum() / needed)
+            views = views[lit][view_subsets(beam.take(lit), Grid.of(space), count)[0]]
+        return cls(views, beam.bins(_WIDEST_BIN * space.cell_sides))
+
+    def geometry(self, full: tomo.Geometry) -> tomo.Geometry:
+        """The binned geometry."""
+        return binned(take_views(full, self.views), *self.cells)
+
+    def sinogram(self, full: np.ndarray) -> np.ndarray:
+        """The means of any array of the scan's shape."""
+        runs = blocks((len(self.views), *full.shape[1:]))
+        parts = [bin_means(full[self.views[run]], (1, *self.cells)) for run in runs]
+        return np.concatenate(parts, dtype=np.float32)
+
+    def spectrum(self, full: Spectrum) -> Spectrum:
+        """The mean spectrum of each bin."""
+        return binned_spectrum(full, self.cells)
+
+    def enlarged(self, coarse: np.ndarray, views: slice, shape: tuple[int, ...]) -> np.ndarray:
+        """Interpolate a smooth binned sinogram to a run of the views of the full ``shape``."""
+        places = [np.interp(np.arange(shape[0])[views], self.views, np.arange(len(self.views)))]
+        places += [(np.arange(n) + 0.5) / size - 0.5 for n, size in zip(shape[1:], self.cells)]
+        for axis, place in enumerate(places):
+            coarse = interpolated(coarse, axis, place)
+        return coarse
+
+
+def binned_spectrum(spectrum: Spectrum, cells: Sequence[int]) -> Spectrum:
+    """The mean spectrum in bins of so many columns and rows."""
+    if spectrum.weights.size == spectrum.energies.size:
+        return spectrum
+    weights = bin_means(spectrum.weights, cells[: spectrum.weights.ndim - 1])
+    return Spectrum(spectrum.energies, weights, energy_weighted=spectrum.energy_weighted)
+
+
+def binned_rays(rays: Sequence[Any], binnings: Sequence[Binning], space: Any) -> list[Any]:
+    """The compiled ray transforms of the binned scans. Scans with the same rays share one."""
+    made: dict[tuple, Any] = {}
+    keys = [(id(r), b.views.tobytes(), b.cells) for r, b in zip(rays, binnings)]
+    for key, ray, binning in zip(keys, rays, binnings):
+        if key not in made:
+            made[key] = ray_transform(space, binning.geometry(ray.geometry), model="joseph")
+    return [made[key] for key in keys]
+
+
+def binned_scan(measured: Measurements, binnings: Sequence[Binning], space: Any) -> Measurements:
+    """The binned measurements on another grid. A bin is a gap if half of its rays are."""
+    op = measured.op
+
+    def means(scans: Any) -> Any:
+        return scans and [binning.sinogram(each) for binning, each in zip(binnings, scans)]
+
+    def sums(scans: Any) -> Any:
+        sizes = (np.float32(np.prod(binning.cells)) for binning in binnings)
+        return scans and [each * size for each, size in zip(means(scans), sizes)]
+
+    spectra = [binning.spectrum(each) for binning, each in zip(binnings, op.spectra)]
+    coarse = MultispectralTransform(binned_rays(op.rays, binnings, space), spectra, op.materials)
+    gaps = [Gaps(share >= 0.5) for share in means([each.missing for each in measured.gaps])]
+    noise = sums(measured.photons), sums(measured.weights), means(measured.trust)
+    return Measurements(coarse, means(measured.data), gaps, *noise)

@@ -1,0 +1,288 @@
+"""A user's data, checked: which rays count, and how much."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import odl
+
+from ..operators import MultispectralTransform
+from ..operators.data import Transmission, as_element
+from ..operators.elements import arrays
+from ..projector.geometry.beam import Beam
+from ..projector.geometry.reading import beam_of, has_rows
+from .gaps import Gaps
+from .sampling import blocks
+
+#: The fall in -ln(I/I₀) from one column to the next that marks the rim of a shadow.
+_SHADOW_RIM = 0.5
+
+
+class Unlit(NamedTuple):
+    """The rays of one scan that are left out only for want of light, and their I/I₀."""
+
+    rays: np.ndarray
+    """Their flat indices, in rising order."""
+    transmission: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The model of a scan, its data with the gaps bridged, and what is known of their noise.
+
+    Arrays are (views, columns) or (views, columns, rows), and are never changed in place.
+
+    Attributes
+    ----------
+    photons, weights
+        As the user gave them, broadcast to each scan's shape. At most one is not None.
+    trust
+        A factor of at most 1 on each ray's weight, where a correction has lowered it.
+    not_finite
+        How many rays were left out for being NaN or infinite, and not by the user.
+    unlit
+        What the gaps hide of the counts at or below the dark field, and of the rims of shadows.
+    inverse_variances
+        For each scan, what a correction measured in place of what ``photons`` imply, or None.
+    from_counts
+        Whether the data came as a `Transmission`.
+    doubts
+        What the corrections could not wholly mend. Each becomes a warning.
+    inlay
+        Pixels that distrusted rays alone see, such as metal's, and the densities (D, pixels) to
+        show there in place of the solver's.
+    names
+        What the user calls the scans, if anything.
+    calibrated
+        Whether the spectra are a calibration's, and so leave little in doubt.
+    """
+
+    op: MultispectralTransform
+    data: list[np.ndarray]
+    gaps: list[Gaps]
+    photons: list[np.ndarray] | None = None
+    weights: list[np.ndarray] | None = None
+    trust: list[np.ndarray] | None = None
+    not_finite: int = 0
+    unlit: list[Unlit] | None = None
+    from_counts: bool = False
+    inverse_variances: list[np.ndarray | None] | None = None
+    doubts: tuple[str, ...] = ()
+    inlay: tuple[tuple[np.ndarray, ...], np.ndarray] | None = None
+    names: tuple[str, ...] = ()
+    calibrated: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        op: MultispectralTransform,
+        rhs: Any,
+        weights: Any = None,
+        photons: Any = None,
+        mask: Any = None,
+    ) -> "Measurements":
+        """Check the arguments of `reconstruct`, without changing them."""
+        if weights is not None and photons is not None:
+            raise ValueError("give weights or photons, not both")
+        given = arrays(as_element(op, rhs))
+        masks = _per_scan(op, False if mask is None else mask, "mask")
+        if not all(np.isin(_stored(m), (0, 1)).all() for m in masks if m.dtype != bool):
+            raise ValueError("expected mask to be True for bad rays and False for the others")
+        name, noise = ("photons", photons) if weights is None else ("weights", weights)
+        known = None if noise is None else _per_scan(op, noise, name)
+
+        counts, data, gaps, unlit, not_finite = isinstance(rhs, Transmission), [], [], [], 0
+        for q, (values, left_out) in enumerate(zip(given, masks)):
+            if known is not None:
+                left_out = _also_unweighted(left_out, known[q], values, name)
+            logs, missing, dark, count = _screened(values, left_out, counts)
+            gaps.append(Gaps(missing))
+            if not gaps[q].views.any():
+                raise ValueError(
+                    f"scan {q} has no ray left: all are NaN, infinite, masked or of zero weight; "
+                    "note that mask is True for the rays to leave out"
+                )
+            if counts:
+                gaps[q].bridge(logs)
+            data.append(logs if counts else gaps[q].bridged(logs))
+            unlit.append(dark)
+            not_finite += count
+        photons, weights = (known, None) if weights is None else (None, known)
+        return cls(op, data, gaps, photons, weights, None, not_finite, unlit, counts)
+
+    @property
+    def beams(self) -> list[Beam]:
+        """Each scan's lines, or none unless all have enough views and columns to show a fault."""
+        beams = [beam for beam in map(beam_of, self.op.rays) if beam and min(beam.shape[:2]) >= 16]
+        return beams if len(beams) == len(self.data) else []
+
+    def name(self, *scans: int) -> str:
+        """Some scans as a message should call them."""
+        if len(set(scans)) == len(self.data) > 1:
+            return "both scans" if len(scans) == 2 else "all scans"
+        called = [f"'{self.names[q]}'" if self.names else str(q) for q in scans]
+        return f"scan{'s' * (len(scans) > 1)} {', '.join(called)}"
+
+    def precision(self, scan: int) -> np.ndarray:
+        """Each ray's inverse variance, up to one factor for the scan. It is zero in the gaps."""
+        if self.weights is not None:
+            values = self.weights[scan].astype(np.result_type(self.weights[scan], np.float32))
+        elif self.inverse_variances and (known := self.inverse_variances[scan]) is not None:
+            values = known.copy()
+        else:
+            values = np.clip(self.data[scan], 0, 30)
+            np.exp(np.negative(values, out=values), out=values)
+            if self.photons is not None:
+                np.multiply(values, self.photons[scan], out=values, casting="unsafe")
+        if self.gaps[scan].count:
+            values[self.gaps[scan].missing] = 0
+        return values
+
+    def transmission(self, scan: int, views: slice = slice(None)) -> np.ndarray:
+        """I/I₀ in a run of views, with the unlit rays as they were measured."""
+        data = self.data[scan]
+        values = np.exp(-data[views], order="C")
+        if self.unlit is not None:
+            rays, measured = self.unlit[scan]
+            first, last = np.multiply(views.indices(len(data))[:2], data[0].size)
+            within = slice(*np.searchsorted(rays, [first, last]))
+            values.flat[rays[within] - first] = measured[within]
+        return values
+
+    def remapped(self, scan: int, change: Callable[[np.ndarray, slice], Any]) -> "Measurements":
+        """The same with one scan's I/I₀ replaced by ``change(transmission, views)``.
+
+        It is called for one run of views after another. Rays that it takes to zero or below are
+        left out, and kept as `unlit`.
+        """
+        data, old = np.empty(self.data[scan].shape, self.data[scan].dtype), self.gaps[scan]
+        hidden = self.unlit[scan].rays if self.unlit else np.empty(0, int)
+        rays, values = [], []
+        for views in blocks(data.shape):
+            changed = np.asarray(change(self.transmission(scan, views), views))
+            first, dark = views.start * data[0].size, (changed <= 0) & ~old.missing[views]
+            within = slice(*np.searchsorted(hidden, [first, first + changed.size]))
+            dark.flat[hidden[within] - first] = True
+            rays.append(first + np.flatnonzero(dark))
+            values.append(changed[dark])
+            with np.errstate(divide="ignore", invalid="ignore"):
+                data[views] = -np.log(changed)
+        unlit, gaps = Unlit(np.concatenate(rays), np.concatenate(values)), old
+        if len(unlit.rays) > len(hidden):
+            missing = old.missing.copy()
+            missing.flat[unlit.rays] = True
+            gaps = Gaps(missing)
+        gaps.bridge(data)
+        return self.with_scan(scan, data=data, gaps=gaps, unlit=unlit)
+
+    def without(self, rays: Sequence[np.ndarray]) -> "Measurements":
+        """The same with more rays left out: those that are True in each scan's array."""
+        measured = self
+        for q, more in enumerate(rays):
+            if np.any(more):
+                gaps, unlit = Gaps(self.gaps[q].missing | more), _NO_RAYS
+                if self.unlit is not None:
+                    kept = ~np.broadcast_to(more, gaps.missing.shape).flat[self.unlit[q].rays]
+                    unlit = Unlit(*(each[kept] for each in self.unlit[q]))
+                data = gaps.bridged(self.data[q])
+                measured = measured.with_scan(q, data=data, gaps=gaps, unlit=unlit)
+        return measured
+
+    def with_scan(self, scan: int, **parts: Any) -> "Measurements":
+        """The same with other entries for one scan, such as its ``data``, ``gaps`` or ``trust``."""
+        defaults: dict[str, list] = {
+            "trust": [np.broadcast_to(np.float32(1), each.shape) for each in self.data],
+            "inverse_variances": [None] * len(self.data),
+            "unlit": [_NO_RAYS] * len(self.data),
+        }
+        lists: dict[str, Any] = {}
+        for name, part in parts.items():
+            lists[name] = list(getattr(self, name) or defaults[name])
+            lists[name][scan] = part
+        return replace(self, **lists)
+
+
+_NO_RAYS = Unlit(np.empty(0, int), np.empty(0, np.float32))
+
+
+def _stored(array: np.ndarray) -> np.ndarray:
+    """A broadcast array without its repeats."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides)]
+
+
+def _also_unweighted(mask: np.ndarray, noise: np.ndarray, data: np.ndarray, name: str) -> Any:
+    """The rays that are masked or have no weight. Only rays that count need a valid weight."""
+    values = _stored(noise)
+    invalid = ~((values >= 0) & (values < np.inf))
+    if invalid.any() and np.any(invalid & np.isfinite(data) & (mask == 0)):
+        raise ValueError(f"expected {name} to be finite and not negative")
+    return np.broadcast_to((_stored(mask) != 0) | (values == 0), data.shape)
+
+
+def _screened(
+    values: np.ndarray, unwanted: np.ndarray, counts: bool
+) -> tuple[np.ndarray, np.ndarray, Unlit, int]:
+    """One scan's logarithms, its missing rays, its unlit ones, and how many are not finite."""
+    logs = np.empty(values.shape, values.dtype) if counts else values
+    missing, rays, light, not_finite = np.zeros(values.shape, bool), [], [], 0
+    for views in blocks(values.shape):
+        if counts:
+            with np.errstate(divide="ignore"):
+                logs[views] = -np.log(np.maximum(values[views], 0))
+        unusable, left_out = _unusable(logs[views]), unwanted[views] != 0
+        if unusable.any() or left_out.any():
+            missing[views] = unusable | left_out
+            not_finite += int(np.count_nonzero(~np.isfinite(logs[views]) & ~left_out))
+            # The logarithm of a count below the dark field is NaN.
+            dark = (
+                unusable & ~left_out & (logs[views] > -np.inf if counts else logs[views] != -np.inf)
+            )
+            rays.append(views.start * values[0].size + np.flatnonzero(dark))
+            light.append(
+                values[views][dark]
+                if counts
+                else np.nan_to_num(np.exp(-logs[views][dark]), nan=-1e-30)
+            )
+    unlit = Unlit(np.concatenate(rays), np.concatenate(light)) if rays else _NO_RAYS
+    return logs, missing, unlit, not_finite
+
+
+def _unusable(data: np.ndarray) -> np.ndarray:
+    """The rays that are not finite, and those that graze a metal which stops others entirely.
+
+    No image on a grid fits that steep rim of a shadow, and the misfit would spread as streaks.
+    """
+    unusable = ~np.isfinite(data)
+    if unusable.any() and data.ndim > 1 and data.shape[1] > 2:
+        shadow = data == np.inf
+        with np.errstate(invalid="ignore"):
+            for way in (1, -1):
+                rays, dark = (np.moveaxis(each, 1, -1)[..., ::way] for each in (data, shadow))
+                falls = rays[..., 1:-1] - rays[..., 2:] > _SHADOW_RIM
+                while (rim := dark[..., :-2] & falls & ~dark[..., 1:-1]).any():
+                    dark[..., 1:-1] |= rim
+        unusable |= shadow
+    return unusable
+
+
+def _spread(values: np.ndarray, ray: odl.Operator) -> np.ndarray:
+    if values.ndim == 1 and has_rows(ray):
+        values = values[:, None]
+    return np.broadcast_to(values, ray.range.shape)
+
+
+def _per_scan(op: MultispectralTransform, value: Any, name: str) -> list[np.ndarray]:
+    """Broadcast one number, or one number or array per scan, to the scans' shapes."""
+    shapes = [space.shape for space in op.range]
+    parts: list[Any] = [value] * len(shapes) if np.isscalar(value) else list(value)
+    try:
+        return [
+            _spread(np.asarray(part.data if hasattr(part, "space") else part), ray)
+            for part, ray in zip(parts, op.rays, strict=True)
+        ]
+    except ValueError:
+        raise ValueError(
+            f"expected {name} to have one entry for each of the {len(shapes)} scans: a number, "
+            f"an array over the columns, or an array of the scan's shape, {shapes}"
+        ) from None

@@ -1,0 +1,120 @@
+"""A quick look at a scan: binned measurements, and a coarse image of the whole field of view."""
+
+import weakref
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import odl
+
+from ..operators.grids import grid
+from ..physics import Spectrum, tissues
+from ..projector import UnsupportedGeometryError, fbp
+from ..projector.geometry.beam import Beam, Grid
+from ..projector.geometry.cone_beam import ConeBeam
+from ..projector.geometry.coverage import determined
+from ..projector.geometry.reading import required_beam
+from .binning import Binning, binned_scan
+from .measurements import Measurements
+
+#: The lengths of water, in cm, between which `water_paths` interpolates.
+_DEPTHS = np.append(0, np.geomspace(1e-3, 300, 96))
+_previews: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Preview:
+    """A scan at low resolution, in 2D or 3D, on a grid that holds all that the detectors see.
+
+    Attributes
+    ----------
+    measured
+        The binned data with their operator, in float32.
+    binnings
+        How each scan was binned.
+    """
+
+    measured: Measurements
+    binnings: list[Binning]
+    _determined: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(cls, measured: Measurements, pixels: int = 64) -> "Preview | None":
+        """Bin for an image about ``pixels`` wide. None if a scan is not a ray transform's."""
+        made = _previews.setdefault(measured, {})
+        if pixels not in made:
+            made[pixels] = cls._binned(measured, pixels)
+        return made[pixels]
+
+    @classmethod
+    def _binned(cls, measured: Measurements, pixels: int) -> "Preview | None":
+        beams = measured.beams
+        if not beams or min(gaps.views.sum() for gaps in measured.gaps) < 16:
+            return None
+        space = whole_field(beams, pixels)
+        binnings = [Binning.for_grid(b, gaps.views, space) for b, gaps in zip(beams, measured.gaps)]
+        try:
+            return cls(binned_scan(measured, binnings, space), binnings)
+        except UnsupportedGeometryError:
+            return None
+
+    @property
+    def space(self) -> odl.DiscretizedSpace:
+        """The coarse grid."""
+        return self.measured.op.domain[0]
+
+    @cached_property
+    def images(self) -> np.ndarray:
+        """Each scan's FBP, as the density of the water that would attenuate it as much: (Q, ...).
+
+        Nothing iterates, so nothing diverges. A truncated object has a bright rim.
+        """
+        scans = zip(self.measured.op.rays, self.measured.data, self.measured.op.spectra)
+        return np.array([fbp(ray, "cosine")(water_paths(g, w)).data for ray, g, w in scans])
+
+    @property
+    def image(self) -> np.ndarray:
+        """The scans' images in one: at each pixel, the mean of those that see it."""
+        return self.images.sum(axis=0) / np.maximum(np.count_nonzero(self.images, axis=0), 1)
+
+    def seen(self, scan: int, margin: float = 0.0) -> np.ndarray:
+        """The pixels that a scan determines, at least ``margin`` pixels inside its field."""
+        beam = required_beam(self.measured.op.rays[scan], "a preview")
+        x, y = self.space.meshgrid[:2]
+        reach = np.abs(beam.distances).max() - margin * self.space.cell_sides[0]
+        if scan not in self._determined:
+            self._determined[scan] = determined(beam, Grid.of(self.space))
+        return self._determined[scan] & (np.hypot(x - beam.axis[0], y - beam.axis[1]) <= reach)
+
+
+def water_paths(data: np.ndarray, spectrum: Spectrum) -> np.ndarray:
+    """The centimetres of water that would give these data, with each column's own spectrum."""
+    weights = spectrum.weights.mean(axis=1) if spectrum.weights.ndim == 3 else spectrum.weights
+    passed = np.exp(-np.outer(tissues.water(spectrum.energies), _DEPTHS))
+    curves = -np.log(np.maximum(np.atleast_2d(weights) @ passed, 1e-300))
+    # Noise takes air below zero, and the curves go on straight there.
+    curves, depths = (
+        np.column_stack([-1e4 * curves[:, 1], curves]),
+        np.r_[-1e4 * _DEPTHS[1], _DEPTHS],
+    )
+    if len(curves) == 1:
+        return np.interp(data, curves[0], depths).astype(data.dtype)
+    paths = np.empty_like(data)
+    for column, curve in enumerate(curves):
+        paths[:, column] = np.interp(data[:, column], curve, depths)
+    return paths
+
+
+def whole_field(beams: list[Beam], pixels: int, radius: float = np.inf) -> odl.DiscretizedSpace:
+    """A grid about the axis for every field of view, or for ``radius``, that no source enters."""
+    radius = min(radius, max(np.abs(beam.distances).max() for beam in beams))
+    radius = min(radius, min(beam.largest_square for beam in beams))
+    pixels = max(8, min(pixels, round(2 * radius / min(beam.pitch for beam in beams))))
+    centre = np.asarray(beams[0].axis)[:2]
+    low, high, shape = list(centre - radius), list(centre + radius), [pixels] * 2
+    if cones := [beam for beam in beams if isinstance(beam, ConeBeam)]:
+        heights = np.concatenate([beam.crossed_heights(radius) for beam in cones])
+        low, high = low + [heights.min()], high + [heights.max()]
+        side = max(2 * radius / pixels, min(beam.row_pitch for beam in cones))
+        shape.append(max(2, int(np.ceil(np.ptp(heights) / side))))
+    return grid(low, high, shape)
