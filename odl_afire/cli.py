@@ -90,7 +90,7 @@ def _calibrate(arguments: argparse.Namespace) -> None:
     out = arguments.out
     print(calibrate_to(io.load_scan(arguments.phantom), out, overwrite=arguments.force))
     print(f"The figure of the fit is {figure_beside(out)}")
-    print(f'To use it, put calibration = "{out.name}" at the top of a scan file in its folder.')
+    print(f"To use it: odl-afire reconstruct SCAN.toml --calibration {out}")
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -102,7 +102,7 @@ def _check(arguments: argparse.Namespace) -> None:
 def _reconstruct(arguments: argparse.Namespace) -> int:
     from . import io, workflow
 
-    scan = io.load_scan(arguments.scan)
+    scan = io.load_scan(arguments.scan, calibration=arguments.calibration)
     out = arguments.out or arguments.scan.with_name(f"{arguments.scan.stem}-images")
     with _connect(arguments.scheduler) as client:
         result = workflow.reconstruct_to(
@@ -232,6 +232,7 @@ def _parser() -> argparse.ArgumentParser:
     summary = "reconstruct the scan that a scan file describes"
     add = command("reconstruct", _reconstruct, summary, to="NAME-images")
     add("scan", type=Path, help="the scan file")
+    add("--calibration", type=Path, metavar="FILE", help="what odl-afire calibrate wrote")
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add("--vmi", type=float, metavar="KEV", help="energies of monoenergetic images", **many)
     add("--vmi-unit", choices=("HU", "1/cm"), default="HU", help="their unit (default: HU)")

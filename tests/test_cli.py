@@ -149,3 +149,11 @@ def test_calibrate_writes_a_file_that_a_scan_file_can_name(tmp_path, capsys, no_
     assert main(["calibrate", str(path), "--out", str(file)]) == 1
     assert main(["reconstruct", str(write_scan(tmp_path, calibration=file.name))]) == 0
     assert "corrected calibration" in capsys.readouterr().out
+
+    # The flag wins over the scan file, and the record says what was used.
+    stale, out = write_scan(tmp_path, calibration="gone.npz"), tmp_path / "flagged"
+    assert main(["reconstruct", str(stale), "--calibration", str(file), "--out", str(out)]) == 0
+    assert "corrected calibration" in capsys.readouterr().out
+    assert json.loads((out / "record.json").read_text())["settings"]["calibration"] == str(file)
+    assert main(["reconstruct", str(stale), "--calibration", "missing.npz"]) == 1
+    assert "there is no file" in capsys.readouterr().err

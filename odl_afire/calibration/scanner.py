@@ -1,9 +1,9 @@
-"""`Calibration`: a scanner's spectra and scatter, which correct its scans."""
+"""`Calibration`: a scanner's spectra, scatter and other effects, which correct its scans."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ..operators import MultispectralTransform
 from ..physics import Spectrum
 from ..physics.tables.text import FilePath
+from ..scanner.effect import Effect
 from ..sinogram.measurements import Measurements
 from . import storage
 from .channel import Channel
@@ -45,6 +46,9 @@ class Calibration:
         What the phantom could not determine.
     warnings
         Why the fit is in doubt. They are repeated with every reconstruction that uses it.
+    effects
+        What else was found, such as a `StraySignal` or `Lag`. They are undone in this order, with
+        the fitted spectra in place and before the scatter is removed.
     """
 
     channels: tuple[Channel, ...]
@@ -55,6 +59,7 @@ class Calibration:
     misfit: float
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    effects: tuple[Effect, ...] = field(default=(), metadata={"added": True})
 
     @property
     def spectra(self) -> tuple[Spectrum, ...]:
@@ -81,10 +86,13 @@ class Calibration:
                 raise ValueError(f"channel {q} of the calibration is for {cause}. {remedy}")
 
     def __call__(self, measured: Measurements) -> tuple[Measurements, str]:
-        """Replace the spectra and remove the scatter, as one of `reconstruct`'s corrections."""
+        """Replace the spectra, undo the effects and remove the scatter, as a correction."""
         self.check(measured.op)
         op = MultispectralTransform(measured.op.rays, self.spectra, measured.op.materials)
         measured, ratios = replace(measured, op=op, calibrated=True), [0.0] * len(self.channels)
+        undone = [f". Undid that {effect.describe(measured)}" for effect in self.effects]
+        for effect in self.effects:
+            measured = effect.undo(measured)
         for q, each in enumerate(self.channels):
             if each.scatter.any() or each.glare.any():
                 measured, ratios[q] = without_scatter(measured, q, each)
@@ -98,17 +106,21 @@ class Calibration:
         if any(ratios):
             amounts = " and ".join(f"{ratio:.1%}" for ratio in ratios)
             sentence += f", and removed scatter of {amounts} of the primary in the darkest rays"
-        return replace(measured, doubts=(*measured.doubts, *doubts)), sentence
+        return replace(measured, doubts=(*measured.doubts, *doubts)), sentence + "".join(undone)
 
     def binned(self, columns: int, rows: int = 1) -> Calibration:
         """The same for a detector whose cells are binned, without what is left over at the end."""
-        return replace(self, channels=tuple(each.binned(columns, rows) for each in self.channels))
+        channels = tuple(each.binned(columns, rows) for each in self.channels)
+        effects = tuple(each.binned(columns, rows) for each in self.effects)
+        return replace(self, channels=channels, effects=effects)
 
     def cropped(self, rows: slice | Sequence[slice]) -> Calibration:
         """The same for a band of a cone beam's rows, or one band for each channel."""
         bands = [rows] * len(self.channels) if isinstance(rows, slice) else rows
         pairs = zip(self.channels, bands, strict=True)
-        return replace(self, channels=tuple(each.cropped(band) for each, band in pairs))
+        channels = tuple(each.cropped(band) for each, band in pairs)
+        effects = tuple(each.cropped(bands) for each in self.effects)
+        return replace(self, channels=channels, effects=effects)
 
     def save(self, path: FilePath, overwrite: bool = False) -> None:
         """Write a versioned file of plain arrays, in NumPy's ``.npz`` format under any name."""
@@ -131,8 +143,17 @@ class Calibration:
         ]
         for name in self.channels[0].values:
             lines.append(f"{name:28}" + "".join(f"{c.values[name]:10.2f}" for c in self.channels))
+        lines += [_listed(effect, len(self.channels)) for effect in self.effects]
         lines += [f"Note: {note}." for note in self.notes]
         return "\n".join(lines + [f"Warning: {warning}." for warning in self.warnings])
 
     def __repr__(self) -> str:
         return f"<Calibration of {len(self.channels)} channels, misfit {self.misfit:.2%}>"
+
+
+def _listed(effect: Effect, channels: int) -> str:
+    """An effect's line in the printout."""
+    where = ", ".join(map(str, effect.acts_on(channels)))
+    sizes = zip(effect.parameters.items(), effect.values)
+    values = ", ".join(f"{name} {value:.3g} {each.unit}" for (name, each), value in sizes)
+    return f"{effect.cause.replace('_', ' ')} in channel {where}: {values}".rstrip(": ")

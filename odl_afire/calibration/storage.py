@@ -1,5 +1,10 @@
-"""A calibration's file: a NumPy archive of plain arrays, with a header in JSON."""
+"""A calibration's file: a NumPy archive of plain arrays, with a header in JSON.
 
+Version 2 added the effects. Each is stored by its class's name, with its fields, which may be
+numbers, text, tuples and arrays.
+"""
+
+import dataclasses
 import io
 import json
 import os
@@ -14,12 +19,18 @@ import numpy as np
 
 from ..physics import Spectrum
 from ..physics.tables.text import FilePath
+from ..scanner.effect import Effect
+from ..scanner.effects import EFFECTS
 from .channel import Channel
 from .rig import Rig
 
-_FORMAT, _VERSION = "odl-afire calibration", 1
+_FORMAT, _VERSION = "odl-afire calibration", 2
 _PARTS: dict[str, Any] = {kind.__name__: kind for kind in (Channel, Rig, Spectrum)}
 Built = TypeVar("Built")
+
+
+class _UnknownEffectError(Exception):
+    """A file names an effect that this version lacks."""
 
 
 def write(path: FilePath, fields: Mapping[str, Any], overwrite: bool) -> None:
@@ -27,10 +38,20 @@ def write(path: FilePath, fields: Mapping[str, Any], overwrite: bool) -> None:
     path = Path(path)
     arrays: dict[str, np.ndarray] = {}
 
-    def encode(value: Any) -> dict[str, Any]:
+    def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             arrays[name := f"array_{len(arrays)}"] = value
             return {"array": name}
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, Effect):
+            if type(value) not in EFFECTS:
+                raise ValueError(
+                    f"cannot store the effect {type(value).__name__}, as it could not be read "
+                    "again: add it to odl_afire.scanner.effects.EFFECTS"
+                )
+            names = [each.name for each in dataclasses.fields(value) if each.init]
+            return {"effect": type(value).__name__, **{n: getattr(value, n) for n in names}}
         return {"part": type(value).__name__, **vars(value)}
 
     if path.exists() and not overwrite:
@@ -53,14 +74,19 @@ def read(path: FilePath, build: Callable[..., Built]) -> Built:
         with np.lib.npyio.NpzFile(content, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
             kind, version = header.pop("format"), header.pop("version")
-            if (kind, version) == (_FORMAT, _VERSION):
+            if kind == _FORMAT and version in range(1, _VERSION + 1):
                 return build(**_decoded(header, archive))
+    except _UnknownEffectError as name:
+        raise ValueError(
+            f"{path} holds the effect {name}, which this odl-afire does not know: upgrade it, or "
+            "calibrate again"
+        ) from None
     except (KeyError, TypeError, ValueError, AttributeError, zipfile.BadZipFile, zlib.error):
         kind = None
     if kind == _FORMAT:
         raise ValueError(
-            f"{path} is a calibration of version {version}, and this odl-afire reads version "
-            f"{_VERSION}: upgrade it, or calibrate again"
+            f"{path} is a calibration of version {version}, and this odl-afire reads versions up "
+            f"to {_VERSION}: upgrade it, or calibrate again"
         )
     raise ValueError(
         f"{path} is not a calibration, or it is damaged: expected a file from `odl-afire "
@@ -77,5 +103,10 @@ def _decoded(value: Any, archive: Any) -> Any:
         if not np.isfinite(array := archive[value["array"]]).all():
             raise ValueError("an array is not finite")
         return array
-    fields = {key: _decoded(each, archive) for key, each in value.items() if key != "part"}
-    return _PARTS[value["part"]](**fields) if "part" in value else fields
+    fields = {key: _decoded(each, archive) for key, each in value.items()}
+    if "effect" in fields:
+        kinds = {kind.__name__: kind for kind in EFFECTS}
+        if (name := fields.pop("effect")) not in kinds:
+            raise _UnknownEffectError(name)
+        return kinds[name](**fields)
+    return _PARTS[fields.pop("part")](**fields) if "part" in fields else fields

@@ -134,7 +134,8 @@ def compiled_backend(ray: odl.Operator) -> "CompiledBackend | None":
 def projection_of(beam: Beam, grid: Grid, model: str = "joseph") -> Projection | ConeProjection:
     """The matrix of a scan on a grid."""
     if isinstance(beam, ConeBeam):
-        return ConeProjection(beam.poses, grid, model, (*beam.axis, beam.reach, beam.tolerance))
+        x, y = beam.axis
+        return ConeProjection(beam.poses, grid, model, (x, y, beam.reach, beam.tolerance))
     return Projection(beam, grid, model)
 
 

@@ -109,6 +109,14 @@ class Effect:
         changes: dict[str, Any] = dict(zip(self.parameters, map(float, values), strict=True))
         return replace(self, **changes)
 
+    def binned(self, columns: int, rows: int) -> Self:
+        """The same on a binned detector. Only an effect with a value for each cell changes."""
+        return self
+
+    def cropped(self, rows: Sequence[slice]) -> Self:
+        """The same on a band of each scan's rows. Likewise."""
+        return self
+
     def acts_on(self, count: int) -> tuple[int, ...]:
         """The numbers of its scans, among so many."""
         if self.scans is not None and not set(self.scans) <= set(range(count)):

@@ -108,7 +108,7 @@ def _evaluator(smooth: odl.functionals.Functional) -> Evaluate:
 
 
 def _plain_size(move: np.ndarray, images: np.ndarray) -> float:
-    return float(np.linalg.norm(move) / max(np.linalg.norm(images), 1e-30))
+    return float(np.linalg.norm(move)) / max(float(np.linalg.norm(images)), 1e-30)
 
 
 class Penalty(Protocol):

@@ -21,7 +21,7 @@ from ..io.scan_file.scan import Scan
 from ..io.writers.results import Report, above_name, residual_name
 from ..projector.geometry.beam import Grid
 from ..projector.geometry.coverage import determined_shares
-from ..projector.geometry.reading import beam_of
+from ..projector.geometry.reading import required_beam
 from .parts import Part
 
 # The kernels are threaded themselves, and Numba's default threading layer aborts if two
@@ -143,7 +143,8 @@ def _solve(model: Model, part: Part, data: Any, callback: Callable | None = None
     if len(images) > kept.stop:
         diagnostics[above_name(first)] = images[kept.stop].copy()
     report["slab"] = [first, part.slices[-1]]
-    shares = determined_shares(list(map(beam_of, op.rays)), Grid.of(op.domain[0]))
+    beams = [required_beam(ray, "a slab") for ray in op.rays]
+    shares = determined_shares(beams, Grid.of(op.domain[0]))
     reports = [report | {"determined": round(share, 3)} for share in shares[kept].tolist()]
     return Outcome(part, reports, images[kept], diagnostics)
 

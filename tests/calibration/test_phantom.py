@@ -1,7 +1,7 @@
 import json
 import pickle
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import odl_afire as af
 from odl_afire.calibration import Calibration, calibrate
+from odl_afire.scanner import Effect, Lag, StraySignal, effects
 from odl_afire.sinogram.measurements import Measurements
 from tests.calibration import phantoms
 from tests.calibration.phantoms import BONE, PMMA, TEFLON, WATER, flats, operator, scan, worst_error
@@ -54,14 +55,44 @@ def test_a_file_and_a_pickle_keep_everything(calibration, tmp_path):
     assert [each.name for each in path.parent.iterdir()] == ["scanner.cal"]
 
 
+def test_effects_are_stored_and_undone_in_their_order(calibration, tmp_path):
+    lag, stray = Lag(0.04, switching=False, backwards=True), StraySignal(0.02, scans=(1,))
+    replace(calibration, effects=(lag, stray)).save(tmp_path / "scanner.npz")
+    loaded = Calibration.load(tmp_path / "scanner.npz")
+    assert loaded.effects == loaded.binned(2).effects == (lag, stray)
+    assert "stray signal in channel 1: share 0.02" in str(loaded)
+
+    clean = Measurements.of(operator(), scan())
+    restored, sentence = loaded(lag.distort(stray.distort(clean)))
+    np.testing.assert_allclose(restored.data, calibration(clean)[0].data, atol=1e-4)
+    assert "lags" in sentence and "2.00%" in sentence
+
+
+def test_any_listed_effect_is_stored_and_no_other(calibration, tmp_path, monkeypatch):
+    @dataclass(frozen=True)
+    class Gains(Effect):
+        factors: np.ndarray = None
+
+    ours, path = replace(calibration, effects=(Gains(np.arange(3.0)),)), tmp_path / "scanner.npz"
+    with pytest.raises(ValueError, match="cannot store the effect Gains"):
+        ours.save(path)
+    assert not path.exists()
+    with monkeypatch.context() as patch:
+        patch.setattr("odl_afire.calibration.storage.EFFECTS", [*effects.EFFECTS, Gains])
+        ours.save(path)
+        assert Calibration.load(path).effects[0].factors.tolist() == [0, 1, 2]
+    with pytest.raises(ValueError, match="holds the effect Gains"):
+        Calibration.load(path)
+
+
 def test_other_files_are_refused(calibration, tmp_path):
     calibration.save(path := tmp_path / "scanner.npz")
     content = path.read_bytes()
     with np.load(path) as file:
         arrays = dict(file)
     header = json.loads(str(arrays.pop("header")))
-    np.savez(path, header=json.dumps(header | {"version": 2}), **arrays)
-    with pytest.raises(ValueError, match="version 2"):
+    np.savez(path, header=json.dumps(header | {"version": 3}), **arrays)
+    with pytest.raises(ValueError, match="version 3"):
         Calibration.load(path)
     for wrong in content[: len(content) // 2], b"", pickle.dumps(calibration):
         path.write_bytes(wrong)

@@ -185,7 +185,12 @@ class Model:
 def digest(value: Any) -> str:
     """Hash nested plain values, ignoring the last bits, in which machines differ."""
     if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        # A field that came after a release counts only once it is set, so old runs still resume.
+        value = {
+            field.name: getattr(value, field.name)
+            for field in dataclasses.fields(value)
+            if not field.metadata.get("added") or getattr(value, field.name) != field.default
+        }
     if isinstance(value, Mapping):
         value = sorted(value.items())
     if isinstance(value, list | tuple):

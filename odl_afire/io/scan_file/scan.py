@@ -19,13 +19,15 @@ from .model import Channel, Model
 from .solver import read_calibration, read_solver
 
 
-def load_scan(path: str | os.PathLike) -> Scan:
+def load_scan(path: str | os.PathLike, *, calibration: str | os.PathLike | None = None) -> Scan:
     """Load a scan file, ready for ``reconstruct(scan.operator, scan.data, **scan.options)``.
 
     Parameters
     ----------
     path : path-like
         A TOML file that gives the geometry, data files, spectra and materials.
+    calibration : path-like, optional
+        A file from ``odl-afire calibrate``, in place of any that the scan file names.
 
     Raises
     ------
@@ -34,7 +36,10 @@ def load_scan(path: str | os.PathLike) -> Scan:
     """
     path = Path(path)
     try:
-        return _interpret(path, read_document(path))
+        top = read_document(path)
+        if calibration is not None:
+            top.values["calibration"] = os.path.abspath(calibration)
+        return _interpret(path, top)
     except ValueError as error:
         message = str(error) if str(error).startswith(str(path)) else f"{path}: {error}"
         raise ValueError(message) from error

@@ -69,7 +69,7 @@ def _from_pixels(measured: Measurements) -> float:
     sides = measured.op.domain[0].cell_sides
     ratio = sides[0] / (1.5 * np.abs(np.diff(beam.distances)).max())
     if len(sides) == 3:
-        ratio = max(ratio, sides[2] / beam.row_pitch)
+        ratio = max(ratio, sides[2] / beam.pitches[-1])
     return _POOR * float(np.clip(ratio, 1, 4))
 
 
