@@ -36,7 +36,9 @@ from .operators import SpectralMap as SpectralMap
 from .operators import WeightedMisfit as WeightedMisfit
 from .operators import afire_inverse as afire_inverse
 from .operators.data import Transmission as Transmission
+from .operators.pile_up import PulsePileUp as PulsePileUp
 from .operators.preconditioner import Preconditioner as Preconditioner
+from .physics import CountingDetector as CountingDetector
 from .physics import Material as Material
 from .physics import Spectrum as Spectrum
 from .physics import estimate_spectrum as estimate_spectrum

@@ -17,7 +17,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..physics import Spectrum
+from ..physics import CountingDetector, Spectrum
+from ..physics.energy_bins import EnergyBins
 from ..physics.tables.text import FilePath
 from ..scanner.effect import Effect
 from ..scanner.effects import EFFECTS
@@ -25,7 +26,9 @@ from .channel import Channel
 from .rig import Rig
 
 _FORMAT, _VERSION = "odl-afire calibration", 2
-_PARTS: dict[str, Any] = {kind.__name__: kind for kind in (Channel, Rig, Spectrum)}
+_PARTS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Channel, Rig, Spectrum, EnergyBins, CountingDetector)
+}
 Built = TypeVar("Built")
 
 

@@ -8,8 +8,9 @@ import odl
 from numpy.typing import ArrayLike
 
 from ..physics import Material, Spectrum
+from ..physics.energy_bins import EnergyBins
 from ..projector.backend import variant
-from ..projector.geometry.reading import has_rows
+from ..projector.geometry.reading import beam_of, has_rows
 from .diagonal_rays import DiagonalRayTransform
 from .elements import temporary
 from .mixing import MaterialMixing
@@ -133,6 +134,37 @@ def require_standard_model(op: MultispectralTransform, user: str) -> None:
             f"{type(op).__name__} changes what they predict. Put the change into the rays, which "
             "may be any linear operators, undo it in the data, or use simplified_newton"
         )
+
+
+def energy_bins(op: MultispectralTransform) -> EnergyBins | None:
+    """What the spectra were made from, if the scans are the bins of one counting detector."""
+    origins = [each.origin for each in op.spectra if each.origin is not None]
+    if len(origins) < len(op.spectra) or not shares_rays(op):
+        return None
+    return EnergyBins.joined(origins)
+
+
+def required_bins(op: MultispectralTransform, purpose: str) -> EnergyBins:
+    """The `energy_bins`, or an error that says what they were needed for."""
+    if (bins := energy_bins(op)) is None:
+        raise ValueError(
+            f"{purpose} needs the bins of one counting detector: give all scans the same rays, and "
+            "make their spectra with one call of Spectrum.bins, or by thresholds in a scan file"
+        )
+    return bins
+
+
+def shares_rays(op: MultispectralTransform) -> bool:
+    """Whether all scans have the same rays."""
+    if all(ray is op.rays[0] for ray in op.rays):
+        return True
+    beams = [beam for beam in map(beam_of, op.rays) if beam]
+    return len(beams) == len(op.rays) and all(
+        each.shape == beams[0].shape
+        and np.allclose(each.angles, beams[0].angles)
+        and np.allclose(each.distances, beams[0].distances)
+        for each in beams
+    )
 
 
 def flattest_first(op: MultispectralTransform) -> np.ndarray:

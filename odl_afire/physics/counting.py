@@ -1,42 +1,230 @@
-"""How likely each bin of a photon-counting detector is to count a photon."""
+"""A photon-counting detector: the pulses that a photon of each energy makes."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import Floats, non_negative
+from ._arrays import Floats, non_negative, read_only
+from .material import Material, attenuation_per_mm
+from .scattering import ELECTRON_MASS_KEV, cross_section
 
 _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+#: The energy in keV at which the parameters that depend on it are stated.
+_REFERENCE = 60.0
+#: Trapped charge lowers a pulse by up to this share.
+_MOST_TRAPPED = 0.25
+#: The K edges and the Kα lines of cadmium and tellurium, in keV.
+_CADMIUM, _TELLURIUM = (26.71, 23.1), (31.81, 27.4)
+#: Tellurium's share of what escapes above its edge. Cadmium stops its line within 0.06 mm.
+_FROM_TELLURIUM = 0.35
+#: Each sensor's formula and its density in g/cm³.
+_SENSORS = {"CdTe": ("CdTe", 5.85), "CZT": ("Cd0.9Zn0.1Te", 5.78), "Si": ("Si", 2.33)}
+_TYPICAL: dict[str, dict[str, float]] = {
+    "CdTe": {"thickness": 1.6, "fwhm": 8, "escape": 0.15, "sharing": 0.3},
+    "CZT": {"thickness": 2.0, "fwhm": 8, "escape": 0.14, "sharing": 0.3, "trapping": 0.1},
+    "Si": {"thickness": 30.0, "fwhm": 4, "sharing": 0.05},
+}
 
 
-def bin_sensitivities(
-    energies: Floats,
-    used: np.ndarray,
-    thresholds: ArrayLike,
-    response: ArrayLike | None,
-    fwhm: ArrayLike,
-) -> Floats:
-    """Return the counts per photon, of shape (bins, energies). See `Spectrum.bins`."""
-    lower = np.atleast_1d(non_negative(thresholds, "thresholds"))
-    if lower.ndim != 1 or (np.diff(lower) <= 0).any():
-        raise ValueError(f"thresholds must be rising energies in keV, got {lower.tolist()}")
-    edges = np.append(lower, np.inf)[:, None]
-    sigma = non_negative(fwhm, "fwhm") / _FWHM_PER_SIGMA
-    if sigma.shape not in ((), energies.shape):
-        raise ValueError(f"expected one fwhm, or one per energy, got shape {sigma.shape}")
+class _Pulses(NamedTuple):
+    """For each incident energy: so many pulses per photon, spread evenly between two heights."""
 
-    if response is None:
-        from scipy.special import ndtr
+    number: Any
+    low: Floats
+    high: Floats
 
-        blurred = ndtr((energies - edges) / np.where(sigma > 0, sigma, 1))
-        return -np.diff(np.where(sigma > 0, blurred, energies >= edges), axis=0)
 
-    if sigma.any():
-        raise ValueError("pass either a response or a fwhm: a response includes the resolution")
+@dataclass(frozen=True, eq=False)
+class CountingDetector:
+    """How a photon-counting detector records photons at a low rate. Pass it to `Spectrum.bins`.
+
+    It is ideal unless told otherwise. `typical` has usual values for each sensor.
+
+    Attributes
+    ----------
+    sensor
+        "CdTe", "CZT" or "Si". In silicon, a Compton-scattered photon leaves the cell, and only
+        the recoil is recorded.
+    thickness
+        The sensor's, in mm along the rays. By default it stops every photon.
+    fwhm
+        The energy resolution in keV.
+    escape
+        The share of the photons above the K edge whose fluorescence leaves the cell.
+    fluorescence
+        The share of that fluorescence which another cell counts.
+    sharing
+        The share of the photons whose charge is split between two cells, in any proportion.
+    trapping
+        The share of the other photons that lose up to a quarter of their charge.
+    fwhm_power, escape_power, sharing_power
+        Those three are stated at 60 keV, and go with this power of the energy.
+    response
+        A measured matrix as in `Spectrum.bins`, in place of all the above but the thickness.
+
+    Examples
+    --------
+    A photon of 80 keV is often counted below 65 keV, and now and then twice:
+
+    >>> CountingDetector.typical("CdTe").above(np.array([80.0]), [20, 65]).round(2).tolist()
+    [[1.16], [0.62]]
+    """
+
+    sensor: str = "CdTe"
+    _: KW_ONLY
+    thickness: float | None = None
+    fwhm: Any = 0.0
+    escape: float = 0.0
+    fluorescence: float = 0.6
+    sharing: float = 0.0
+    trapping: float = 0.0
+    fwhm_power: float = 0.0
+    escape_power: float = 0.0
+    sharing_power: float = 0.0
+    response: Any = None
+
+    def __post_init__(self) -> None:
+        if self.sensor not in _SENSORS:
+            raise ValueError(f"expected a sensor among {', '.join(_SENSORS)}, got {self.sensor!r}")
+        if self.thickness is not None and not 0 < self.thickness < np.inf:
+            raise ValueError(f"expected the sensor's thickness in mm, got {self.thickness}")
+        for name in ("escape", "fluorescence", "sharing", "trapping"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise ValueError(f"{name} is a share from 0 to 1, got {getattr(self, name)}")
+        if not np.isfinite([self.fwhm_power, self.escape_power, self.sharing_power]).all():
+            raise ValueError("fwhm_power, escape_power and sharing_power must be finite")
+        if self.sensor == "Si" and self.escape:
+            raise ValueError("silicon's fluorescence does not leave the cell: leave escape at 0")
+        fwhm = non_negative(self.fwhm, "fwhm")
+        vars(self)["fwhm"] = read_only(fwhm) if fwhm.ndim else float(fwhm)
+        if self.response is not None:
+            if fwhm.any():
+                raise ValueError(
+                    "pass either a response or a fwhm: a response includes the resolution"
+                )
+            if self.escape or self.sharing or self.trapping:
+                raise ValueError("a response includes escape, sharing and trapping: leave them out")
+            vars(self)["response"] = _checked_response(self.response)
+
+    @classmethod
+    def typical(cls, sensor: str, **changes: Any) -> CountingDetector:
+        """A detector for medical CT, with cells of about 0.3 mm, and any attributes changed.
+
+        Its values are a start for a calibration, and no product's.
+        """
+        return cls(sensor, **_TYPICAL.get(sensor, {}) | changes)
+
+    def absorbed(self, energies: Floats) -> Floats:
+        """The share of the photons that interact in the sensor."""
+        if self.thickness is None:
+            return np.ones_like(energies)
+        per_mm = attenuation_per_mm(_material(self.sensor), np.maximum(energies, 1))
+        return -np.expm1(-per_mm * self.thickness)
+
+    def above(self, energies: Floats, thresholds: ArrayLike) -> Floats:
+        """The pulses above each threshold per incident photon, as (*thresholds, energies).
+
+        It is continuous in the thresholds, so that they can be fitted.
+        """
+        levels = np.asarray(thresholds, float)[..., None]
+        if self.response is not None:
+            return self.absorbed(energies) * self._measured_above(energies, levels)
+        if np.shape(self.fwhm) not in ((), energies.shape):
+            raise ValueError(f"expected one fwhm, or one per energy, got shape {self.fwhm.shape}")
+        total = np.zeros((*levels.shape[:-1], energies.size))
+        for number, low, high in self._pulses(energies):
+            if np.any(number):
+                width = self.fwhm * _scaled((low + high) / 2, self.fwhm_power)
+                total += number * _share_above(low - levels, high - low, width / _FWHM_PER_SIGMA)
+        return self.absorbed(energies) * total
+
+    def between_steps(self, energies: Floats, thresholds: Floats) -> Floats:
+        """The thresholds at which a response's rows, or an ideal detector's energies, go whole."""
+        if self.response is not None:
+            return np.ceil(thresholds) - 0.5
+        half = self._half_steps(energies)
+        nearest = abs(thresholds[..., None] - energies).argmin(axis=-1)
+        centre, reach = energies[nearest], half[nearest]
+        moved = np.where(thresholds <= centre, centre - reach, centre + reach)
+        return np.where(abs(thresholds - centre) < reach, moved, thresholds)
+
+    def _half_steps(self, energies: Floats) -> Floats:
+        """Without any blur, each energy stands for those up to half a step, or keV, around it."""
+        steps = np.diff(energies, prepend=-np.inf, append=np.inf)
+        return np.minimum(np.minimum(steps[1:], steps[:-1]), 1) / 2 * (not np.any(self.fwhm))
+
+    def _pulses(self, energies: Floats) -> list[_Pulses]:
+        nothing, half = np.zeros_like(energies), self._half_steps(energies)
+        kinds, absorbed = [], 1.0
+        if self.sensor == "Si":
+            keV = np.maximum(energies, 1).tolist()
+            photo, compton, total = (
+                np.array(cross_section("Si", keV, kind)) for kind in ("photo", "incoh", "total")
+            )
+            recoil = energies / (1 + ELECTRON_MASS_KEV / np.maximum(2 * energies, 1e-9))
+            kinds, absorbed = [_Pulses(compton / total, nothing, recoil)], photo / total
+        split = np.minimum(self.sharing * _scaled(energies, self.sharing_power), 1)
+        escaped = np.minimum(self.escape * _scaled(energies, self.escape_power), 1 - split)
+        escaped *= energies > _CADMIUM[0]
+        tellurium = _FROM_TELLURIUM * (energies > _TELLURIUM[0])
+        for share, line in (1 - tellurium, _CADMIUM[1]), (tellurium, _TELLURIUM[1]):
+            kinds.append(_Pulses(escaped * share, energies - line - half, energies - line + half))
+            caught = escaped * share * self.fluorescence
+            kinds.append(_Pulses(caught, line - half, line + half))
+        whole = absorbed * (1 - split - escaped)
+        return [
+            *kinds,
+            _Pulses(2 * absorbed * split, nothing, energies),
+            _Pulses(whole * self.trapping, (1 - _MOST_TRAPPED) * energies, energies),
+            _Pulses(whole * (1 - self.trapping), energies - half, energies + half),
+        ]
+
+    def _measured_above(self, energies: Floats, levels: Floats) -> Floats:
+        recorded, incident = self.response.shape
+        rows = [np.interp(energies, np.arange(1.0, incident + 1), row) for row in self.response]
+        table = np.cumsum([*rows, 0 * energies][::-1], axis=0)[::-1]
+        place = np.clip(levels - 0.5, 0, recorded)
+        row = np.minimum(place.astype(int), recorded - 1)
+        return table[row[..., 0]] * (row + 1 - place) + table[row[..., 0] + 1] * (place - row)
+
+
+@cache
+def _material(sensor: str) -> Material:
+    return Material.from_formula(*_SENSORS[sensor])
+
+
+def _scaled(energies: Floats, power: float) -> Floats:
+    return (np.maximum(energies, 10) / _REFERENCE) ** power
+
+
+def _share_above(excess: Floats, width: Floats, sigma: Floats) -> Floats:
+    """The share above zero of blurred heights that lie evenly from ``excess`` over ``width``."""
+    from scipy.special import ndtr
+
+    sigma = np.maximum(sigma, 1e-30)
+
+    def ramp(x: Floats) -> Floats:
+        return x * ndtr(x / sigma) + sigma * np.exp(-((x / sigma) ** 2) / 2) / np.sqrt(2 * np.pi)
+
+    # A pulse that is exactly at a threshold is counted.
+    line = 0.0 if width.all() else ndtr((excess + 1e-20) / sigma)
+    if not width.any():
+        return np.asarray(line)
+    spread = (ramp(excess + width) - ramp(excess)) / np.where(width > 0, width, 1)
+    return np.where(width > 0, spread.round(11), line)
+
+
+def _checked_response(response: ArrayLike) -> Floats:
     matrix = non_negative(response, "the response")
-    if matrix.ndim != 2 or matrix.shape[1] + 0.5 < energies[used][-1]:
+    if matrix.ndim != 2:
         raise ValueError(
-            "expected a response of shape (recorded, incident) in steps of 1 keV, up to the "
-            f"spectrum's {energies[used][-1]:g} keV, got shape {matrix.shape}"
+            "expected a response of shape (recorded, incident) in steps of 1 keV, got shape "
+            f"{matrix.shape}"
         )
     # Escape and charge sharing record less than came in, and nothing records much more.
     excess = np.subtract.outer(*map(np.arange, matrix.shape))
@@ -45,6 +233,4 @@ def bin_sensitivities(
             "the response records more energy than comes in, so it looks transposed: its rows "
             "must be recorded energies, and its columns incident ones"
         )
-    recorded, incident = (np.arange(1.0, size + 1) for size in matrix.shape)
-    in_bin = (recorded >= edges[:-1]) & (recorded < edges[1:])
-    return np.array([np.interp(energies, incident, row) for row in in_bin @ matrix])
+    return read_only(matrix)

@@ -55,21 +55,21 @@ def water_scattering(highest: float) -> WaterScattering:
     coherent *= 1 + cosines**2
     incoherent *= kept**2 * (kept + 1 / kept - 1 + cosines**2)
 
-    def cross_section(kind: str) -> Floats:
+    def of_water(kind: str) -> Floats:
         return np.sum(
-            [w * np.array(_cross_section(z, energies.tolist(), kind)) for z, _, w in _WATER], axis=0
+            [w * np.array(cross_section(z, energies.tolist(), kind)) for z, _, w in _WATER], axis=0
         )
 
     shapes = np.stack([coherent, incoherent], axis=1)
     per_sine = 8 * np.pi * sines * shapes
     below = (np.cumsum(per_sine, axis=-1) - per_sine / 2) / (_ANGLES - 1)
-    totals = np.column_stack([cross_section("coh"), cross_section("incoh")])
+    totals = np.column_stack([of_water("coh"), of_water("incoh")])
     differential = shapes * (totals / below[..., -1])[..., None]
     levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     quantiles = [[np.interp(levels * row[-1], row, sines) for row in pair] for pair in below]
     return WaterScattering(
         step,
-        cross_section("total"),
+        of_water("total"),
         totals,
         np.ascontiguousarray(differential.transpose(0, 2, 1)),
         np.array(quantiles),
@@ -84,7 +84,7 @@ def _form_factor(symbol: str, transfers: list[float]) -> list[float]:
 
 
 @kept_on_disk("xraydb")
-def _cross_section(symbol: str, energies: list[float], kind: str) -> list[float]:
+def cross_section(symbol: str, energies: list[float], kind: str) -> list[float]:
     import xraydb
 
     return xraydb.mu_elam(symbol, 1e3 * np.array(energies), kind).tolist()

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Floats, non_negative, read_only
-from .counting import bin_sensitivities
+from .counting import CountingDetector
+from .energy_bins import EnergyBins
 from .layers import Layers, binned_optical_depth, lined_up, materials_of, optical_depth
 from .material import Material
 from .tables.spectra import interpret_spectrum
@@ -43,6 +45,9 @@ class Spectrum:
     energy_weighted : bool
         True if the weights already include an integrating detector's factor of energy. It only
         guards against applying a detector twice.
+    origin : EnergyBins, optional
+        Set by `bins`: the photons, the detector and the thresholds that made this spectrum. Pile-up
+        and the fit of a counting detector need them.
 
     Examples
     --------
@@ -55,9 +60,16 @@ class Spectrum:
     energies: Floats
     weights: Floats
     energy_weighted: bool
+    # It is no field, as the fingerprints of stored runs are taken of the fields.
+    origin: ClassVar[EnergyBins | None] = None
 
     def __init__(
-        self, energies: ArrayLike, weights: ArrayLike, *, energy_weighted: bool = False
+        self,
+        energies: ArrayLike,
+        weights: ArrayLike,
+        *,
+        energy_weighted: bool = False,
+        origin: EnergyBins | None = None,
     ) -> None:
         grid = np.atleast_1d(non_negative(energies, "a spectrum's energies"))
         shares = np.atleast_1d(non_negative(weights, "a spectrum's weights"))
@@ -83,7 +95,17 @@ class Spectrum:
             energies=read_only(grid[order]),
             weights=read_only(shares[..., order]),
             energy_weighted=energy_weighted,
+            **({} if origin is None else {"origin": origin}),
         )
+
+    @staticmethod
+    def of_bin(bins: EnergyBins, index: int) -> Spectrum:
+        """Return the spectrum of one of a counting detector's bins, as `bins` does."""
+        # A bin that a fit has pushed beyond the spectrum's end keeps the highest photons.
+        floor = 1e-30 * (np.arange(bins.energies.size) == bins.energies.size - 1)
+        counts = bins.counts(index)
+        counts = counts + floor * ~counts.any(axis=-1, keepdims=True)
+        return Spectrum(bins.energies, counts, origin=bins.take(index))
 
     @staticmethod
     def tube(
@@ -180,7 +202,7 @@ class Spectrum:
         depth = np.where(weights > 0, depth, np.inf)
         # Only the shape matters, and so nothing underflows behind a thick filter.
         weights = weights * np.exp(depth.min(-1, keepdims=True) - depth)
-        return Spectrum(self.energies, weights, energy_weighted=self.energy_weighted)
+        return self._with(weights, lambda photons: photons.filtered(filters))
 
     def transmission(self, layers: Layers) -> Floats:
         """Return I/I₀ behind `layers`, whose thicknesses are in mm as in `filtered`."""
@@ -198,8 +220,26 @@ class Spectrum:
         outside = (self.energies < low * (1 - 1e-9)) | (self.energies > high * (1 + 1e-9))
         if not 0 < self.by_cell[:, outside].sum(axis=-1).max() <= _NEGLIGIBLE_TAIL:
             return self
+        return self._with(self.weights * ~outside, lambda photons: photons)
+
+    def rearranged(self, change: Callable[[Floats], Floats]) -> Spectrum:
+        """Return the spectra of other cells: ``change`` crops, bins or flips an array's first axes.
+
+        A spectrum that is the same in all cells stays as it is.
+        """
+        if self.weights.size == self.energies.size:
+            return self
+        origin = self.origin
+        if origin is not None:
+            photons = change(origin.photons) if origin.photons.ndim > 1 else origin.photons
+            photons = photons / photons.sum(axis=-1, keepdims=True)
+            edges = origin.edges
+            if edges.ndim > 2:
+                edges = change(edges) / change(np.ones_like(edges))
+            origin = replace(origin, photons=photons, edges=edges)
+        weighted = self.energy_weighted
         return Spectrum(
-            self.energies, self.weights * ~outside, energy_weighted=self.energy_weighted
+            self.energies, change(self.weights), energy_weighted=weighted, origin=origin
         )
 
     def detected(
@@ -221,20 +261,27 @@ class Spectrum:
         integrating = detector == "integrating"
         weights, depth = self._behind(absorber) if absorber else (self.weights, np.inf)
         weights = (weights * self.energies if integrating else weights) * -np.expm1(-depth)
-        return Spectrum(self.energies, weights, energy_weighted=integrating)
+        if integrating:
+            return Spectrum(self.energies, weights, energy_weighted=True)
+        return self._with(weights, lambda photons: photons.detected(detector, absorber))
 
     def bins(
-        self, thresholds: ArrayLike, response: ArrayLike | None = None, *, fwhm: ArrayLike = 0.0
+        self,
+        thresholds: ArrayLike,
+        response: CountingDetector | ArrayLike | None = None,
+        *,
+        fwhm: ArrayLike = 0.0,
     ) -> tuple[list[Spectrum], Floats]:
         """Split a photon spectrum into the bins of a photon-counting detector.
 
         Parameters
         ----------
-        thresholds : array_like, shape (bins,)
+        thresholds : array_like, shape (bins,), (columns, bins) or (columns, rows, bins)
             Each bin's lowest recorded energy in keV, rising. The last bin has no upper limit.
-        response : array_like, shape (recorded, incident), optional
-            The probability that a photon of 1, 2, 3 ... keV (columns) is recorded at 1, 2, 3 ...
-            keV (rows). Each row goes whole to the bin that its energy falls in.
+        response : CountingDetector or array_like, shape (recorded, incident), optional
+            A model of the detector. Or the probability that a photon of 1, 2, 3 ... keV (columns)
+            is recorded at 1, 2, 3 ... keV (rows). Each row goes whole to the bin that its energy
+            falls in, unless the cells have their own thresholds.
         fwhm : float or array_like, shape (M,)
             Without a `response`: the Gaussian energy resolution in keV. 0 is an ideal detector.
 
@@ -252,16 +299,19 @@ class Spectrum:
         (50.0, 78, [0.4, 0.5])
         """
         self._require_photons()
-        sensitivities = bin_sensitivities(self.energies, self._used, thresholds, response, fwhm)
-        counted = [self.weights * sensitivity for sensitivity in sensitivities]
-        shares = np.sum(counted, axis=-1)
+        if not isinstance(response, CountingDetector):
+            response = CountingDetector(fwhm=fwhm, response=response)
+        elif np.any(fwhm):
+            raise ValueError("give the fwhm to the CountingDetector, and not beside it")
+        bins = EnergyBins.of(self.energies, self.weights, response, thresholds)
+        shares = np.array([bins.counts(index).sum(axis=-1) for index in range(len(bins))])
         for index, share in enumerate(shares):
             if not np.all(share > 1e-12):
                 raise ValueError(
-                    f"the bin from {np.ravel(thresholds)[index]:g} keV counts no photons of a "
-                    f"spectrum that ends at {self.energies[self._used][-1]:g} keV"
+                    f"the bin from {np.max(np.atleast_1d(thresholds)[..., index]):g} keV counts no "
+                    f"photons of a spectrum that ends at {self.energies[self._used][-1]:g} keV"
                 )
-        return [Spectrum(self.energies, weights) for weights in counted], shares
+        return [Spectrum.of_bin(bins, index) for index in range(len(bins))], shares
 
     @property
     def by_cell(self) -> Floats:
@@ -271,6 +321,16 @@ class Spectrum:
     @property
     def _used(self) -> np.ndarray:
         return self.by_cell.max(axis=0) > 0
+
+    def _with(self, weights: Floats, change: Callable[[Spectrum], Spectrum]) -> Spectrum:
+        """Return it with other weights, which ``change`` would make of a bin's photons too."""
+        origin = None
+        # A filter's table may cover this bin, and not the softer photons.
+        with suppress(ValueError):
+            if self.origin is not None:
+                photons = change(Spectrum(self.energies, self.origin.photons))
+                origin = replace(self.origin, photons=photons.weights)
+        return Spectrum(self.energies, weights, energy_weighted=self.energy_weighted, origin=origin)
 
     def _require_photons(self) -> None:
         if self.energy_weighted:
@@ -311,7 +371,7 @@ class Spectrum:
         return ax
 
     def __reduce__(self) -> tuple[Any, ...]:
-        rebuild = partial(Spectrum, energy_weighted=self.energy_weighted)
+        rebuild = partial(Spectrum, energy_weighted=self.energy_weighted, origin=self.origin)
         return rebuild, (self.energies, self.weights)
 
     def __repr__(self) -> str:

@@ -66,10 +66,7 @@ class Binning:
 
 def binned_spectrum(spectrum: Spectrum, cells: Sequence[int]) -> Spectrum:
     """The mean spectrum in bins of so many columns and rows."""
-    if spectrum.weights.size == spectrum.energies.size:
-        return spectrum
-    weights = bin_means(spectrum.weights, cells[: spectrum.weights.ndim - 1])
-    return Spectrum(spectrum.energies, weights, energy_weighted=spectrum.energy_weighted)
+    return spectrum.rearranged(lambda array: bin_means(array, cells[: array.ndim - 1]))
 
 
 def binned_rays(rays: Sequence[Any], binnings: Sequence[Binning], space: Any) -> list[Any]:

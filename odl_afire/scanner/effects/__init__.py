@@ -1,8 +1,11 @@
 """The effects. To add one, write its file and list it here."""
 
 from ..effect import Effect
+from .charge_sharing import ChargeSharing
 from .lag import Lag
+from .pile_up import PileUp
 from .stray_signal import StraySignal
+from .thresholds import Thresholds
 
 #: In the order in which they are undone: from the detector's output back to the source.
-EFFECTS: list[type[Effect]] = [Lag, StraySignal]
+EFFECTS: list[type[Effect]] = [PileUp, Lag, StraySignal, Thresholds, ChargeSharing]
