@@ -125,7 +125,8 @@ def require_standard_model(op: MultispectralTransform, user: str) -> None:
     """
     if type(op)._call is MultispectralTransform._call:
         return
-    shape, extent = op.domain.shape, np.max(getattr(op.domain[0], "extent", 1.0))
+    shape, space = op.domain.shape, op.domain[0]
+    extent = np.max(space.partition.extent) if hasattr(space, "partition") else 1.0
     probe = op.domain.element(list(np.random.default_rng(0).random(shape) / extent))
     own = op(probe)
     if (own - op.spectral_map(op.projection(probe))).norm() > 1e-5 * own.norm():

@@ -51,7 +51,8 @@ class SizeOfMove:
         confidence = np.minimum(2 * np.median(variances) / variances, 1) ** 2
         self._confidence = stretched(confidence, space.shape)[self._focus]
         self._attenuation = level.misfit.op.mixing().matrix.mean(axis=0)
-        self._faintest = _FAINTEST / np.max(getattr(space, "extent", np.inf))
+        width = np.max(space.partition.extent) if hasattr(space, "partition") else np.inf
+        self._faintest = _FAINTEST / width
 
     def __call__(self, move: np.ndarray, images: np.ndarray) -> float:
         move, images = (each[self._focus] * self._confidence for each in (move, images))
