@@ -1,6 +1,7 @@
 """The code in the README and the manual runs, and the manual leaves nothing out."""
 
 import re
+import shlex
 from pathlib import Path
 
 import numba
@@ -8,6 +9,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 import odl_afire as af
+from odl_afire import cli
+from tests.released import interface
 
 ROOT = Path(__file__).resolve().parents[1]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
@@ -34,6 +37,56 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
     namespace = {"__name__": "__main__"}
     for block in python_blocks(page):
         exec(compile(block, str(page), "exec"), namespace)
+
+
+def commands(text):
+    """Each command that a page shows, as its arguments and whether they must be complete.
+
+    One in a block of code must be. One within a sentence may leave out what is required.
+    """
+    blocks = [token.content for token in MarkdownIt().parse(text) if token.type == "fence"]
+    lines = "".join(blocks).replace("\\\n", " ")
+    whole = re.findall(r"^[#$ ]*(?:\S*/)?odl-afire +(.*)$", lines, re.M)
+    mentioned = re.findall(r"`odl-afire\s+([^`]*)`", text)
+    return [(shlex.split(each, comments=True), each in whole) for each in whole + mentioned]
+
+
+def refusal(words, is_whole, capsys):
+    """Why the command line would not take some arguments, if it would not."""
+    try:
+        cli._parser().parse_args(words)
+    except SystemExit as stop:
+        said = capsys.readouterr().err
+        if is_whole or not ("are required" in said or "expected" in said):
+            return said if stop.code else None
+        known = interface.commands()[words[0]]
+        return next((f"no {w}" for w in words if w.startswith("--") and w not in known), None)
+    return None
+
+
+def test_every_command_that_is_shown_is_understood(capsys):
+    pages = ROOT / "README.md", *MANUAL, ROOT / "examples/README.md"
+    texts = {page: page.read_text(encoding="utf-8") for page in pages}
+    for page in (ROOT / "examples").glob("*.toml"):
+        texts[page] = f"```\n{page.read_text(encoding='utf-8')}\n```"
+    shown = [(page.name, *each) for page, text in texts.items() for each in commands(text)]
+    assert {"demo", "calibrate", "reconstruct"} <= {words[0] for _, words, _ in shown}
+    refused = [(name, words, refusal(words, whole, capsys)) for name, words, whole in shown]
+    assert [each for each in refused if each[-1]] == []
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```\nodl-afire reconstruct a.toml --colour red  # a comment\n```",
+        "```sh\n$ .venv/bin/odl-afire calibrate \\\n  a.toml\n```",
+        "```toml\n# odl-afire rebuild a.toml\n```",
+        "Use `odl-afire reconstruct --colour` for that.",
+    ],
+)
+def test_a_wrong_command_is_seen(text, capsys):
+    ((words, is_whole),) = commands(text)
+    assert refusal(words, is_whole, capsys)
 
 
 def test_the_index_lists_every_page():

@@ -1,6 +1,7 @@
-"""Imports point only up the layout, and slow libraries wait until they are used."""
+"""Imports point up the layout, never in a circle, and slow libraries wait until they are used."""
 
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
@@ -88,6 +89,69 @@ def test_imports_point_up_the_layout():
 def test_each_spelling_of_a_wrong_import_is_seen(source):
     assert violations(source, "odl_afire.physics", "physics")
     assert not violations(source.replace("..cli", "..io"), "odl_afire.experiments", "experiments")
+
+
+def import_graph(root):
+    """For each file of a package, the files that it imports, whenever and for whatever purpose."""
+
+    def name_of(path):
+        return ".".join(path.relative_to(root.parent).with_suffix("").parts)
+
+    files = {name_of(path).removesuffix(".__init__"): path for path in root.rglob("*.py")}
+
+    def home(name):
+        """A name's file. Where a package lists its names in a stub, that says where each is."""
+        while name not in files:
+            name, _, last = name.rpartition(".")
+            if name in files and (stub := files[name].with_suffix(".pyi")).exists():
+                listed = imported(stub.read_text(encoding="utf-8"), name)
+                name = next((each for each in listed if each.endswith(f".{last}")), name)
+        return name
+
+    return {
+        name: {
+            home(each)
+            for each in imported(path.read_text(encoding="utf-8"), name_of(path).rpartition(".")[0])
+            if each.partition(".")[0] == root.name
+        }
+        - {name}
+        for name, path in files.items()
+    }
+
+
+def circle(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = import_graph(PACKAGE)
+    assert "odl_afire.reconstruction.steps" in set().union(*graph.values())
+    assert circle(graph) is None
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from .a import A",
+        "from . import a",
+        "from . import A",
+        "import tiny.a",
+        "def later():\n    from tiny.a import A",
+        "if TYPE_CHECKING:\n    from .a import A",
+    ],
+)
+def test_each_spelling_of_a_circle_is_seen(source, tmp_path):
+    (root := tmp_path / "tiny").mkdir()
+    texts = {"__init__.py": "", "__init__.pyi": "from .a import A as A", "a.py": "from .b import B"}
+    for name, text in (texts | {"b.py": "import os"}).items():
+        (root / name).write_text(text)
+    assert circle(import_graph(root)) is None
+    (root / "b.py").write_text(source)
+    assert set(circle(import_graph(root))) == {"tiny.a", "tiny.b"}
 
 
 def test_every_public_name_exists_and_is_documented():

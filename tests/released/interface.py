@@ -1,6 +1,7 @@
 """What a version of the package offers, as plain values.
 
-interface.json is this module's output on commit 032b0a6, and is never written again.
+Each release's folder has this module's output on that commit as interface.json, which is never
+written again.
 """
 
 import argparse
@@ -9,10 +10,11 @@ import enum
 import importlib
 import inspect
 import json
+from pathlib import Path
 
 PACKAGES = (
     "baselines experiments.paper experiments.phantoms imaging io operators physics projector "
-    "solvers.calibration solvers.regularized"
+    "solvers.calibration solvers.regularized calibration workflow"
 )
 OPERATIONS = ("__call__", "__getitem__", "__iter__", "__len__")
 
@@ -70,7 +72,9 @@ def commands():
             (action.option_strings or [action.dest])[0]: {
                 "nargs": action.nargs,
                 "required": action.required,
-                "default": action.default,
+                "default": str(action.default)
+                if action.type is Path and action.default
+                else action.default,
                 "type": action.type and action.type.__name__,
                 "choices": list(action.choices or ()),
             }

@@ -1,10 +1,15 @@
-"""Files of commit 032b0a6 keep their meaning.
+"""The files of each release keep their meaning.
 
-That commit read the two scan files in files/, and wrote the folders beside them. as_read.npz holds
+Each commit read the scan files in its folder, and wrote the folders beside them. as_read.npz holds
 the sinograms that it read, what its operator made of a random image, and the images it returned.
+objects.pickle.gz holds a pickle of some of its objects.
+
+777e377 also wrote scanner.npz from phantom.toml. scatter.npz is the same with scatter and glare.
 """
 
+import gzip
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -14,23 +19,34 @@ import pytest
 import odl_afire as af
 from odl_afire.cli import main
 
-FILES = Path(__file__).with_name("files")
-THEN = np.load(FILES / "as_read.npz")
-each_scan = pytest.mark.parametrize("name", ["slice", "stack"])
+FIRST, SECOND = (Path(__file__).with_name(commit) for commit in ("032b0a6", "777e377"))
+SCANS = [FIRST / "slice", FIRST / "stack", SECOND / "slice", SECOND / "helix"]
+each_scan = pytest.mark.parametrize("path", SCANS, ids=lambda p: f"{p.parent.name} {p.name}")
+
+
+def then(path, what):
+    with np.load(path.with_name("as_read.npz")) as stored:
+        return stored[f"{path.name}_{what}"]
 
 
 @each_scan
-def test_scan_files_give_the_same_data_and_operator(name):
-    scan = af.load_scan(FILES / f"{name}.toml")
-    np.testing.assert_allclose(scan.read(0), THEN[f"{name}_data"], atol=1e-6)
-    projected = scan.operator(scan.operator.domain.element(list(THEN[f"{name}_probe"])))
+def test_scan_files_give_the_same_data_and_operator(path):
+    scan = af.load_scan(path.with_suffix(".toml"))
+    np.testing.assert_allclose(scan.read(0), then(path, "data"), atol=1e-6)
+    projected = scan.operator(scan.operator.domain.element(list(then(path, "probe"))))
     np.testing.assert_allclose(
-        [part.data for part in projected], THEN[f"{name}_projected"], rtol=1e-3, atol=1e-5
+        [part.data for part in projected], then(path, "projected"), rtol=1e-3, atol=1e-5
     )
 
 
+@pytest.mark.parametrize("path", SCANS[2:], ids=lambda p: p.name)
+def test_a_run_that_was_begun_still_has_the_same_settings(path):
+    stored = json.loads((path / "record.json").read_text())["fingerprints"]
+    assert af.load_scan(path.with_suffix(".toml")).model.fingerprints().items() <= stored.items()
+
+
 def test_a_stack_keeps_its_slices_and_options():
-    scan = af.load_scan(FILES / "stack.toml")
+    scan = af.load_scan(FIRST / "stack.toml")
     options = scan.options
     assert scan.slices == 3
     assert (options["smoothing"], options["niter"], options["nonnegative"]) == (0.8, 30, True)
@@ -39,13 +55,14 @@ def test_a_stack_keeps_its_slices_and_options():
 
 
 @each_scan
-def test_results_open_whole(name):
-    result = af.io.load_result(FILES / name)
-    record = json.loads((FILES / name / "record.json").read_text())
-    np.testing.assert_array_equal(result.images[:], THEN[f"{name}_images"])
-    assert (result.reports, result.record["id"]) == (record["slices"], record["id"])
+def test_results_open_whole(path):
+    result = af.io.load_result(path)
+    record = json.loads((path / "record.json").read_text())
+    np.testing.assert_array_equal(result.images[:], then(path, "images"))
+    reports = [{k: v for k, v in each.items() if k != "slice"} for each in record["slices"]]
+    assert (result.reports, result.record["id"]) == (reports, record["id"])
     assert [material.name for material in result.materials] == record["materials"]
-    assert result.grid.space().shape == result.images.shape[2:]
+    assert result.grid.space().shape[:2] == result.images.shape[2:]
     hu = af.imaging.monoenergetic(result.images[0], result.materials, 70)
     np.testing.assert_allclose(result.maps["vmi_70keV"][0], hu, atol=0.01)
     first, report = result.result(0), record["slices"][0]
@@ -54,16 +71,17 @@ def test_results_open_whole(name):
 
 
 @each_scan
-def test_its_folders_are_not_overwritten_unasked(name, tmp_path, capsys):
-    out = shutil.copytree(FILES / name, tmp_path / name)
-    assert main(["reconstruct", str(FILES / f"{name}.toml"), "--out", str(out)]) == 1
+def test_its_folders_are_not_overwritten_unasked(path, tmp_path, capsys):
+    out = shutil.copytree(path, tmp_path / path.name)
+    assert main(["reconstruct", str(path.with_suffix(".toml")), "--out", str(out)]) == 1
     assert "--force" in capsys.readouterr().err
-    np.testing.assert_array_equal(af.io.load_result(out).images[:], THEN[f"{name}_images"])
+    np.testing.assert_array_equal(af.io.load_result(out).images[:], then(path, "images"))
 
 
-def test_a_new_record_has_every_key_of_the_old(tmp_path, no_overview):
-    af.io.reconstruct_to(af.load_scan(FILES / "slice.toml"), tmp_path, formats="npz", vmi=[70])
-    old, new = (json.loads((f / "record.json").read_text()) for f in (FILES / "slice", tmp_path))
+@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda p: p.name)
+def test_a_new_record_has_every_key_of_the_old(folder, tmp_path, no_overview):
+    af.io.reconstruct_to(af.load_scan(folder / "slice.toml"), tmp_path, formats="npz", vmi=[70])
+    old, new = (json.loads((f / "record.json").read_text()) for f in (folder / "slice", tmp_path))
 
     def keys(value, path=""):
         items = value.items() if isinstance(value, dict) else ()
@@ -72,3 +90,42 @@ def test_a_new_record_has_every_key_of_the_old(tmp_path, no_overview):
 
     assert keys(old) - keys(new) <= {"/slices/0/warnings/0"}
     assert all(new[key] == old[key] for key in ("format", "version", "settings", "maps"))
+
+
+def test_a_calibration_of_version_1_corrects_as_it_did(tmp_path):
+    scan, old = af.load_scan(SECOND / "slice.toml"), af.Calibration.load(SECOND / "scatter.npz")
+    old.save(tmp_path / "again.npz")
+    with np.load(SECOND / "as_read.npz") as stored:
+        for calibration in old, af.Calibration.load(tmp_path / "again.npz"):
+            measured, _ = calibration(af.Measurements.of(scan.operator, scan.read(0)))
+            assert np.abs(stored["calibrated_data"] - stored["slice_data"]).max() > 0.1
+            np.testing.assert_allclose(measured.data, stored["calibrated_data"], atol=2e-3)
+            means = [spectrum.mean_energy for spectrum in measured.op.spectra]
+            np.testing.assert_allclose(means, stored["mean_energies"])
+            assert set(str(stored["printout"]).splitlines()) <= set(str(calibration).splitlines())
+
+
+def unpickled(folder):
+    return pickle.loads(gzip.decompress((folder / "objects.pickle.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda p: p.name)
+def test_a_pickled_result_opens(folder):
+    objects = unpickled(folder)
+    result, truth = objects["result"], objects["images"]
+    assert isinstance(result, af.Result) and result.status is af.Status.MAX_ITERATIONS
+    assert "not converged" in result.warnings[-1]
+    assert (result.images - truth).norm() < 0.5 * truth.norm()
+    assert objects["spectrum"].mean_energy == pytest.approx(48)
+    assert objects["material"](60) == pytest.approx(0.2059, rel=1e-3)
+
+
+def test_pickled_operators_and_calibrations_work():
+    objects = unpickled(SECOND)
+    op, cone, data = objects["operator"], objects["cone"], objects["data"]
+    assert (op(objects["images"]) - data).norm() < 1e-5 * data.norm()
+    assert (cone(cone.domain.one()) - objects["cone_data"]).norm() < 1e-5 * data.norm()
+    again = af.Measurements.of(op, objects["transmission"])
+    np.testing.assert_allclose(again.data, objects["measurements"].data, atol=1e-6)
+    calibration, stored = objects["calibration"], af.Calibration.load(SECOND / "scatter.npz")
+    assert str(calibration.binned(2)) == str(stored)

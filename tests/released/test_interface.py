@@ -1,4 +1,4 @@
-"""Every name, argument and flag of commit 032b0a6 is still there, and may only have gained."""
+"""Every name, argument and flag of each release is still there, and may only have gained."""
 
 import importlib
 import json
@@ -9,11 +9,17 @@ from pathlib import Path
 import pytest
 
 import odl_afire as af
+from odl_afire import aliases
 from tests.released import interface
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text(encoding="utf-8"))
-NAMES = {key: value for key, value in RELEASED.items() if ":" in key}
-COMMANDS = {key.partition(" ")[2]: value for key, value in RELEASED.items() if ":" not in key}
+FOLDERS = {path.parent.name: path.parent for path in Path(__file__).parent.glob("*/interface.json")}
+RELEASED = {
+    release: json.loads((folder / "interface.json").read_text(encoding="utf-8"))
+    for release, folder in sorted(FOLDERS.items())
+}
+MODULES = sorted({(r, k.partition(":")[0]) for r in RELEASED for k in RELEASED[r] if ":" in k})
+OLD_PATHS = [f"odl_afire.{path}" for path in aliases.MODULES]
+COMMANDS = [(release, key) for release in RELEASED for key in RELEASED[release] if ":" not in key]
 
 
 def broken_calls(old, new):
@@ -51,10 +57,10 @@ def broken_promises(old, value):
             yield from (f"{name}: {problem}" for problem in broken_calls(parameters, now))
 
 
-@pytest.mark.parametrize("path", dict.fromkeys(key.partition(":")[0] for key in NAMES))
-def test_names_keep_their_arguments_and_defaults(path):
-    module = importlib.import_module(path)
-    old = {key.partition(":")[2]: NAMES[key] for key in NAMES if key.startswith(f"{path}:")}
+@pytest.mark.parametrize(("release", "path"), MODULES)
+def test_names_keep_their_arguments_and_defaults(release, path):
+    module, names = importlib.import_module(path), RELEASED[release]
+    old = {key.partition(":")[2]: names[key] for key in names if key.startswith(f"{path}:")}
     assert set(old) <= set(interface.exported(module))
     found = {name: list(broken_promises(old[name], getattr(module, name))) for name in old}
     assert {name: problems for name, problems in found.items() if problems} == {}
@@ -76,13 +82,23 @@ def test_the_guard_tells_additions_from_breaks(changed, is_broken):
     assert bool(list(broken_promises(old, changed))) == is_broken
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_commands_keep_their_flags(command):
-    now = interface.commands()[command]
-    for name, old in COMMANDS[command].items():
+@pytest.mark.parametrize("release", RELEASED)
+def test_names_import_from_where_they_were_defined(release):
+    """homes.txt lists the paths by which a pickle names the public functions and classes."""
+    for line in (FOLDERS[release] / "homes.txt").read_text().split():
+        path, _, name = line.partition(":")
+        found = getattr(importlib.import_module(path), name)
+        assert found is getattr(sys.modules[found.__module__], found.__name__), line
+        assert sys.modules[found.__module__].__name__ == found.__module__ not in OLD_PATHS, line
+
+
+@pytest.mark.parametrize(("release", "command"), COMMANDS)
+def test_commands_keep_their_flags(release, command):
+    now, then = interface.commands()[command.partition(" ")[2]], RELEASED[release][command]
+    for name, old in then.items():
         assert set(old["choices"]) <= set(now[name]["choices"]), name
         assert now[name] | {"choices": old["choices"]} == old, name
-    assert [name for name in now.keys() - COMMANDS[command] if now[name]["required"]] == []
+    assert [name for name in now.keys() - then if now[name]["required"]] == []
 
 
 def test_packages_are_attributes_without_being_imported():
