@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from ..operators.transform import shares_rays
 from .measurements import Measurements
 from .noise import fine_detail, ray_noise, robust_deviation
 from .sampling import spread
@@ -28,11 +29,14 @@ def ray_importance(measured: Measurements) -> tuple[list[np.ndarray], float]:
         trust = np.ones(1) if measured.trust is None else measured.trust[q]
         usual = (weight[views] > 0) & (np.broadcast_to(trust, data.shape)[views] > 0.5)
         inside = in_object(data[views], usual if usual.any() else weight[views] > 0)
-        weight /= np.percentile(weight[views][inside], _STARVED)
+        weight /= (scale := np.percentile(weight[views][inside], _STARVED))
         np.minimum(weight, 1, out=weight)
         if measured.trust is not None:
             weight *= trust
         noise = robust_deviation((fine_detail(data[views]) * np.sqrt(1.5 * weight[views]))[inside])
+        if measured.inverse_variances and are_bins(measured):
+            # Where most counts are zero, the differences between rays understate the noise.
+            noise = max(noise, scale**-0.5)
         noises.append(np.hypot(noise, _MODEL_ERROR * np.abs(data[views][inside]).mean()))
         ends = data[views][:, [0, -1]] if data.ndim > 1 else data[None]
         brighter = np.exp(
@@ -44,6 +48,14 @@ def ray_importance(measured: Measurements) -> tuple[list[np.ndarray], float]:
     for weight, precision in zip(weights, precisions):
         weight *= precision / precisions.mean()
     return weights, float(np.mean(in_air))
+
+
+def are_bins(measured: Measurements) -> bool:
+    """Whether the scans are counts along the same rays, as a counting detector's bins are.
+
+    Their ``inverse_variances``, if any, are on one scale: that of the data.
+    """
+    return measured.from_counts and len(measured.data) > 1 and shares_rays(measured.op)
 
 
 def _without_noise(precision: np.ndarray) -> np.ndarray:

@@ -1,16 +1,19 @@
 """Rays with so few counts that their logarithm is biased, or does not exist."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, special
 
+from ...operators.transform import energy_bins
+from ...projector.geometry.beam import Beam
 from ...sinogram.gaps import Gaps
 from ...sinogram.measurements import Measurements, Unlit
 from ...sinogram.noise import Noise, signal
+from ...sinogram.other_bins import OtherBins
 from ...sinogram.sampling import blocks
-from .each_scan import each_scan
+from ...sinogram.weights import are_bins
+from .each_scan import Outcome, each_scan
 
 #: A ray is starved below this ratio of signal to noise, where the logarithm's bias is 0.03.
 _STARVED = 4.0
@@ -18,33 +21,57 @@ _STARVED = 4.0
 _ENOUGH = 0.002
 #: The neighbourhoods over which the mean signal is taken, in views and columns.
 _WINDOWS = (3, 3), (5, 5), (9, 7)
+#: A wider one, for a bin that is all but empty where the other bins show the object's shape.
+_GUIDED = 21, 21
 
 
-@each_scan
-def low_counts(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
+def low_counts(measured: Measurements) -> Outcome:
     """Replace the logarithm of each starved ray by its tangent at the neighbours' mean signal.
 
     That is linear in the counts, so it has no bias and takes those at and below the dark field.
-    The weights come from the same mean, and include the electronic noise.
+    The weights come from the same mean, and include the electronic noise. For a counter this is
+    Poisson's likelihood to second order, in which a zero is a measurement like any other.
     """
-    noise = Noise.of(measured, scan)
-    if noise.signal_at(_STARVED) <= max(np.quantile(noise.signals, _ENOUGH), 0):
-        return None
-    data, missing = measured.data[scan].copy(), measured.gaps[scan].missing.copy()
-    weights, unlit, starved = np.empty(data.shape, np.float32), _unlit(measured, scan), 0
-    in_order = np.percentile(np.abs(np.diff(beam.angles)), 90) < 0.1
-    bright = np.quantile(noise.signals, 0.9).clip(1e-30)
-    unit = float(noise.variance(bright) / bright)  # In which a bright ray weighs as its signal
+    noises = [Noise.of(measured, q) for q in range(len(measured.beams))]
+    if noises and measured.photons is not None and energy_bins(measured.op):
+        # A counter has no electronic noise, and a count is the same in every bin.
+        quantum = np.median([_quantum(n, 0.5) for n in noises])
+        noises = [Noise(float(quantum), 0.0, n.signals) for n in noises]
+    starved = [n.signal_at(_STARVED) > max(np.quantile(n.signals, _ENOUGH), 0) for n in noises]
+    # The bins of one detector guide each other, and are all weighed on one scale.
+    bins = None
+    if any(starved) and are_bins(measured) and all(n.quantum or n.electronic for n in noises):
+        bins = OtherBins(measured, noises, _is_in_order(measured.beams[0]))
 
-    for views in blocks(data.shape, least=32):
-        wider = slice(max(views.start - 4, 0), views.stop + 4)
+    def mend(current: Measurements, scan: int, beam: Beam) -> Outcome:
+        is_needed = bins or starved[scan]
+        return _linearised(current, scan, beam, noises[scan], bins) if is_needed else None
+
+    return each_scan(mend)(measured)
+
+
+def _linearised(
+    measured: Measurements, scan: int, beam: Beam, noise: Noise, bins: OtherBins | None
+) -> Outcome:
+    """Mend one scan, which may be one of a detector's ``bins``."""
+    data, missing = measured.data[scan].copy(), measured.gaps[scan].missing.copy()
+    weights, unlit, starved = np.empty(data.shape, np.float32), _unlit(measured, scan, bins), 0
+    in_order = _is_in_order(beam)
+    # In this unit, a bright ray weighs as its signal.
+    unit = 1.0 if bins else _quantum(noise, 0.9)
+    is_sparse = noise.signal_at(1) > np.quantile(noise.signals, _ENOUGH)
+    reach = (_GUIDED if bins and is_sparse else _WINDOWS[-1])[0] // 2
+
+    for views in blocks(data.shape, least=64):
+        wider = slice(max(views.start - reach, 0), views.stop + reach)
         inner = slice(views.start - wider.start, views.stop - wider.start)
         values = signal(measured, scan, wider)
         # Logarithms tell only that these rays were not positive, so they stay left out.
         lost = unlit[wider] & (values <= 0) & (not measured.from_counts)
         values[lost] = floor = _mean_of_lost(values, lost)
         known = ~measured.gaps[scan].missing[wider] | unlit[wider]
-        mean, count = (each[inner] for each in _local_mean(values, known, noise, in_order))
+        guide = bins.signal(scan, wider) if bins and is_sparse else None
+        mean, count = (each[inner] for each in _local_mean(values, known, noise, in_order, guide))
         values, variance = values[inner], noise.variance(mean).clip(1e-30)
         if lost.any():  # The others are brighter than the mean for it.
             share = ndimage.uniform_filter(np.float32(lost), 5)[inner].clip(0, 0.5)
@@ -68,15 +95,31 @@ def low_counts(measured: Measurements, scan: int, beam: Any) -> tuple[Measuremen
     measured, regained = _without_returned(measured, scan, missing)
     note = f"linearised the logarithm of the {starved / data.size:.1%} of the rays with few counts"
     note += f", {regained} of them at or below the dark field" if regained else ""
+    note = note if starved else "weighed the rays by their counts"
     return measured.with_scan(scan, data=data, gaps=gaps, inverse_variances=weights), note
 
 
-def _unlit(measured: Measurements, scan: int) -> np.ndarray:
+def _quantum(noise: Noise, quantile: float) -> float:
+    """The variance per signal, in rays of some brightness."""
+    level = np.quantile(noise.signals, quantile).clip(1e-30)
+    return float(noise.variance(level) / level)
+
+
+def _is_in_order(beam: Beam) -> bool:
+    """Whether neighbouring views see nearly the same."""
+    return bool(np.percentile(np.abs(np.diff(beam.angles)), 90) < 0.1)
+
+
+def _unlit(measured: Measurements, scan: int, bins: OtherBins | None) -> np.ndarray:
     """The rays that had no light, except in dead cells and lost views."""
     unlit = np.zeros(measured.data[scan].shape, bool)
     if measured.unlit is not None:
         unlit.flat[measured.unlit[scan].rays] = True
-        unlit &= unlit.sum(axis=0, dtype=np.int32) < 0.6 * len(unlit)
+        share = unlit[measured.gaps[scan].views].mean(axis=0, dtype=np.float32)
+        dead = share >= 0.6
+        if bins:  # A narrow bin may count mostly zeros, but then so do the cells beside it.
+            dead &= (share == 1) | (share > ndimage.median_filter(share, 9, axes=0) + 0.3)
+        unlit &= ~dead
         unlit[~measured.gaps[scan].views] = False
     return unlit
 
@@ -109,7 +152,7 @@ def _mean_of_lost(values: np.ndarray, lost: np.ndarray) -> float:
 
 
 def _local_mean(
-    values: np.ndarray, known: np.ndarray, noise: Noise, in_order: bool
+    values: np.ndarray, known: np.ndarray, noise: Noise, in_order: bool, guide: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean signal over the least neighbourhood that is not starved, and its number of rays."""
     values, known = values * known, known.astype(np.float32)
@@ -119,6 +162,12 @@ def _local_mean(
         share = ndimage.uniform_filter(known, size).clip(1e-3)
         means.append(ndimage.uniform_filter(values, size) / share)
         counts.append(share * np.float32(np.prod(size)))
+    if guide is not None:
+        size = (_GUIDED[0] if in_order else 1, _GUIDED[1], 3)[: values.ndim]
+        guide = np.nan_to_num(guide, posinf=0)
+        share = guide / ndimage.uniform_filter(guide * known, size).clip(1e-30)
+        means.append(ndimage.uniform_filter(values, size) * share)
+        counts.append(np.prod(size) / share.clip(1e-6, np.prod(size)))
     mean, count = means.pop(), counts.pop()
     # The wider mean makes the choice, which so hardly depends on the narrower one's noise.
     for narrower, fewer in zip(means[::-1], counts[::-1]):
