@@ -58,6 +58,12 @@ def _terminate_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
+def _status(first_step: str) -> contextlib.AbstractContextManager:
+    from .workflow.status import status_line
+
+    return status_line(first_step)
+
+
 def _demo(arguments: argparse.Namespace) -> None:
     from .experiments import demo
 
@@ -65,10 +71,13 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 
 def _init(arguments: argparse.Namespace) -> None:
-    from .workflow import init_scan
+    from . import workflow
 
     given = {key: getattr(arguments, key) for key in ("materials", "contents", "calibration")}
-    notes = init_scan(arguments.files, arguments.out, overwrite=arguments.force, **given)
+    with _status("reading the scanner's files"):
+        notes = workflow.init_scan(
+            arguments.files, arguments.out, overwrite=arguments.force, **given
+        )
     print(f"Wrote {arguments.out}", *notes, f"Next: odl-afire check {arguments.out}", sep="\n")
 
 
@@ -78,17 +87,21 @@ def _preview(arguments: argparse.Namespace) -> None:
     # Its own picture is replaced freely: the point is to try again and again.
     out = arguments.out or arguments.scan.with_name(f"{arguments.scan.stem}-preview.png")
     overwrite = arguments.force or arguments.out is None
-    scan = io.load_scan(arguments.scan)
+    with _status("reading the scan file"):
+        scan = io.load_scan(arguments.scan)
     text = workflow.preview_to(scan, out, binning=arguments.bin, overwrite=overwrite, progress=True)
     print(f"{text}\nThe picture is {out}")
 
 
 def _calibrate(arguments: argparse.Namespace) -> None:
-    from . import io
-    from .workflow.phantom import calibrate_to, figure_beside
-
     out = arguments.out
-    print(calibrate_to(io.load_scan(arguments.phantom), out, overwrite=arguments.force))
+    with _status("reading the scan file"):
+        from . import io
+        from .workflow.phantom import calibrate_to, figure_beside
+
+        scan = io.load_scan(arguments.phantom)
+        found = calibrate_to(scan, out, overwrite=arguments.force)
+    print(scan.model.with_names(str(found)))
     print(f"The figure of the fit is {figure_beside(out)}")
     print(f"To use it: odl-afire reconstruct SCAN.toml --calibration {out}")
 
@@ -96,7 +109,9 @@ def _calibrate(arguments: argparse.Namespace) -> None:
 def _check(arguments: argparse.Namespace) -> None:
     from . import io, workflow
 
-    print(workflow.describe(io.load_scan(arguments.scan)))
+    with _status("reading the scan file"):
+        text = workflow.describe(io.load_scan(arguments.scan))
+    print(text)
 
 
 def _reconstruct(arguments: argparse.Namespace) -> int:

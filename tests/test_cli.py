@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import types
@@ -9,7 +10,7 @@ import pytest
 
 from odl_afire import experiments
 from odl_afire.cli import main
-from tests.scan_files import write_scan, write_stack
+from tests.scan_files import WEIGHTS, simulate, write_scan, write_stack
 from tests.scanner_folders import Bench, write_nikon
 
 QUICK = {"niter": 2, "tol": 0, "corrections": False, "regularization": 0}
@@ -157,3 +158,19 @@ def test_calibrate_writes_a_file_that_a_scan_file_can_name(tmp_path, capsys, no_
     assert json.loads((out / "record.json").read_text())["settings"]["calibration"] == str(file)
     assert main(["reconstruct", str(stale), "--calibration", "missing.npz"]) == 1
     assert "there is no file" in capsys.readouterr().err
+
+
+def test_a_calibration_that_fails_is_not_saved_and_its_remedy_works(tmp_path, capsys, monkeypatch):
+    contents = ["water", {"name": "bone", "density": 1.5}]
+    for name, weights in zip(("low", "high"), WEIGHTS):
+        np.save(tmp_path / name, simulate(weights, offset=2.5))
+    command = ["calibrate", str(tmp_path / "scan.toml"), "--out", str(tmp_path / "scanner.npz")]
+    write_scan(tmp_path, contents=contents)
+    assert main(command) == 1
+    assert 'Set offset = "auto"' in capsys.readouterr().err
+    assert not (tmp_path / "scanner.npz").exists()
+
+    write_scan(tmp_path, contents=contents, geometry={"offset": "auto"})
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(command) == 0
+    assert re.search("finding the axis of high.*step 3 of 3", capsys.readouterr().err, re.DOTALL)

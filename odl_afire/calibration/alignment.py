@@ -28,7 +28,9 @@ _STEP = 0.1
 _LEAST_LEVER = 0.04
 
 
-def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float, float]:
+def estimate_alignment(
+    projections: Any, geometry: tomo.Geometry, *, tilt: float | None = None
+) -> tuple[float, float]:
     """Estimate the offset and the in-plane tilt of a 3D scan's detector.
 
     Parameters
@@ -39,6 +41,8 @@ def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float
     geometry
         The scan's circular, helical or parallel geometry. Its own offset along the columns and its
         tilt make no difference.
+    tilt
+        In radians, if it is known. Then only the offset is estimated.
 
     Returns
     -------
@@ -65,26 +69,31 @@ def estimate_alignment(projections: Any, geometry: tomo.Geometry) -> tuple[float
     level = max(int(abs(pairs.rig.rows).argmin()) - 2, 0)
     middle = np.ma.masked_invalid(values[:, :, level : level + 5]).mean(axis=2, dtype=float)
     found = np.array([offset_of(middle.filled(np.nan), beam, pairs.rig.detector == "curved"), 0])
+    found[1], free = (tilt or 0) * pairs.lever, 2 if tilt is None else 1
+
+    def both(x: np.ndarray) -> np.ndarray:
+        return np.append(x, found[free:])
+
     for blur, count in _ROUNDS:
         pairs.draw(blur, count, found)
         size = np.sqrt(np.mean(pairs.differences(found) ** 2)) + 1e-9
         fit = least_squares(
-            pairs.differences,
-            found,
-            pairs.slopes,
+            lambda x: pairs.differences(both(x)),
+            found[:free],
+            lambda x: pairs.slopes(both(x))[:, :free],
             loss="soft_l1",
             f_scale=2 * size,
             ftol=1e-5,
             gtol=None,
             max_nfev=20,
         )
-        found = fit.x
+        found = both(fit.x)
     if not np.mean(fit.fun**2) < _WORST_MISMATCH * pairs.values(found).var():
         raise ValueError(
             "at no offset and tilt do opposite rays agree: check that the detector's rows run "
             "along the axis, and a helix's feed and direction"
         )
-    if pairs.tilt_lever(found) < _LEAST_LEVER:
+    if tilt is None and pairs.tilt_lever(found) < _LEAST_LEVER:
         warnings.warn(
             "the object barely shows the detector's tilt, since it looks much the same when turned "
             "about the beam: use a long rod or an object with more detail, or give the tilt",

@@ -1,6 +1,6 @@
 """The source and the detector of one channel: what a calibration belongs to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ class Rig:
         Of each column's rays from the axis.
     rows
         Each row's height above the source, where it crosses the axis. A 2D scan has none.
+    whole_radius
+        That of the field of view before the columns were cropped, if they were.
     """
 
     detector: str
@@ -40,6 +42,7 @@ class Rig:
     source_to_detector: float
     distances: np.ndarray
     rows: np.ndarray
+    whole_radius: float = field(default=0.0, metadata={"added": True})
 
     @classmethod
     def of(cls, ray: odl.Operator) -> "Rig":
@@ -67,16 +70,21 @@ class Rig:
     @property
     def radius(self) -> float:
         """That of the field of view."""
-        return float(abs(self.distances).max())
+        return self.whole_radius or float(abs(self.distances).max())
 
     @property
-    def pitch(self) -> float:
-        """The step from column to column at the axis, with its sign."""
+    def positions(self) -> np.ndarray:
+        """Of the columns along the detector, scaled to the axis."""
         along = self.distances
         if self.detector != "parallel":
             fan = np.arcsin(along / self.source_to_axis)
             along = self.source_to_axis * (fan if self.detector == "curved" else np.tan(fan))
-        return float(np.diff(along).mean())
+        return along
+
+    @property
+    def pitch(self) -> float:
+        """The step from column to column at the axis, with its sign."""
+        return float(np.diff(self.positions).mean())
 
     @property
     def row_pitch(self) -> float:

@@ -4,12 +4,13 @@ _ARRAY = "file dataset frames dtype byte_order shape header_bytes decimal encodi
 _TABLE = "unit column"
 _FAN = "detector source_to_axis source_to_detector axis_to_detector"
 _FROM_FILE = f"{_ARRAY} {_TABLE} energy_column per energies index"
-_ROWS = "row_offset reverse_rows tilt feed height"
 #: What per-view vectors say by themselves.
 BUILT_FROM = (
-    "offset reverse_columns source_to_axis source_to_detector axis_to_detector rotation "
-    f"angle_step angles angle_offset {_ROWS}"
+    "reverse_columns reverse_rows source_to_axis source_to_detector axis_to_detector rotation "
+    "angle_step angles angle_offset feed height"
 )
+#: What moves the detector, with vectors or without.
+_ALIGNMENT = "offset row_offset tilt"
 _EXPOSURE = (
     "kvp tube_current exposure_time revolution_time focal_spot table_height collimation "
     "filter_type filter_material detector_type started"
@@ -21,7 +22,8 @@ KEYS = {
         "top": "version materials contents calibration geometry data spectrum channel grid volume "
         "solver dicom",
         "channel": "name geometry data spectrum dicom",
-        "geometry": f"type detector columns rows pitch row_pitch views vectors {BUILT_FROM}",
+        "geometry": f"type detector columns rows pitch row_pitch views vectors "
+        f"{BUILT_FROM} {_ALIGNMENT}",
         "angles": f"{_ARRAY} {_TABLE} values",
         "data": f"{_ARRAY} axes flat dark air scale interleaved index photons bad_columns crop "
         "binning view_step",
@@ -51,7 +53,7 @@ DISPLACED = {
     "source_to_detector": "axis_to_detector",
     "axis_to_detector": "source_to_detector",
     "type=parallel": _FAN,
-    "vectors": BUILT_FROM,
+    "vectors": f"{BUILT_FROM} {_ALIGNMENT}",
     "flat": "scale",
     "air": "scale",
     "scale": "flat dark air",

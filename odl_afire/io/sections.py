@@ -1,5 +1,6 @@
 """Typed access to the tables of a scan file, with errors that name the key and the fix."""
 
+import copy
 import difflib
 import math
 import re
@@ -46,10 +47,20 @@ class Section:
         The table's name in messages.
     folder : Path
         What relative paths start from.
+    used : set, optional
+        The full names of the keys that were read. All tables of a file share it.
     """
 
-    def __init__(self, values: dict[str, Any], kind: str | None, where: str, folder: Path):
+    def __init__(
+        self,
+        values: dict[str, Any],
+        kind: str | None,
+        where: str,
+        folder: Path,
+        used: set[str] | None = None,
+    ):
         self.values, self.where, self.folder = values, where, folder
+        self.used = set() if used is None else used
         self._inherited: dict[str, str] = {}
         for key in values:
             if kind is not None and key not in KEYS[kind]:
@@ -61,9 +72,13 @@ class Section:
     def name(self, key: str) -> str:
         return ".".join(part for part in (self._inherited.get(key, self.where), key) if part)
 
-    def over(self, shared: "Section") -> "Section":
-        """Complete this table with the keys of `shared` that it neither has nor rules out."""
+    def over(self, shared: "Section", regardless: str = "") -> "Section":
+        """Complete this table with the keys of `shared` that it neither has nor rules out.
+
+        Its own key `regardless` rules out nothing.
+        """
         said = [*self.values, *(f"{k}={v}".lower() for k, v in self.values.items())]
+        said = [each for each in said if each != regardless]
         ruled_out = {key for each in said for key in DISPLACED.get(each, "").split()}
         inherited = {k: v for k, v in shared.values.items() if k not in self and k not in ruled_out}
         for key in ("filters", "absorber", "crop"):
@@ -75,7 +90,7 @@ class Section:
                     f"in its {key}; list that here too" + ', as "0 mm" if none' * (key != "crop"),
                     stacklevel=2,
                 )
-        merged = Section(inherited | self.values, None, self.where, self.folder)
+        merged = Section(inherited | self.values, None, self.where, self.folder, self.used)
         merged._inherited = dict.fromkeys(inherited, shared.where)
         return merged
 
@@ -114,6 +129,7 @@ class Section:
                 raise self.error(key, f"missing; give {expected}")
             return default
         value = self.values[key]
+        self.used.add(self.name(key))
         if not isinstance(value, types) or (isinstance(value, bool) and types is not bool):
             raise self.error(key, f"expected {expected}, got {str(value)[:60]!r}")
         return value
@@ -183,13 +199,15 @@ class Section:
         return self.folder / Path(text.replace("\\", "/")).expanduser()
 
     def each(self, key: str, count: int | None = None) -> list["Section"]:
-        """Split a list into sections of one value each; one value stands for `count` alike."""
+        """Repeat this table for each value in a list; one value stands for `count` alike."""
         values = self.get(key, object, "a list in square brackets")
         values = values if isinstance(values, list) else [values] * (count or 1)
         if count is not None and len(values) != count:
             raise self.error(key, f"expected {count} values, got {len(values)}")
-        where = self._inherited.get(key, self.where)
-        return [Section({key: value}, None, where, self.folder) for value in values]
+        sections = [copy.copy(self) for _ in values]
+        for section, value in zip(sections, values):
+            section.values = self.values | {key: value}
+        return sections
 
     def span(self, key: str, size: int) -> range:
         """Read [first, last] of `size` indices, both included; all of them by default."""
@@ -213,13 +231,15 @@ class Section:
         return key not in self._inherited
 
     def is_auto(self, key: str) -> bool:
-        return str(self.values.get(key)).strip().lower() == "auto"
+        if found := str(self.values.get(key)).strip().lower() == "auto":
+            self.used.add(self.name(key))
+        return found
 
     def table(self, key: str, kind: str | None, shorthand: str | None = None) -> "Section":
         """Return the table under `key`; plain text there stands for its key `shorthand`."""
         values = self.get(key, (dict, str) if shorthand else dict, f"a table, as in [{key}]", {})
         values = {shorthand: values} if isinstance(values, str) else values
-        return Section(values, kind, self.name(key), self.folder)
+        return Section(values, kind, self.name(key), self.folder, self.used)
 
     def text_options(self) -> dict[str, Any]:
         """Collect the keys that settle how a text table is read, as the readers' arguments."""
@@ -242,6 +262,17 @@ class Section:
         for key in keys.split():
             if key in self:
                 raise self.error(key, reason)
+
+    def unused(self) -> Iterator[str]:
+        """The full names of the keys, here and in the tables below, that nothing has read."""
+        for key, value in self.values.items():
+            if (name := self.name(key)) not in self.used:
+                yield name
+                continue
+            for number, table in enumerate(value if isinstance(value, list) else [value], 1):
+                if isinstance(table, dict):
+                    where = f"{name}[{number}]" if key == "channel" else name
+                    yield from Section(table, None, where, self.folder, self.used).unused()
 
 
 def _advice(key: str, kind: str) -> str:

@@ -1,5 +1,7 @@
 """What `odl-afire check` says of a scan."""
 
+import logging
+
 import numpy as np
 
 from ..io import limits
@@ -13,6 +15,8 @@ from ..io.scan_file.scan import Scan
 from ..io.scan_file.vectors import VectorGeometry
 from .parts import Part, choose_slab, divide
 from .record import energy_range
+
+_log = logging.getLogger(__name__)
 
 
 def describe(scan: Scan) -> str:
@@ -33,6 +37,7 @@ def describe(scan: Scan) -> str:
 
 def _describe_channel(scan: Scan, number: int) -> list[str]:
     channel, projections = scan.model.channels[number], scan.projections[number]
+    _log.info("checking the projections of %s", channel.name)
     small = sample(scan, number)
     values = small.read(scan.slices // 2)[0]
     where = " in a sample" if scan.is_volume else " in the middle slice" * (scan.slices > 1)
@@ -46,10 +51,8 @@ def _describe_channel(scan: Scan, number: int) -> list[str]:
         *_describe_rays(channel.geometry, projections.interleaved),
         f"  spectrum  {low:g} to {high:g} keV, mean {mean}; detector: {channel.detector}",
     ]
-    if not isinstance(channel.geometry, VectorGeometry):
-        coarse = small.model.channels[0].geometry
-        lines.append(f"  offset    {_describe_alignment(channel.geometry, coarse, values)}")
-    return lines
+    coarse = small.model.channels[0].geometry
+    return [*lines, f"  offset    {_describe_alignment(channel.geometry, coarse, values)}"]
 
 
 def _describe_alignment(geometry: Geometry, coarse: Geometry, values: np.ndarray) -> str:
@@ -67,6 +70,8 @@ def _describe_alignment(geometry: Geometry, coarse: Geometry, values: np.ndarray
             * geometry.row_pitch
             / geometry.pitch
         )
+    if len(geometry.circles()) > 1:  # whose offsets differ
+        return f"{text} in the middle part, estimated from the data"
     advice = '; the scan file differs, so consider "auto"' * (misplaced > 0.5)
     return f"{text}, estimated from the data{advice}"
 
@@ -115,7 +120,10 @@ def _describe_rays(geometry: Geometry, interleaved: bool) -> list[str]:
             f"{10 * geometry.row_pitch:g} mm, offset {geometry.row_offset:.3g}; "
             f"tilt {np.degrees(geometry.tilt):.2f} deg"
         )
-        if geometry.feed:
+        if len(circles := geometry.circles()) > 1:
+            heights = ", ".join(f"{10 * geometry.source_heights()[c[0]]:.5g}" for c in circles)
+            lines.append(f"  parts     {len(circles)}, with the source at z = {heights} mm")
+        elif geometry.feed:
             start, end = 10 * geometry.source_heights()[[0, -1]]
             width = geometry.rows * geometry.row_pitch / geometry.magnification
             lines.append(
@@ -178,7 +186,7 @@ def _describe_run(scan: Scan) -> list[str]:
         try:
             model.calibration.check(scan.operator)
         except ValueError as error:
-            raise ValueError(f"{scan.path}: calibration: {error}") from error
+            raise ValueError(f"{scan.path}: calibration: {model.with_names(str(error))}") from error
         lines.append(f"calibration {scan.settings['calibration']} matches this scanner")
     if scan.contents:
         parts = (f"{material.name} ({material.density:g} g/cm3)" for material in scan.contents)

@@ -150,9 +150,8 @@ def _names(records: list[Record]) -> list[str]:
 def _notes(records: list[Record]) -> list[str]:
     notes = []
     for note in dict.fromkeys(note for record in records for note in record.notes):
-        numbers = [str(n) for n, record in enumerate(records, 1) if note in record.notes]
-        is_common = len(numbers) == len(records)
-        notes.append(note if is_common else f"channel {', '.join(numbers)}: {note}")
+        names = [name for name, record in zip(_names(records), records) if note in record.notes]
+        notes.append(note if len(names) == len(records) else f"{' and '.join(names)}: {note}")
     return [*notes, *_disagreements(records)]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,10 @@ from ..io.writers.overview import save_figure
 #: A calibration is of the detector's cells, so it needs no more views than these in a turn.
 _ENOUGH_VIEWS = 180
 _BYTES_PER_RAY = 16
+#: A fit that leaves this share of the data is no better than uncalibrated spectra usually are.
+_FAILED_MISFIT = 0.02
+
+_log = logging.getLogger(__name__)
 
 
 def figure_beside(path: Path) -> Path:
@@ -40,6 +45,11 @@ def calibrate_to(scan: Scan, out: str | os.PathLike, *, overwrite: bool = False)
     Returns
     -------
     Calibration
+
+    Raises
+    ------
+    ValueError
+        If the fit leaves 2% of the data or more. Only the figure is then written.
     """
     out = Path(out)
     if not scan.contents:
@@ -51,21 +61,29 @@ def calibrate_to(scan: Scan, out: str | os.PathLike, *, overwrite: bool = False)
         raise ValueError(
             f"expected a name for the calibration file, such as scanner.npz, got {out}"
         )
-    refuse_existing([out, figure_beside(out)], overwrite)
+    refuse_existing([out], overwrite)
     model = scan.model
     views = (
         [_some_views(channel.geometry) for channel in model.channels] if scan.is_volume else None
     )
     size = _BYTES_PER_RAY * model.size(views)[1]
     limits.require_memory(size, "the phantom's scan", "use view_step or binning in [data]")
+    _log.info("reading the phantom's projections")
     op, data = model.build_operator(views), scan.measurements(scan.slices // 2, views)
     found = calibration.calibrate(
         op, data, list(scan.contents), photons=model.options(views).get("photons")
     )
+    # A figure without its calibration is that of a fit that failed, and makes way for the next.
+    with staged(figure_beside(out), overwrite=True) as draft:
+        save_figure(found.plot(), draft)
+    if not found.misfit < _FAILED_MISFIT:
+        raise ValueError(
+            f"the calibration failed, and is not saved: it leaves {found.misfit:.1%} of the "
+            'phantom\'s data unexplained. Set offset = "auto" in [geometry], and check the '
+            f"contents, the voltages and the dark field. {figure_beside(out)} shows the fit"
+        )
     with staged(out, overwrite) as draft:
         found.save(draft)
-    with staged(figure_beside(out), overwrite) as draft:
-        save_figure(found.plot(), draft)
     return found
 
 

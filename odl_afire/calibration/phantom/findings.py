@@ -25,6 +25,8 @@ _DISTINCT = 0.1
 _WALL = 0.3
 #: A part narrower than this, in pixels, is mostly edge.
 _NARROW = 9
+#: Plastics and bone substitutes differ from their nominal densities by up to this share.
+_USUAL_DENSITY = 0.05
 
 
 def findings(
@@ -129,6 +131,20 @@ def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
             yield f"the scatter is known only to {min(share, 1):.0%}. A wider phantom shows more"
     if "shape" in estimate.taken:
         yield "filters alone do not explain the spectra, which were also tilted. Check the voltages"
+    yield from (
+        text for change, text in _other_densities(fit, contents) if change <= _USUAL_DENSITY
+    )
+
+
+def _other_densities(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[tuple[float, str]]:
+    """By what share each fitted density differs from the given one, and the words for it."""
+    for material, factor in zip(contents, fit.estimate.densities):
+        if factor != 1 and material.density:
+            yield (
+                abs(factor - 1),
+                f"the phantom's {material.name} appears to have {factor * material.density:.3g} "
+                f"g/cm³ and not {material.density:.3g}, and was fitted so",
+            )
 
 
 def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
@@ -145,12 +161,9 @@ def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
             f"no uniform part of {missing} was found in the phantom: it is absent, "
             "too thin to use, or of another density. Check the contents"
         )
-    for material, factor in zip(contents, fit.estimate.densities):
-        if factor != 1 and material.density:
-            yield (
-                f"the phantom's {material.name} appears to have {factor * material.density:.3g} "
-                f"g/cm³ and not {material.density:.3g}, and was fitted so. Check the contents"
-            )
+    for change, text in _other_densities(fit, contents):
+        if change > _USUAL_DENSITY:
+            yield f"{text}. Check the contents"
     solid = int(np.count_nonzero(layout.labels != AIR)) or 1
     if np.count_nonzero(layout.strays) > _MOST_STRAY * solid:
         yield "the phantom has a part that is like none of the contents. Add it to the list"

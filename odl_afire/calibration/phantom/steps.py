@@ -1,5 +1,6 @@
 """`calibrate`: a scanner's spectra and scatter, from one scan of a phantom."""
 
+import logging
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -29,6 +30,8 @@ _TRIAL_PIXELS, _PIXELS = {2: 96, 3: 64}, {2: 192, 3: 96}
 _MISJUDGED = 1.5
 #: Contents lighter than this, in g/cm³, are the same as the air around the phantom.
 _GAS = 0.01
+
+_log = logging.getLogger(__name__)
 
 
 def calibrate(
@@ -68,14 +71,17 @@ def calibrate(
     materials, rigs = _distinct(contents), [Rig.of(ray) for ray in op.rays]
     raw = Measurements.of(op, rhs, photons=photons)
     with quiet_blas():
+        _log.info("calibrating, step 1 of 3: mending the detector's faults")
         measured = correct(raw, list(BEFORE_CALIBRATION))[0]
         flats = [_flat(measured, q) for q in range(len(rigs))]
         radius = max(rig.radius for rig in rigs)
         models = [SpectrumModel(*each, radius) for each in zip(op.spectra, rigs, flats)]
         gains = [_gain_error(*each) for each in zip(raw.data, measured.data)]
         ndim = op.domain[0].ndim
+        _log.info("calibrating, step 2 of 3: finding the phantom's parts")
         bulk = _bulk(_preview(measured, _TRIAL_PIXELS[ndim]), models, materials, gains)
         fit = PhantomFit(_preview(measured, _PIXELS[ndim]), models, materials, bulk, gains)
+        _log.info("calibrating, step 3 of 3: fitting the spectra and the scatter")
         fit.finish()
         calibration = findings(fit, op, materials)
     for message in calibration.warnings:

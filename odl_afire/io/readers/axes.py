@@ -102,7 +102,10 @@ def _layouts(array: StoredArray, values: NamedAxes, is_own: bool) -> list[tuple[
     subsets = itertools.combinations(names, len(_long(array)))
     possible = [subset for subset in subsets if "frame" not in subset or needed <= set(subset)]
     possible.sort(key=lambda subset: "frame" in subset)
-    return [_padded(array, subset[::step]) for subset in possible for step in (1, -1)]
+    orders = [subset[::step] for subset in possible for step in (1, -1)]
+    # Beside data in the order of sinograms, the fields are often still a stack of pictures.
+    orders += [tuple(sorted(subset, key=lambda axis: axis != "frame")) for subset in possible]
+    return [_padded(array, order) for order in orders]
 
 
 def _given_axes(section: Section, array: StoredArray, names: tuple[str, ...]) -> tuple[str, ...]:

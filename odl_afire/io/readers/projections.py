@@ -148,6 +148,10 @@ def open_projections(
     interleaved = data.flag("interleaved")
     if "channel" in values.axes and interleaved:
         raise data.error("interleaved", "an interleaved file has no channel axis")
+    if interleaved and channels == 1:
+        raise data.error(
+            "interleaved", "needs two channels; for one, take its views with view_step"
+        )
     if "channel" not in values.axes and not interleaved:
         data.forbid("index", 'only for an interleaved file, or one with "channel" in its axes')
     stored = values.size("channel") if "channel" in values.axes else channels

@@ -29,6 +29,8 @@ def open_array(section: Section, consecutive: bool = True) -> StoredArray:
     A series of files may have gaps in its numbering only if `consecutive` is false, and no
     `frames` are chosen: a spare picture would stand in for the missing one.
     """
+    if isinstance(section.values.get("file"), list):
+        return _joined([open_array(part, consecutive) for part in section.each("file")], section)
     path = section.path()
     with section.blame():
         if is_series(path) and not is_zarr(path):
@@ -115,6 +117,21 @@ def _stack(files: list[Path], name: str, section: Section) -> StoredArray:
 
     numbers, shape = np.arange(len(files)), (len(files), *first.shape)
     return StoredArray(name, shape, first.dtype, lambda i: gather(numbers, part, i))
+
+
+def _joined(parts: list[StoredArray], section: Section) -> StoredArray:
+    """Join the parts of a scan along their first axis."""
+    if len({(part.shape, part.dtype) for part in parts}) != 1 or not parts[0].shape:
+        shapes = ", ".join(f"{part.name} has {part.shape} of {part.dtype}" for part in parts)
+        raise section.error("file", f"expected parts of one shape and type; {shapes or 'got none'}")
+    length, *rest = parts[0].shape
+
+    def frame(number: int, index: Index) -> np.ndarray:
+        return parts[number // length].read((number % length, *index))
+
+    numbers, name = np.arange(len(parts) * length), " + ".join(part.name for part in parts)
+    shape = len(numbers), *rest
+    return StoredArray(name, shape, parts[0].dtype, lambda i: gather(numbers, frame, i))
 
 
 def _chosen_frames(array: StoredArray, section: Section) -> StoredArray:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,46 +25,78 @@ _REVERSED = (
 )
 
 
-def sample(scan: Scan, number: int) -> Scan:
-    """A scan of one channel. Of a volume it has the middle turn, binned if it is large."""
+def sample(scan: Scan, number: int, views: range | None = None) -> Scan:
+    """A scan of one channel. Of a volume it has `views` or the middle turn, binned if large."""
     channel, projections = scan.model.channels[number], scan.projections[number]
     part = Selection.whole(*channel.geometry.shape)
     if scan.is_volume:
-        angles = channel.geometry.angles
-        if getattr(channel.geometry, "feed", 0):
-            near = np.flatnonzero(abs(angles - angles[len(angles) // 2]) <= 1.25 * np.pi)
-            part = replace(part, views=range(near[0], near[-1] + 1))
+        turns = _turns(channel.geometry)
+        part = replace(part, views=views or turns[len(turns) // 2])
         part = part.coarser(*(math.ceil(n / most) for n, most in zip(part.shape, _ENOUGH)))
     model = replace(scan.model, channels=(channel.select(part),))
     return replace(scan, model=model, projections=(projections.select(part),))
 
 
-def estimate_alignment(scan: Scan, number: int) -> dict[str, Any]:
-    """Estimate one channel's `offset`, and its `tilt` if it has rows.
+def _turns(geometry: Geometry) -> list[range]:
+    """The views of each circle, or of a helix's middle turn."""
+    angles = geometry.angles
+    near = np.flatnonzero(abs(angles - angles[len(angles) // 2]) <= 1.25 * np.pi)
+    return geometry.circles() or [range(near[0], near[-1] + 1)]
 
-    Of a stack it takes the middle slice, or others if that one is bad or empty.
-    """
-    small, geometry = sample(scan, number), scan.model.channels[number].geometry
+
+def estimate_alignment(scan: Scan, number: int, keys: Sequence[str]) -> list[dict[str, Any]]:
+    """Estimate `keys`, of a channel's "offset" and "tilt", for each of its circles or its helix."""
+    geometry: Any = scan.model.channels[number].geometry
+    turns, tilt = _turns(geometry), None
+    if len(turns) > 1:
+        # The parts of a scan share their detector's tilt, which a part at an end may barely show.
+        tilt = geometry.tilt
+        if "tilt" in keys:
+            tilt = float(np.median([each["tilt"] for each in _each(scan, number, turns, None)]))
+    return [{key: each[key] for key in keys} for each in _each(scan, number, turns, tilt)]
+
+
+def _each(scan: Scan, number: int, turns: list[range], tilt: float | None) -> list[dict[str, Any]]:
+    """Estimate each turn's alignment. One that shows too little takes that of the nearest."""
+    found = {}
+    for place, views in enumerate(turns):
+        try:
+            found[place] = _estimate_from(scan, number, views, tilt)
+        except ValueError as error:
+            failure = error
+    if not found:
+        raise failure
+    if len(found) < len(turns):
+        parts = ", ".join(str(place + 1) for place in range(len(turns)) if place not in found)
+        warnings.warn(f"part {parts} takes its neighbour's offset, since {failure}", stacklevel=2)
+    return [found[min(found, key=lambda k: abs(k - place))] for place in range(len(turns))]
+
+
+def _estimate_from(scan: Scan, number: int, views: range, tilt: float | None) -> dict[str, Any]:
+    """Of a stack it takes the middle slice, or others if that one is bad or empty."""
+    small, geometry = sample(scan, number, views), scan.model.channels[number].geometry
     for index in dict.fromkeys(int(share * scan.slices) for share in (1 / 2, 1 / 4, 3 / 4)):
         try:
-            return align(geometry, small.model.channels[0].geometry, small.read(index)[0])
+            return align(geometry, small.model.channels[0].geometry, small.read(index)[0], tilt)
         except ValueError as error:
             failure = error
     raise failure
 
 
-def align(geometry: Geometry, coarse: Geometry, values: np.ndarray) -> dict[str, Any]:
-    """Estimate a geometry's `offset` and `tilt` from the rays and -ln(I/I0) of its `sample`."""
+def align(
+    geometry: Geometry, coarse: Geometry, values: np.ndarray, tilt: float | None = None
+) -> dict[str, Any]:
+    """Estimate a geometry's `offset`, and its `tilt` unless given, from its `sample`."""
     unknown: dict[str, Any] = {"offset": 0.0} | ({"tilt": 0.0} if values.ndim == 3 else {})
     neutral = replace(coarse, **unknown)
 
     # Checking, previewing, reconstructing and resuming would each spend seconds on the same answer.
     @kept_on_disk("odl-afire")
     def alignment(_key: str) -> dict[str, Any]:
-        return _estimate(neutral, values)
+        return _estimate(neutral, values, tilt)
 
     method = [path.read_bytes() for path in sorted(_ESTIMATORS.glob("*.py"))]
-    found = alignment(digest([neutral, values, method]))
+    found = alignment(digest([neutral, values, tilt, method]))
     doubts = [_REVERSED if "opposite direction" in text else text for text in found["warnings"]]
     for message in doubts:
         warnings.warn(message, stacklevel=2)
@@ -77,7 +110,7 @@ def align(geometry: Geometry, coarse: Geometry, values: np.ndarray) -> dict[str,
     )
 
 
-def _estimate(geometry: Geometry, values: np.ndarray) -> dict[str, Any]:
+def _estimate(geometry: Geometry, values: np.ndarray, tilt: float | None) -> dict[str, Any]:
     from ... import calibration
 
     found: dict[str, Any]
@@ -87,7 +120,7 @@ def _estimate(geometry: Geometry, values: np.ndarray) -> dict[str, Any]:
             if values.ndim == 2:
                 found = {"offset": calibration.estimate_offset(values, geometry.to_odl())}
             else:
-                offset, tilt = calibration.estimate_alignment(values, geometry.to_odl())
+                offset, tilt = calibration.estimate_alignment(values, geometry.to_odl(), tilt=tilt)
                 found = {"offset": offset, "tilt": tilt}
         except ValueError as error:
             found = {"error": str(error)}

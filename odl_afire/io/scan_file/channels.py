@@ -1,6 +1,7 @@
 """Interpreting the [[channel]] tables."""
 
 import itertools
+import warnings
 from dataclasses import astuple
 from typing import Any
 
@@ -19,14 +20,16 @@ from .rays import read_cells, read_geometry
 class ChannelTables:
     """The tables of one [[channel]], completed with what the top-level ones give to all."""
 
-    def __init__(self, top: Section, values: Any, number: int):
+    def __init__(self, top: Section, values: Any, number: int, all_have_vectors: bool):
         if not isinstance(values, dict):
             raise top.error("channel", "expected one [[channel]] table per spectrum")
-        own = Section(values, "channel", f"channel[{number}]", top.folder)
+        own = Section(values, "channel", f"channel[{number}]", top.folder, top.used)
         self.name = " ".join(own.text("name", "").split()) or f"channel {number}"
 
         def merged(kind: str, shorthand: str | None = None) -> Section:
-            return own.table(kind, kind, shorthand).over(top.table(kind, kind, shorthand))
+            # Shared keys that vectors would rule out everywhere must be meant for them.
+            shared, regardless = top.table(kind, kind, shorthand), "vectors" * all_have_vectors
+            return own.table(kind, kind, shorthand).over(shared, regardless)
 
         own.table("dicom", "dicom").forbid("reference", "it belongs in the [dicom] of all channels")
         self.geometry, self.dicom = merged("geometry"), merged("dicom")
@@ -37,7 +40,21 @@ def channel_tables(top: Section) -> list[ChannelTables]:
     entries = top.get("channel", list, "one [[channel]] table per spectrum, in double brackets")
     if not 0 < len(entries) <= limits.CHANNELS:
         raise top.error("channel", f"expected 1 to {limits.CHANNELS}, got {len(entries)}")
-    return [ChannelTables(top, values, number) for number, values in enumerate(entries, 1)]
+    own = [entry.get("geometry") if isinstance(entry, dict) else None for entry in entries]
+    vectors = all(isinstance(geometry, dict) and "vectors" in geometry for geometry in own)
+    return [ChannelTables(top, values, number, vectors) for number, values in enumerate(entries, 1)]
+
+
+def refuse_unused(top: Section, tables: list[ChannelTables]) -> None:
+    """Refuse a key that nothing has read. Warn of a shared one that every channel replaces."""
+    merged = [each for t in tables for each in (t.geometry, t.data, t.spectrum, t.dicom)]
+    taken = {section.name(key) for section in merged for key in section.values}
+    for name in top.unused():
+        table, *keys = name.split(".")
+        is_shared = table in ("geometry", "data", "spectrum", "dicom") and len(keys) == 1
+        if name in taken or not is_shared:
+            raise ValueError(f"{name}: has no effect with the other keys; leave it out")
+        warnings.warn(f"{name} has no effect, as every channel has its own", stacklevel=2)
 
 
 def read_channels(tables: list[ChannelTables]) -> tuple[list[Channel], list[Projections]]:

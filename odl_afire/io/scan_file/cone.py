@@ -9,7 +9,7 @@ import numpy as np
 
 import odl_afire as af
 
-from ..readers.selection import Selection, shift
+from ..readers.selection import Selection, as_slice, shift
 from .geometry import ALL, Geometry
 
 
@@ -48,6 +48,9 @@ class ConeGeometry(Geometry):
 
     def source_heights(self) -> np.ndarray:
         return self.height + self.feed * (self.angles - self.angles[0]) / (2 * np.pi)
+
+    def circles(self) -> list[range]:
+        return [] if self.feed else super().circles()
 
     def sorted_views(self) -> tuple[np.ndarray, np.ndarray]:
         return af.sort_views(self.angles) if self.feed else super().sorted_views()
@@ -117,8 +120,8 @@ class ConeGeometry(Geometry):
         reach = (self._rows_above_source + np.array([-1, 1]) * self.rows / 2) * self.row_pitch
         below, above = reach / self.magnification
         heights = self.source_heights()
-        if not self.feed:
-            return float(np.median(heights) + below), float(np.median(heights) + above)
+        if levels := [float(np.median(heights[as_slice(views)])) for views in self.circles()]:
+            return min(levels) + float(below), max(levels) + float(above)
         half_fan = np.arcsin(self.field_of_view / 2 / (self.source_to_axis or np.inf))
         rise = abs(self.feed) * (0.5 + half_fan / np.pi)
         return float(heights.min() + rise + below), float(heights.max() - rise + above)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -53,6 +54,14 @@ class Geometry:
             return af.parallel_geometry(angles, self.columns, self.pitch, offset)
         distances = self.source_to_axis, self.source_to_detector
         return af.fan_geometry(angles, self.columns, self.pitch, *distances, offset, self.curved)
+
+    def circles(self) -> list[range]:
+        """The views of each circle that the source runs on: several for a scan in parts."""
+        return [range(len(self.angles))]
+
+    def aligned(self, found: Sequence[dict[str, Any]]) -> Geometry:
+        """Take on the offset and the tilt that were found for each circle, or for a helix."""
+        return replace(self, **found[0])
 
     def arrange_columns(self, values: np.ndarray) -> np.ndarray:
         return values[::-1] if self.reverse_columns else values

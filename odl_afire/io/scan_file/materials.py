@@ -41,6 +41,7 @@ def _material(section: Section) -> Material:
             return Material.mixture(masses, density, name=name)
         name = section.text("name")
         if name.lower() in ("compton", "photoelectric"):
+            section.forbid("density", f"{name} is an effect, which has no density")
             return Material.compton() if name.lower() == "compton" else Material.photoelectric()
         named = Material.named(name)
         return named if density is None else Material.mixture({named: 1}, density, name=name)

@@ -44,8 +44,16 @@ def read_geometry(section: Section, views: int) -> Geometry:
     if rows and "vectors" in section:
         return _from_vectors(section, (views, columns, rows), curved)
 
+    heights = [0.0]
+    if "height" in section:
+        heights = [item.quantity("height", LENGTH) for item in section.each("height")]
+    if not heights or views % len(heights):
+        raise section.error("height", f"the {views} views do not make {len(heights)} equal parts")
     feed = section.quantity("feed", LENGTH) if kind == "helical" or "feed" in section else 0.0
-    angles, pitch = read_view_angles(section, views, bool(feed)), section.length("pitch")
+    if feed and len(heights) > 1:
+        raise section.error("height", "a helix has one; only circular scans come in parts")
+    angles = read_view_angles(section, views // len(heights), bool(feed))
+    pitch = section.length("pitch")
     source, detector = (None, None) if kind == "parallel" else _distances(section)
     if curved and columns * pitch >= math.pi * (detector or 0):
         raise section.error("pitch", "the curved detector spans over 180 deg; check the units")
@@ -53,21 +61,30 @@ def read_geometry(section: Section, views: int) -> Geometry:
     plane = angles, columns, pitch, offset, reverse, source, detector, curved
     if rows is None:
         return Geometry(*plane)
+    cone = ConeGeometry(
+        *plane,
+        rows=rows,
+        row_pitch=section.length("row_pitch", pitch),
+        row_offset=_row_offset(section, rows),
+        reverse_rows=section.flag("reverse_rows"),
+        tilt=_tilt(section),
+        feed=feed if angles[-1] > angles[0] else -feed,
+        height=heights[0],
+    )
+    return VectorGeometry.stacked(cone, heights) if len(heights) > 1 else cone
+
+
+def _tilt(section: Section) -> float:
     tilt = 0.0 if section.is_auto("tilt") else section.quantity("tilt", ANGLE, 0.0)
     if abs(tilt) > _LARGEST_TILT:
         raise section.error(
             "tilt", 'is over 30 deg; for a detector on its side, swap "row" and "column" in axes'
         )
-    return ConeGeometry(
-        *plane,
-        rows=rows,
-        row_pitch=section.length("row_pitch", pitch),
-        row_offset=_within(section, "row_offset", 4 * rows, "is far beyond the detector's rows"),
-        reverse_rows=section.flag("reverse_rows"),
-        tilt=tilt,
-        feed=feed if angles[-1] > angles[0] else -feed,
-        height=section.quantity("height", LENGTH, 0.0),
-    )
+    return tilt
+
+
+def _row_offset(section: Section, rows: int) -> float:
+    return _within(section, "row_offset", 4 * rows, "is far beyond the detector's rows")
 
 
 def _distances(section: Section) -> tuple[float, float]:
@@ -95,7 +112,7 @@ def _within(section: Section, key: str, most: float, problem: str) -> float:
 
 
 def _from_vectors(section: Section, shape: tuple[int, int, int], curved: bool) -> Geometry:
-    section.forbid(BUILT_FROM, "the vectors already say this")
+    section.forbid(BUILT_FROM, "the vectors already say this; leave it out")
     table = section.table("vectors", "vectors", shorthand="file")
     unit, array = table.unit("unit", LENGTH), open_array(table)
     if array.shape not in ((shape[0], 12), (shape[0], 4, 3)):
@@ -113,4 +130,6 @@ def _from_vectors(section: Section, shape: tuple[int, int, int], curved: bool) -
         geometry = VectorGeometry.of(vectors, *shape[1:], curved)
     if np.ptp(geometry.angles) < math.radians(15):
         raise table.error("", "the source must turn about the z axis")
-    return geometry
+    return geometry.moved(
+        _offset(section, shape[1]), _row_offset(section, shape[2]), _tilt(section)
+    )

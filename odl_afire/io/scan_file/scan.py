@@ -1,5 +1,6 @@
 """Loading a scan file."""
 
+import logging
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,8 @@ from .. import limits
 from ..sections import Section
 from .acquisition import read_acquisition
 from .alignment import estimate_alignment
-from .channels import ChannelTables, channel_tables, read_channels
+from .calibration import on_cells_of, read_calibration
+from .channels import ChannelTables, channel_tables, read_channels, refuse_unused
 from .cone import ConeGeometry
 from .document import read_document
 from .extent import read_grid, read_stack, read_volume
@@ -16,7 +18,9 @@ from .geometry import Grid
 from .loaded import Scan
 from .materials import read_contents, read_materials
 from .model import Channel, Model
-from .solver import read_calibration, read_solver
+from .solver import read_solver
+
+_log = logging.getLogger(__name__)
 
 
 def load_scan(path: str | os.PathLike, *, calibration: str | os.PathLike | None = None) -> Scan:
@@ -73,11 +77,16 @@ def _interpret(path: Path, top: Section) -> Scan:
     scan = Scan(
         path, top.values, slices, model, tuple(projections), contents, acquisition, reference
     )
+    refuse_unused(top, tables)
 
     # Only now that the sizes are known to be sound are any projections read.
     channels = [_aligned(scan, number, table) for number, table in enumerate(tables)]
     model = replace(model, channels=tuple(channels), grid=_extent(top, channels, stored_slices)[0])
     _require_memory(model)
+    if model.calibration is not None:
+        with top.blame("calibration"):
+            calibration = on_cells_of(model, scan.projections, model.calibration)
+        model = replace(model, calibration=calibration)
     return replace(scan, model=model)
 
 
@@ -103,6 +112,7 @@ def _aligned(scan: Scan, number: int, table: ChannelTables) -> Channel:
     wanted = [key for key in ("offset", "tilt") if table.geometry.is_auto(key)]
     if not wanted:
         return channel
+    _log.info("finding the axis of %s", channel.name)
     with table.geometry.blame(wanted[0]):
-        found = estimate_alignment(scan, number)
-    return replace(channel, geometry=replace(channel.geometry, **{k: found[k] for k in wanted}))
+        found = estimate_alignment(scan, number, wanted)
+    return replace(channel, geometry=channel.geometry.aligned(found))

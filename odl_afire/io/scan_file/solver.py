@@ -1,4 +1,4 @@
-"""Interpreting [solver] and `calibration`: the arguments of `reconstruct`."""
+"""Interpreting [solver]: the arguments of `reconstruct`."""
 
 from typing import Any
 
@@ -19,14 +19,14 @@ def read_solver(solver: Section) -> dict[str, Any]:
     else:
         solver.forbid("smoothing", 'scales only regularization = "auto"')
         options["regularization"] = solver.number("regularization", least=0)
-    if solver.values.get("corrections", True) is not True:
-        options["corrections"] = _corrections(solver)
+    if "corrections" in solver and (corrections := _corrections(solver)) is not True:
+        options["corrections"] = corrections
     return options
 
 
 def _corrections(solver: Section) -> bool | dict[str, bool]:
-    if solver.values["corrections"] is False:
-        return False
+    if isinstance(solver.values["corrections"], bool):
+        return solver.flag("corrections")
     from ...reconstruction.corrections import CORRECTIONS
 
     solver.get("corrections", dict, "true, false, or a table such as { rings = false }")
@@ -35,15 +35,3 @@ def _corrections(solver: Section) -> bool | dict[str, bool]:
         if name not in CORRECTIONS:
             raise table.error(name, f"unknown correction; {suggest(name, CORRECTIONS)}")
     return {name: table.flag(name) for name in table.values}
-
-
-def read_calibration(top: Section) -> Any:
-    """Load the `Calibration` that the file names, if any."""
-    if "calibration" not in top:
-        return None
-    from ... import calibration
-
-    if not (path := top.path("calibration")).is_file():
-        raise top.error("calibration", f"there is no file {path}; 'odl-afire calibrate' writes it")
-    with top.blame("calibration"):
-        return calibration.Calibration.load(path)

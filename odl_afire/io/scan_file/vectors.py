@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -72,8 +74,63 @@ class VectorGeometry(ConeGeometry):
             vectors=vectors,
         )
 
+    @classmethod
+    def stacked(cls, circle: ConeGeometry, heights: Sequence[float]) -> VectorGeometry:
+        """Describe a circular scan that is repeated with the source at each of some heights."""
+        near, far = circle.source_to_axis or 0.0, circle.source_to_detector or 0.0
+        across, up = np.where(circle.flips, -1, 1) * (circle.pitch, circle.row_pitch)
+        at_rest = np.array([[0, -near, 0], [0, far - near, 0], [across, 0, 0], [0, 0, up]])
+        turned = _turned(at_rest, np.array([0, 0, 1]), circle.angles[:, None, None])
+        lift = np.array([[0, 0, 1], [0, 0, 1], [0, 0, 0], [0, 0, 0]])
+        vectors = np.concatenate([turned + height * lift for height in heights])
+        centred = cls.of(vectors, circle.columns, circle.rows, circle.curved)
+        return centred.moved(circle.offset, circle.row_offset, circle.tilt)
+
     def source_heights(self) -> np.ndarray:
         return self.vectors[:, 0, 2]
+
+    def circles(self) -> list[range]:
+        heights = self.source_heights()
+        ends = [0, *(np.flatnonzero(np.diff(heights)) + 1).tolist(), len(heights)]
+        runs = [range(*pair) for pair in pairwise(ends)]
+        if all(np.ptp(self.angles[as_slice(run)]) > np.pi / 2 for run in runs):
+            return runs
+        return super().circles()
+
+    def moved(self, columns: Any = 0.0, rows: float = 0.0, tilt: Any = 0.0) -> VectorGeometry:
+        """Add to the offsets and the tilt. `columns` and `tilt` may have a value for each view."""
+        if not (np.any(columns) or rows or np.any(tilt)):
+            return self
+        source, middle, across, up = self.vectors.swapaxes(0, 1)
+        outward, tilt = _unit(source * [1, 1, 0]), np.reshape(tilt, (-1, 1))
+        ray, across, up = (_turned(each, outward, tilt) for each in (middle - source, across, up))
+        vectors = np.stack([source, source + ray, across, up], axis=1)
+        vectors = self._shifted(vectors, np.reshape(columns, (-1, 1)), rows)
+        return self.of(vectors, self.columns, self.rows, self.curved)
+
+    def aligned(self, found: Sequence[dict[str, float]]) -> VectorGeometry:
+        """Move each circle's detector so that its median offset and tilt are those found."""
+
+        def changes(key: str, now: np.ndarray) -> np.ndarray:
+            change = np.zeros(len(now))
+            for views, values in zip(map(as_slice, circles), found, strict=True):
+                change[views] = values[key] - np.median(now[views]) if key in values else 0
+            return change
+
+        circles = self.circles() or [range(len(self.angles))]
+        source, _, across, _ = self.vectors.swapaxes(0, 1)
+        tangent = np.cross([0, 0, 1], _unit(source * [1, 1, 0]))
+        tilts = np.arctan(across[:, 2] / (across * tangent).sum(1))
+        upright = self.moved(tilt=changes("tilt", tilts))
+        return upright.moved(columns=changes("offset", upright._offsets()))
+
+    def _offsets(self) -> np.ndarray:
+        """In each view, the columns from where the ray through the axis lands to the middle."""
+        source, middle, across, up = self.vectors.swapaxes(0, 1)
+        basis = np.stack([across, up, source * [1, 1, 0]], axis=-1)
+        offsets = np.linalg.solve(basis, (middle - source)[..., None])[:, 0, 0]
+        step = self.pitch / (self.source_to_detector or 1)
+        return np.arctan(offsets * step) / step if self.curved else offsets
 
     def to_odl(self, views: slice = ALL) -> Any:
         from ...projector import vector_geometry
@@ -82,20 +139,24 @@ class VectorGeometry(ConeGeometry):
         return vector_geometry(vectors, self.columns, self.rows, curved=self.curved)
 
     def select(self, part: Selection) -> Self:
-        source, middle, across, up = self.vectors[as_slice(part.views)].swapaxes(0, 1)
-        moved = shift(part.columns, self.columns)
+        moves = shift(part.columns, self.columns), shift(part.rows, self.rows)
+        vectors = self._shifted(self.vectors[as_slice(part.views)], *moves)
+        vectors[:, 2:] *= [[part.columns.step], [part.rows.step]]
+        return replace(super().select(part), vectors=vectors)
+
+    def _shifted(self, vectors: np.ndarray, columns: Any, rows: float) -> np.ndarray:
+        """Some views' vectors with the detector's middle so many cells further on."""
+        source, middle, across, up = vectors.swapaxes(0, 1)
         if self.curved:  # along the arc, which turns the step too
             pitch, axis = np.linalg.norm(across, axis=1, keepdims=True), _unit(up)
             outward = middle - source - ((middle - source) * axis).sum(1, keepdims=True) * axis
             radius = np.linalg.norm(outward, axis=1, keepdims=True)
-            cos, sin = np.cos(moved * pitch / radius), np.sin(moved * pitch / radius)
+            cos, sin = np.cos(columns * pitch / radius), np.sin(columns * pitch / radius)
             middle = middle + (cos - 1) * outward + sin * radius * across / pitch
             across = cos * across - sin * pitch * outward / radius
         else:
-            middle = middle + moved * across
-        middle = middle + shift(part.rows, self.rows) * up
-        vectors = np.stack([source, middle, across * part.columns.step, up * part.rows.step], 1)
-        return replace(super().select(part), vectors=vectors)
+            middle = middle + columns * across
+        return np.stack([source, middle + rows * up, across, up], axis=1)
 
     def _upright(self) -> np.ndarray:
         """The vectors of the cells in ODL's order."""
@@ -115,3 +176,9 @@ class VectorGeometry(ConeGeometry):
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _turned(vectors: np.ndarray, axis: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """Turn vectors about a unit vector, by Rodrigues' formula."""
+    along = (vectors * axis).sum(-1, keepdims=True) * axis
+    return along + (vectors - along) * np.cos(angle) + np.cross(axis, vectors) * np.sin(angle)

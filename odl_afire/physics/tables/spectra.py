@@ -1,6 +1,7 @@
 """Interpret a table as a spectrum."""
 
 import re
+from dataclasses import replace
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -26,6 +27,8 @@ def interpret_spectrum(
         raise ValueError(f"per must be 'keV' or 'bin', got {per!r}")
     if _is_gate(table) and unit in (None, "MeV"):
         return _interpret_gate(table)
+    if unit in (None, "MeV") and (settings := _egsnrc_settings(table)):
+        return _interpret_egsnrc(table, *settings)
     if column is None:
         table.require_column(_COUNTS)
     axis = find_energy_column(table, energy_column)
@@ -85,18 +88,44 @@ def _is_gate(table: Table) -> bool:
 
 def _interpret_gate(table: Table) -> Floats:
     """Mode 1 lists lines, 2 a histogram's heights at its upper edges, and 3 points to join."""
-    (mode, lowest), rows = table.values[0], table.rows(slice(1, None))
+    mode, lowest = table.values[0]
+    return _from_mev(table.rows(slice(1, None)), lowest, ("lines", "bins", "points")[int(mode) - 1])
+
+
+def _from_mev(rows: Table, lowest: float, form: str) -> Floats:
+    """Read "lines", "points" to join, or the heights of "bins" at their upper edges."""
     energies, counts = rows.values.T
     rows.require(np.isfinite(counts) & (counts >= 0), "has a negative or undefined count")
-    if mode == 2:
+    rows.require(np.diff(energies, prepend=-np.inf) > 0, "has an energy that does not rise")
+    if form == "bins":
         widths = np.diff(energies, prepend=lowest)
         energies, counts = energies - widths / 2, counts * widths
-    elif mode == 3:
+    elif form == "points":
         ends = np.pad(energies, 1, mode="edge")
         counts = counts * (ends[2:] - ends[:-2]) / 2
     if not counts.any():
         raise ValueError("the spectrum is empty")
     return np.array([1e3 * energies, counts / counts.sum()])
+
+
+def _egsnrc_settings(table: Table) -> tuple[float, int] | None:
+    """Read EGSnrc's line above the rows: their number, the lowest energy in MeV, and a mode."""
+    line = table.header[-1].strip(" \t,") if table.header else ""
+    match = re.fullmatch(r"(\d+)[ \t,]+(\d*\.?\d*(?<=[\d.])(?:[eE][-+]?\d+)?)[ \t,]+([0-3])", line)
+    if not match or table.values.shape[1] != 2 or float(match[2]) > table.values[0, 0]:
+        return None
+    if int(match[1]) != len(table.values):
+        raise ValueError(f"the file announces {match[1]} rows but has {len(table.values)}")
+    return float(match[2]), int(match[3])
+
+
+def _interpret_egsnrc(table: Table, lowest: float, mode: int) -> Floats:
+    """Modes 0 and 1 list bins by their tops, with totals or densities. 2 has lines, 3 points."""
+    counts = table.values[:, 1]
+    if mode == 0:
+        counts = counts / np.maximum(np.diff(table.values[:, 0], prepend=lowest), 1e-12)
+    densities = replace(table, values=np.column_stack([table.values[:, 0], counts]))
+    return _from_mev(densities, lowest, ("bins", "bins", "lines", "points")[mode])
 
 
 def _has_bin_edges(table: Table, axis: int) -> bool:

@@ -169,6 +169,11 @@ def _find_table(lines: list[str], dialect: Dialect, min_columns: int, guessing: 
         return Table(values.T, np.full(len(numeric), found[0] + 1), header, names, is_in_rows=True)
 
     headings, unfilled = _headings(header, dialect, len(kinds)), []
+    ends = {lines[i].rstrip(" ")[-1] for i in found}
+    if dialect.delimiter == " " and len(kinds) == 1 and ends in ({","}, {";"}, {"\t"}):
+        # One number and a delimiter on each line: a column that has a heading may be empty.
+        dialect = Dialect(ends.pop(), dialect.decimal)
+        filled, headings = filled_cells(lines, found, dialect), _headings(header, dialect, 1)
     if header and not any(headings) and sum(filled) == len(kinds):
         cells = header[-1].lstrip("#%!/ ")
         names = (

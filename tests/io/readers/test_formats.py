@@ -218,3 +218,112 @@ def test_imagejs_calibration_is_not_passed_over_in_silence(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", VALUES.astype("u2"), imagej=True, metadata=signed)
     with pytest.warns(UserWarning, match="ImageJ calibration"):
         opened(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_missing_zarr_chunk_is_named_and_the_others_are_read(tmp_path, version):
+    path = tmp_path / "a.zarr"
+    zarr.create_array(path, data=VALUES, chunks=(5, 2, 7), zarr_format=version)
+    key = "c/0/1/0" if version == 3 else "0.1.0"
+    (path / key).unlink()
+    with pytest.warns(UserWarning, match=key):
+        array = opened(path)
+    np.testing.assert_array_equal(array[:, 4, :], VALUES[:, 4])
+    with pytest.raises(ValueError, match=key):
+        array[:, 1:3, :]
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("place", [0, 1, 5])
+def test_a_tiffs_thumbnail_is_no_view(tmp_path, place, compression):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        pages = list(VALUES.astype("u2"))
+        pages.insert(place, np.zeros((2, 3), "u1"))
+        for page in pages:
+            file.write(
+                page, subfiletype=int(len(page) == 2), metadata=None, compression=compression
+            )
+    assert_reads(tmp_path / "a.tif", VALUES)
+
+
+def test_an_ome_tiff_in_many_files(tmp_path):
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="p{z}.ome.tif">urn:uuid:{z}</UUID>'
+        "</TiffData>"
+        for z in range(5)
+    )
+    for z, page in enumerate(VALUES.astype("u2")):
+        xml = (
+            f'<?xml version="1.0"?><OME UUID="urn:uuid:{z}"><Image><Pixels Type="uint16" SizeX="7" '
+            f'DimensionOrder="XYZCT" SizeY="6" SizeZ="5" SizeC="1" SizeT="1">{planes}</Pixels>'
+            "</Image></OME>"
+        )
+        tifffile.imwrite(
+            tmp_path / f"p{z}.ome.tif", page, description=xml, metadata=None, ome=False
+        )
+    assert_reads(tmp_path / "p*.ome.tif", VALUES)
+
+
+@pytest.mark.parametrize("kept", [0.5, 0.95])
+@pytest.mark.parametrize("name", ["page.tif", "pages.tif", "packed.tif", "a.npy", "a.mha"])
+def test_a_file_that_is_cut_short_says_so(tmp_path, name, kept):
+    path, values = tmp_path / name, VALUES.astype("u8")
+    if name.endswith("tif"):
+        with tifffile.TiffWriter(path) as file:
+            for page in [values.reshape(-1, 7)] if name == "page.tif" else values:
+                file.write(page, metadata=None, compression="zlib" if "packed" in name else None)
+    elif name == "a.npy":
+        np.save(path, values)
+    else:
+        pytest.importorskip("SimpleITK").WriteImage(
+            pytest.importorskip("SimpleITK").GetImageFromArray(values), path
+        )
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(ValueError, match="is cut short"):
+        opened(path).table()
+
+
+@pytest.mark.parametrize("end", [b"", b"\n", b"\r\n"])
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "ElementByteOrderMSB = T",
+        "BinaryDataByteOrderMSB = False\nElementByteOrderMSB = True",
+        "ElementByteOrderMSB = False\nBinaryDataByteOrderMSB = true",
+    ],
+)
+def test_a_metaimage_reads_as_itk_reads_it(tmp_path, lines, end):
+    itk, path = pytest.importorskip("SimpleITK"), tmp_path / "a.mha"
+    header = f"NDims = 3\nDimSize = 7 6 5\nElementType = MET_USHORT\n{lines}\n"
+    path.write_bytes(
+        f"{header}ElementDataFile = LOCAL\n".encode() + VALUES.astype("u2").tobytes() + end
+    )
+    assert_reads(path, itk.GetArrayFromImage(itk.ReadImage(path)))
+
+
+def test_a_line_break_may_follow_packed_values_but_no_further_rows(tmp_path):
+    header = "NRRD0004\ntype: uint16\nsizes: 7 6 {}\nendian: little\nencoding: {}\n\n"
+    body, path = VALUES.astype("<u2").tobytes(), tmp_path / "a.nrrd"
+    path.write_bytes(header.format(5, "gzip").encode() + gzip.compress(body) + b"\n")
+    assert_reads(path, VALUES)
+    path.write_bytes(header.format(4, "raw").encode() + body)
+    with pytest.raises(ValueError, match="84 bytes more.*correct the sizes"):
+        opened(path)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_dicom_values_that_fall_with_the_dose_are_turned_round(tmp_path, sign):
+    tags = {"PixelIntensityRelationship": "LIN", "PixelIntensityRelationshipSign": sign}
+    stored = VALUES if sign > 0 else 2**16 - 1 - VALUES
+    write_dicom(tmp_path / "a.dcm", stored.astype("u2"), **tags)
+    assert_reads(tmp_path / "a.dcm", VALUES)
+
+
+def test_a_list_of_files_is_joined_after_the_frames_of_each_are_chosen(tmp_path):
+    np.save(tmp_path / "a", VALUES)
+    np.save(tmp_path / "b", -VALUES)
+    joined = np.concatenate([VALUES[1:4], -VALUES[1:4]])
+    assert_reads(tmp_path / "a.npy", joined, file=["a.npy", "b.npy"], frames=[1, 3])
+    np.save(tmp_path / "b", VALUES[1:])
+    with pytest.raises(ValueError, match="parts of one shape"):
+        opened(tmp_path / "a.npy", file=["a.npy", "b.npy"])

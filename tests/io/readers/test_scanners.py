@@ -25,12 +25,14 @@ def scan_of(file, /, edits=(), **filled):
     out = file.parent / "scan.toml"
     init_scan([file], out, materials=["water"])
     text = re.sub(
-        r'(\w+) = "FILL IN[^"]*"', lambda m: f"{m[1]} = {(FILLED | filled)[m[1]]}", out.read_text()
+        r'(\w+) = "FILL IN[^"]*"',
+        lambda m: f"{m[1]} = {(FILLED | filled)[m[1]]}",
+        out.read_text("utf-8"),
     )
     for old, new in edits:
         assert old in text
         text = text.replace(old, new)
-    out.write_text(text)
+    out.write_text(text, "utf-8")
     return load_scan(out)
 
 
@@ -82,13 +84,30 @@ def test_nikons_logged_angles(tmp_path, name, header, row):
     assert_rays_explain_data(scan_of(write_nikon(tmp_path, SKEWED, 25 + uneven)), SLANT)
 
 
-@pytest.mark.parametrize(("direction", "sign"), [("CC", 1), ("CW", -1)])
-def test_bruker(tmp_path, direction, sign):
+def test_a_nikon_axis_at_exactly_zero_is_found_from_the_data(tmp_path):
+    bench, degrees = Bench(columns=48, pitch=2.0, axis_x=1.3), np.arange(60) * 6.0
+    scan = scan_of(write_nikon(tmp_path, bench, degrees, ObjectOffsetX=0))
+    assert_rays_explain_data(scan, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("試料", "cp932"), ("образец", "cp1251"), ("样品", "gbk"), ("시료", "cp949")],
+)
+def test_a_name_in_a_windows_code_page_finds_its_pictures(tmp_path, name, encoding):
+    file = write_nikon(tmp_path, SKEWED, TURN, name=name)
+    file.write_bytes(file.read_text("utf-8").encode(encoding))
+    assert_rays_explain_data(scan_of(file), SLANT)
+
+
+def write_bruker(folder, prefix, sign=1, lift=0.0, keys=()):
+    """Write one scan with the object `lift` mm higher on the stage."""
     bench = Bench(detector_z=-2.5 * 4)  # so the source faces the tenth row from the bottom
-    write_pictures(tmp_path, "a~00{:08}.tif", 0, np.exp(-shadow(*bench.rays(sign * TURN))))
-    write_pictures(tmp_path, "a~00_arc.tif", 0, np.ones((1, 14, 24)))
+    rays = [points - [0, 0, lift] for points in bench.rays(sign * TURN)]
+    write_pictures(folder, prefix + "{:08}.tif", 0, np.exp(-shadow(*rays)))
+    write_pictures(folder, prefix + "_arc.tif", 0, np.ones((1, 14, 24)))
     acquisition = {
-        "Filename Prefix": "a~00",
+        "Filename Prefix": prefix,
         "Number Of Files": "  20",
         "Number Of Rows": 14,
         "Number Of Columns": 24,
@@ -100,12 +119,50 @@ def test_bruker(tmp_path, direction, sign):
         "Reference Intensity": WHITE,
         "Flat Field Correction": "ON",
         "Rotation Step (deg)": "18.000",
-        "Rotation Direction": direction,
+        "Rotation Direction": "CC" if sign > 0 else "CW",
         "Filter": "Al 0.5 + Cu 38um",
     }
-    scan = scan_of(write_ini(tmp_path / "a.log", {"Acquisition": acquisition}), [('"auto"', "0")])
+    return write_ini(folder / f"{prefix}.log", {"Acquisition": acquisition | dict(keys)})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_bruker(tmp_path, sign):
+    scan = scan_of(write_bruker(tmp_path, "a", sign), [('"auto"', "0")])
     assert_rays_explain_data(scan)
     assert scan.acquisition[0]["filters"] == pytest.approx({"Al": 0.5, "Cu": 0.038})
+
+
+def test_a_bruker_camera_in_two_places_has_the_pictures_width(tmp_path):
+    keys = {"Number Of Columns": 13, "Number Of Horizontal Offset Positions": 2}
+    assert_rays_explain_data(scan_of(write_bruker(tmp_path, "a", keys=keys), [('"auto"', "0")]))
+
+
+@pytest.mark.parametrize("stage", [1, -1, None], ids=["rises", "sinks", "is not logged"])
+def test_brukers_connected_scans_are_one_volume(tmp_path, stage):
+    lifts = [0, 10, 20] if stage else [0, 10]
+    for part, lift in enumerate(lifts):
+        position = stage and f"{30 + stage * lift:.3f} mm"
+        keys = {"Number of connected scans": len(lifts), "Scanning position": position}
+        write_bruker(tmp_path / "scan", f"a~{part:02}", lift=lift, keys=keys)
+    shutil.copy(tmp_path / "scan/a~00.log", tmp_path / "scan/a.log")
+    scan = scan_of(tmp_path / "scan", [('"auto"', "0")])
+    assert scan.model.channels[0].geometry.shape[0] == 20 * len(lifts)
+    assert_rays_explain_data(scan)
+    assert np.ptp(scan.model.grid.ends()) == pytest.approx(14 / 6 + lifts[-1] / 10, abs=0.17)
+    assert "height" not in read_scanner_file(tmp_path / "scan/a~01.log").geometry
+
+
+def test_what_a_phoenix_file_says_of_its_path_and_axis(tmp_path):
+    def read(**more):
+        sections = {"Geometry": {"FDD": 360, "FOD": 150, "cx": 11.5, "CalibValue": 0}}
+        return read_scanner_file(
+            write_ini(tmp_path / "a.pca", sections | {"Image": {"DimX": 24}} | more)
+        )
+
+    assert read().geometry["offset"][0] == "auto"
+    assert "multiscan in 3 parts" in read(Multiscan={"Active": 1, "NrScans": 3}).notes[0]
+    with pytest.raises(ValueError, match="is a helical scan"):
+        read(Helixscan={"Active": 1})
 
 
 @pytest.mark.parametrize("logged", [False, True])
@@ -260,20 +317,64 @@ def with_unit(file, name, value, unit):
     file[name].attrs["units"] = unit
 
 
-def test_data_exchange_with_sinograms_first(tmp_path):
+@pytest.mark.parametrize(
+    ("frames", "order"), [((3, 5), None), ((5, 3), None), ((3, 3), "theta_white:y:x")]
+)
+def test_data_exchange_with_sinograms_first(tmp_path, frames, order):
     integrals, counts = parallel_counts()
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["exchange/data"] = counts.swapaxes(0, 1)
         file["exchange/data"].attrs["axes"] = "y:theta:x"
-        file["exchange/data_white"] = np.full((3, 5, 32), 1000.0)
-        file["exchange/data_dark"] = np.full((3, 5, 32), 100.0)
+        file["exchange/data_white"] = np.full((*frames, 32), 1000.0)
+        file["exchange/data_dark"] = np.full((*frames, 32), 100.0)
+        if order:
+            file["exchange/data_white"][:] += np.reshape([-50, 0, 50], (3, 1, 1))
+            file["exchange/data_white"].attrs["axes"] = order
         with_unit(file, "exchange/theta", np.radians(HALF_TURN), "rad")
         with_unit(file, "measurement/instrument/objective/resolution", [1250], "microns")
         with_unit(file, "measurement/instrument/monochromator/energy", 25_000, "eV")
     assert_parallel_scan(scan_of(tmp_path / "a.h5", [('"auto"', "-2")]), integrals)
 
 
-def test_nxtomo_with_flats_between_its_views(tmp_path):
+def test_dropped_frames_are_refused_with_both_counts(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["exchange/data"], file["exchange/theta"] = parallel_counts()[1][2:], HALF_TURN
+    with pytest.raises(ValueError, match="28 frames.*30 entries"):
+        read_scanner_file(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize(
+    ("frame", "turned", "flips"),
+    [
+        ("McStas", "x", (False, True)),
+        ("McStas", "y", (True, False)),
+        ("McStas", "z", (True, True)),
+        (None, "y", (False, True)),
+        (None, "z", (True, False)),
+        (None, "x_flipped", (True, False)),
+    ],
+)
+def test_nxtomos_detector_flips(tmp_path, frame, turned, flips):
+    with h5py.File(tmp_path / "a.nx", "w") as file:
+        detector = file.create_group("entry/instrument/detector")
+        detector["image_key"], detector["data"] = np.zeros(30), parallel_counts()[1]
+        with_unit(detector, "x_pixel_size", 1, "mm")
+        if frame:
+            file["entry"].attrs["NeXus_Coordinate_System"] = frame
+        if turned in "xyz":
+            with_unit(detector, "transformations/r", 180, "degree")
+            vector = [int(axis == turned) for axis in "xyz"]
+            detector["transformations/r"].attrs.update(
+                transformation_type="rotation", vector=vector
+            )
+        else:
+            detector[turned] = True
+    record = read_scanner_file(tmp_path / "a.nx")
+    assert ("reverse_columns" in record.geometry, record.volume["spacing"][0] == "1000 um") == flips
+
+
+@pytest.mark.parametrize("definition", ["NXtomo", "NXstxm"])
+def test_nxtomo_with_flats_between_its_views(tmp_path, definition):
     integrals, counts = parallel_counts()
     keys = np.array([2, 1, *[0] * 12, 1, 3, *[0] * 18, 1])
     stack = np.zeros((len(keys), 3, 32))
@@ -283,7 +384,7 @@ def test_nxtomo_with_flats_between_its_views(tmp_path):
     angles[keys == 0] = HALF_TURN
     with h5py.File(tmp_path / "a.nx", "w") as file:
         entry = file.create_group("entry0000")
-        entry["definition"], entry["sample/rotation_angle"] = "NXtomo", angles
+        entry["definition"], entry["sample/rotation_angle"] = definition, angles
         entry["instrument/detector/data"], entry["instrument/detector/image_key"] = stack, keys
         with_unit(entry, "instrument/detector/x_pixel_size", 1.25e-3, "m")
         with_unit(entry, "beam/incident_energy", 25, "keV")

@@ -32,7 +32,8 @@ def load(folder, data="low.npy", spectrum=None, **tables):
 def test_a_channel_overrides_a_shared_alternative(tmp_path):
     np.savetxt(tmp_path / "angles.txt", -np.degrees(ANGLES))
     own = [{"angles": "angles.txt", "axis_to_detector": "5 cm"}, {"type": "parallel"}]
-    model = load_scan(write_scan(tmp_path, [{"geometry": each} for each in own])).model
+    with pytest.warns(UserWarning, match="geometry.source_to_detector has no effect"):
+        model = load_scan(write_scan(tmp_path, [{"geometry": each} for each in own])).model
     fan, parallel = (channel.geometry for channel in model.channels)
     np.testing.assert_allclose(fan.angles, -ANGLES)
     assert (fan.source_to_detector, parallel.source_to_detector) == (25, None)

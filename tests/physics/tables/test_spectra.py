@@ -146,3 +146,14 @@ def test_gates_lines_histogram_and_curve(write, first, energies, weights):
     spectrum = Spectrum.from_file(write(first, [(0.04, 1), (0.05, 2), (0.08, 1)]))
     assert spectrum.energies == pytest.approx(energies)
     assert spectrum.weights == pytest.approx(np.divide(weights, sum(weights)))
+
+
+@pytest.mark.parametrize(
+    ("mode", "energies", "weights"),
+    [(0, [25, 40, 55], [1, 2, 1]), (1, [25, 40, 55], [1, 4, 1]), (2, [30, 50, 60], [1, 2, 1])],
+)
+def test_egsnrc_lists_the_tops_of_its_bins(tmp_path, mode, energies, weights):
+    (tmp_path / "a.spectrum").write_text(f"a tube\n3, 0.020, {mode}\n0.03,1\n0.05,2\n0.06,1\n")
+    spectrum = Spectrum.from_file(tmp_path / "a.spectrum")
+    np.testing.assert_allclose(spectrum.energies, energies)
+    np.testing.assert_allclose(spectrum.weights, np.divide(weights, sum(weights)))

@@ -69,6 +69,14 @@ def array_format(path: Path) -> str | None:
     return next((name for name, ends in _SUFFIXES.items() if path.suffix.lower() in ends), None)
 
 
+def open_picture_file(path: Path) -> StoredArray:
+    """Open a file in any of the formats that hold one array."""
+    with reading(path):
+        if (kind := array_format(path)) not in SINGLE:
+            raise ValueError(f"{path} is not a picture")
+        return SINGLE[kind](path)
+
+
 def _holds_arrays(path: Path) -> bool:
     """Tell an .npz from a spreadsheet, which is a zip archive too."""
     with zipfile.ZipFile(path) as archive:

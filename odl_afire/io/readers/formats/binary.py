@@ -16,6 +16,16 @@ from ..arrays import Index, StoredArray
 _BLOCK_BYTES = 2**16
 
 
+def cut_short(path: Path) -> ValueError:
+    return ValueError(f"{path} is cut short, at {path.stat().st_size} bytes; copy it again")
+
+
+def require_bytes(path: Path, size: int) -> None:
+    """Refuse a file that ends before the `size` that its header promises."""
+    if path.stat().st_size < size:
+        raise cut_short(path)
+
+
 def open_raw(
     path: Path, dtype: np.dtype, shape: tuple[int, ...], header_bytes: int = 0
 ) -> StoredArray:
@@ -26,6 +36,12 @@ def open_raw(
             f"{path} has {size} bytes, but {dtype.name} of shape {shape} after {header_bytes} "
             f"header bytes makes {expected}; check dtype, shape and header_bytes"
         )
+    return mapped(path, dtype, shape, header_bytes)
+
+
+def mapped(path: Path, dtype: np.dtype, shape: tuple[int, ...], header_bytes: int) -> StoredArray:
+    """Open the values that follow a header."""
+    require_bytes(path, header_bytes + math.prod(shape) * dtype.itemsize)
     return StoredArray(
         str(path), shape, dtype, lambda i: np.memmap(path, dtype, "r", header_bytes, shape)[i]
     )
@@ -42,7 +58,8 @@ def open_compressed(
         with path.open("rb") as file:
             file.seek(header_bytes)
             while target.tell() <= size and (block := file.read(_BLOCK_BYTES)):
-                while block:
+                # A line break may follow the packed values.
+                while block and not (stream.eof and target.tell() == size and not block.strip()):
                     stream = decompressor() if stream.eof else stream  # parallel packers restart
                     target.write(stream.decompress(block))
                     block = stream.unused_data

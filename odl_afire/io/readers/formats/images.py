@@ -1,7 +1,9 @@
 """TIFF, PNG, BMP and DICOM: pages or frames first, then rows from the top, then columns."""
 
 import math
+import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +11,26 @@ import numpy as np
 
 from ... import limits
 from ..arrays import Index, StoredArray, gather, in_memory
+from .binary import cut_short, mapped, require_bytes
 
 
 def open_tiff(path: Path) -> StoredArray:
+    """Open a TIFF file's own pages, without thumbnails."""
     import tifffile
 
-    with tifffile.TiffFile(path) as file:
-        series, count = file.series[0], len(file.pages)
+    with _tiff_file(path) as file:
+        _require_whole(file, path)
+        pictures = [each for each in file.series if not each.keyframe.is_reduced] or file.series
+        series, is_alone = pictures[0], len(pictures) == 1
         page_shape, dtype = series.keyframe.shape, np.dtype(series.dtype)
-        if any(other.keyframe.shape != page_shape for other in file.series):
+        if any(other.keyframe.shape != page_shape for other in pictures):
             raise ValueError(f"the pages of {path} differ in shape")
-        shape = series.shape if len(file.series) == 1 else (count, *page_shape)
-        offset = series.dataoffset if len(file.series) == 1 else None
+        pages = np.arange(len(file.pages))
+        if len(pages) > math.prod(series.shape) // math.prod(page_shape):
+            reduced = [page.aspage().is_reduced for page in file.pages]
+            pages = pages if all(reduced) else np.flatnonzero(np.logical_not(reduced))
+        shape = series.shape if is_alone else (len(pages), *page_shape)
+        offset = series.dataoffset if is_alone else None
         if file.is_imagej and "cf" in (file.imagej_metadata or {}):
             warnings.warn(
                 f"the TIFF files in {path.parent} have an ImageJ calibration of their values, "
@@ -29,19 +39,41 @@ def open_tiff(path: Path) -> StoredArray:
             )
         stored = dtype.newbyteorder(file.byteorder)
     if offset is not None:
-        return StoredArray(
-            str(path), shape, dtype, lambda i: np.memmap(str(path), stored, "r", offset, shape)[i]
-        )
+        return replace(mapped(path, stored, shape, offset), dtype=dtype)
     limits.require_memory(math.prod(page_shape) * 8, f"a page of {path}", "split it")
     if shape[-len(page_shape) :] != page_shape:
-        shape = (count, *page_shape)
-    numbers = np.arange(count).reshape(shape[: -len(page_shape)])
+        shape = (len(pages), *page_shape)
+    numbers = pages.reshape(shape[: -len(page_shape)])
 
     def read(index: Index) -> np.ndarray:
         with tifffile.TiffFile(path) as file:
             return gather(numbers, lambda n, i: file.pages[n].asarray()[i], index)
 
     return StoredArray(str(path), shape, dtype, read)
+
+
+def _tiff_file(path: Path) -> Any:
+    """Open a TIFF file. One of an OME-TIFF in many files is taken alone, as a series lists all."""
+    import tifffile
+
+    file = tifffile.TiffFile(path)
+    xml = file.ome_metadata or ""
+    if "<BinaryOnly" in xml or len(set(re.findall(r'FileName="([^"]*)"', xml))) > 1:
+        file.close()
+        return tifffile.TiffFile(path, is_ome=False)
+    return file
+
+
+def _require_whole(file: Any, path: Path) -> None:
+    """Notice a file that was cut short, which would otherwise just have fewer pages."""
+    if not file.pages:
+        raise cut_short(path)
+    file.filehandle.seek(file.pages.next_page_offset)
+    link = file.filehandle.read(file.tiff.offsetsize)
+    if int.from_bytes(link, "big" if file.byteorder == ">" else "little") >= file.filehandle.size:
+        raise cut_short(path)
+    last = file.pages[-1]
+    require_bytes(path, max(map(sum, zip(last.dataoffsets, last.databytecounts)), default=0))
 
 
 def open_picture(path: Path) -> StoredArray:
@@ -79,8 +111,14 @@ def open_dicom(path: Path) -> StoredArray:
     frames = int(header.get("NumberOfFrames") or 1)
     numbers = np.arange(frames) if frames > 1 else np.array(0)
 
+    # MONOCHROME1 says only how to display the values. These two say that they fall with the dose.
+    relationship = (header.get(f"PixelIntensityRelationship{end}") for end in ("", "Sign"))
+    is_negative = tuple(relationship) == ("LIN", -1)
+
     def frame(number: int, index: Index) -> np.ndarray:
         pixels = pixel_array(path, index=number)
+        if is_negative:
+            pixels = (-1 if header.PixelRepresentation else 2**header.BitsStored - 1) - pixels
         return apply_modality_lut(pixels, _rescaling(header, number))[index]
 
     is_rescaled = "RescaleSlope" in _rescaling(header, 0)

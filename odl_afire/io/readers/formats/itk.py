@@ -15,7 +15,7 @@ import numpy as np
 
 from ....physics.tables.text import decode
 from ..arrays import StoredArray
-from .binary import open_compressed, open_raw
+from .binary import mapped, open_compressed
 
 _HEADER_BYTES = 2**20
 _METAIMAGE_TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i4", "long_long": "i8"}
@@ -57,14 +57,14 @@ def open_metaimage(path: Path) -> StoredArray:
     header = metaimage_header(path)
 
     def is_set(key: str, default: str = "false") -> bool:
-        return header.get(key, default).lower() in ("true", "1")
+        return header.get(key, default).lower().startswith(("t", "1"))
 
     code = _METAIMAGE_TYPES.get(header["elementtype"].lower().removeprefix("met_"))
     if not code or header.get("elementnumberofchannels", "1") != "1":
         raise ValueError(f"{path} must hold one real number per pixel")
     if not is_set("binarydata", "true"):
         raise ValueError(f"{path} holds its values as text; save it as binary")
-    is_big = is_set("binarydatabyteordermsb") or is_set("elementbyteordermsb")
+    is_big = is_set("binarydatabyteordermsb", header.get("elementbyteordermsb", "false"))
     dtype = np.dtype(code).newbyteorder(">" if is_big else "<")
     name = None if header["elementdatafile"].lower() == "local" else header["elementdatafile"]
     decompressor = _inflater if is_set("compresseddata") else None
@@ -117,4 +117,11 @@ def _values(
             raise ValueError(f"{header.path} skips bytes of compressed values; save it anew")
         return open_compressed(path, dtype, shape, start, decompressor)
     last = path.stat().st_size - math.prod(shape) * dtype.itemsize
-    return open_raw(path, dtype, shape, max(last, start) if skip < 0 else start + skip)
+    first = max(last, start) if skip < 0 else start + skip
+    # A line break or padding may follow, but a whole row more means that the sizes are wrong.
+    if last - first >= max(shape[-1] * dtype.itemsize, 3):
+        raise ValueError(
+            f"{path} has {last - first} bytes more than {dtype.name} of shape {shape}; correct the "
+            f"sizes or the type in the header of {header.path.name}"
+        )
+    return mapped(path, dtype, shape, first)

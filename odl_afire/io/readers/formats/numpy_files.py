@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz files. Nothing is unpickled."""
 
+import math
 import shutil
 import zipfile
 from pathlib import Path
@@ -8,14 +9,16 @@ from typing import IO, Any
 import numpy as np
 
 from ..arrays import Layout, StoredArray, choose
-from .binary import unpacked_once
+from .binary import require_bytes, unpacked_once
 
 
 def open_npy(path: Path) -> StoredArray:
     # Mapped anew for each read, so that the pages of finished slices are let go.
     with path.open("rb") as file:
-        layout = _npy_layout(file)
-    return StoredArray(str(path), *layout, lambda i: _map_npy(path)[i])
+        shape, dtype = _npy_layout(file)
+        if not dtype.hasobject:
+            require_bytes(path, file.tell() + math.prod(shape) * dtype.itemsize)
+    return StoredArray(str(path), shape, dtype, lambda i: _map_npy(path)[i])
 
 
 def _map_npy(path: Path) -> np.ndarray:

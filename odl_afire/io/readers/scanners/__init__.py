@@ -23,10 +23,11 @@ def read_scanner_file(path: Path) -> Record:
     """Read a scanner's file, or the only one in a folder. Its contents tell its format."""
     if not path.exists():
         raise ValueError(f"there is no file {path}")
-    path = _only_file(path) if path.is_dir() else path
+    is_folder = path.is_dir()
+    path = _only_file(path) if is_folder else path
     if (reader := _reader_of(path)) is None:
         raise ValueError(f"{path} is not a scanner's file that init knows; give {_KNOWN}")
-    return reader.read(path)
+    return bruker.read(path, whole=is_folder) if reader is bruker else reader.read(path)
 
 
 def _reader_of(path: Path) -> ModuleType | None:
@@ -39,14 +40,14 @@ def _reader_of(path: Path) -> ModuleType | None:
 def _only_file(folder: Path) -> Path:
     files = [f for f in sorted(folder.iterdir()) if f.suffix.lower() in _SUFFIXES and f.is_file()]
     readers = {file: _reader_of(file) for file in files if not file.name.startswith(".")}
-    found = [
-        rx_solutions.positions_file(file) if reader is rx_solutions else file
-        for file, reader in readers.items()
-        if reader
-    ]
-    if len(set(found)) > 1:
-        names = ", ".join(file.name for file in dict.fromkeys(found))
+    found: dict[object, Path] = {}  # one file for each scan
+    for file, reader in sorted(readers.items(), key=lambda item: len(item[0].name)):
+        if reader:
+            file = rx_solutions.positions_file(file) if reader is rx_solutions else file
+            found.setdefault(bruker.scan_name(file) if reader is bruker else file, file)
+    if len(found) > 1:
+        names = ", ".join(sorted(file.name for file in found.values()))
         raise ValueError(f"{folder} has several scanner files; name one of {names}")
     if not found:
         raise ValueError(f"{folder} has no scanner's file; give {_KNOWN}")
-    return found[0]
+    return found.popitem()[1]

@@ -48,13 +48,13 @@ def _measure(group: Any, names: tuple[str, ...], units: dict[str, float]) -> flo
     """Return the first of some values that is positive and has a known unit, or NaN."""
     for node in map(group.get, names):
         if getattr(node, "dtype", np.dtype(object)).kind in "fiu" and 0 < node.size < 10**6:
-            value = float(np.median(node[()])) * units.get(_unit(node), math.nan)
+            value = float(np.median(node[()])) * units.get(unit_of(node), math.nan)
             if value > 0:
                 return float(f"{value:.7g}")
     return math.nan
 
 
-def _unit(node: Any) -> str:
+def unit_of(node: Any) -> str:
     return text_of(node.attrs.get("units", node.attrs.get("unit", ""))).lower()
 
 
@@ -62,7 +62,7 @@ def angles(node: Any, views: Any, notes: list[str]) -> Table:
     """Describe the angles of some `views` of a dataset, which may be missing."""
     if node is None or node.ndim != 1 or node.size < 2:
         return {"angle_step": (quantity(math.nan, "", "the turn from view to view"), "")}
-    values, unit = node[()].astype(float)[views], _unit(node)
+    values, unit = node[()].astype(float)[views], unit_of(node)
     if not np.isfinite(values).all():
         raise ValueError(f"some angles in {node.name} are not finite")
     if unit not in ANGLE:
@@ -70,13 +70,33 @@ def angles(node: Any, views: Any, notes: list[str]) -> Table:
         notes.append(
             f"{node.name} has no unit; its span of {np.ptp(values):.4g} is taken as {unit}"
         )
-    return listed_angles(values * (ANGLE[unit] / ANGLE["deg"]), node.name)
+    # With the number of views, a frame that is lost later cannot pass either.
+    table = listed_angles(values * (ANGLE[unit] / ANGLE["deg"]), node.name)
+    return {"views": (len(values), "")} | table
+
+
+def require_one_each(frames: int, *lists: Any) -> None:
+    """Refuse lists, such as the angles, that do not have one entry for each frame."""
+    for node in lists:
+        if node is not None and node.ndim == 1 and 1 < len(node) != frames:
+            raise ValueError(
+                f"there are {frames} frames, but {node.name} has {len(node)} entries. Find out "
+                "which frames were dropped, and list the others' angles in a scan file of your own"
+            )
 
 
 def describe_beam(
-    record: Record, columns: float, pixel: tuple[float, float], energy: float, turns: Table
+    record: Record,
+    columns: float,
+    pixel: tuple[float, float],
+    energy: float,
+    turns: Table,
+    flips: tuple[bool, bool] = (False, False),
 ) -> None:
-    """Set all but the data: each row of the detector is a slice."""
+    """Set all but the data: each row of the detector is a slice.
+
+    `flips` says whether the columns, and the rows, are stored the other way round.
+    """
     record.geometry = {
         "type": ("parallel", "assumed"),
         "columns": (number(columns, "the width of a projection in pixels"), ""),
@@ -84,13 +104,20 @@ def describe_beam(
         **turns,
         "offset": ("auto", "the file does not place the axis"),
     }
-    spacing = quantity(-(pixel[1] if pixel[1] > 0 else pixel[0]), "um", "minus the pixels' height")
-    record.volume = {"spacing": (spacing, "negative, as the first row is at the top")}
+    if flips[0]:
+        record.geometry["reverse_columns"] = True, "the detector is flipped"
+    height = pixel[1] if pixel[1] > 0 else pixel[0]
+    if flips[1]:
+        spacing = quantity(height, "um", "the pixels' height"), "the first row is at the bottom"
+    else:
+        remark = "negative, as the first row is at the top"
+        spacing = quantity(-height, "um", "minus the pixels' height"), remark
+    record.volume = {"spacing": spacing}
     wanted = "the beam's energy, with its unit; or, in its place, a spectrum's file and detector"
     record.spectrum = {
         "energy": (quantity(energy, "keV", "") if energy > 0 else FILL_IN + wanted, "")
     }
     record.notes.append(
         "the beam is assumed to be parallel; the direction of rotation is not on record, so if "
-        "the slices come out mirrored, set reverse_columns = true"
+        f"the slices come out mirrored, set reverse_columns = {str(not flips[0]).lower()}"
     )

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 from . import beamline
 from .laboratory import white_level
@@ -25,17 +26,21 @@ def read(path: Path) -> Record:
     record = Record("Data Exchange", path)
     with beamline.opened(path) as file:
         data = file.get("exchange/data")
-        order = "" if data is None else beamline.text_of(data.attrs.get("axes", ""))
-        axes = [_AXES.get(name.strip(), "") for name in (order or "theta:y:x").split(":")]
+        axes = _axes(data) or ["view", "slice", "column"]
         if sorted(axes) != sorted(_AXES.values()) or (data is not None and data.ndim != 3):
             raise ValueError("exchange/data must have the three axes theta, y and x")
         if data is None:
             record.notes.append("the projections that it links to are not there yet")
+        else:
+            beamline.require_one_each(data.shape[axes.index("view")], file.get("exchange/theta"))
         record.data = {"file": (path, ""), "dataset": ("exchange/data", ""), "axes": (axes, "")}
         record.data |= white_level(math.nan, "")
         for key, name in (("flat", "exchange/data_white"), ("dark", "exchange/data_dark")):
             if name in file:
-                record.data[key] = {"dataset": name}, "its frames are averaged"
+                own = ["frame" if axis == "view" else axis for axis in _axes(file.get(name))]
+                is_named = sorted(own) == ["column", "frame", "slice"] and file[name].ndim == 3
+                table = {"dataset": name} | ({"axes": own} if is_named else {})
+                record.data[key] = table, "its frames are averaged"
 
         instrument = file.get("measurement/instrument", {})
         across, up = (beamline.microns(instrument, *(p.format(a) for p in _PIXELS)) for a in "xy")
@@ -47,3 +52,9 @@ def read(path: Path) -> Record:
             beamline.angles(file.get("exchange/theta"), slice(None), record.notes),
         )
     return record
+
+
+def _axes(node: Any) -> list[str]:
+    """Translate a dataset's attribute, such as "theta_white:y:x", if it has one."""
+    order = "" if node is None else beamline.text_of(node.attrs.get("axes", ""))
+    return [_AXES.get(name.strip().split("_")[0], "") for name in order.split(":") if name]

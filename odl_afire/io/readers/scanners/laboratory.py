@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from unicodedata import normalize
 
 from ....physics import Material
 from .record import FILL_IN, UNKNOWN_FILTERS, Record, Table, number, quantity
@@ -62,7 +63,12 @@ def find_pictures(folder: Path, prefix: str) -> dict[int, Path]:
     """Return the pictures that are named by `prefix` and a number, by their numbers."""
     fits = re.compile(rf"{re.escape(prefix)}(\d+)\.(?:tiff?|png|bmp)", re.IGNORECASE).fullmatch
     files = sorted(folder.iterdir()) if folder.is_dir() else []
-    return {int(match[1]): file for file in files if (match := fits(file.name))}
+    return {int(match[1]): file for file in files if (match := fits(normalize("NFC", file.name)))}
+
+
+def prefix_of(folder: Path, *prefixes: str) -> str:
+    """Return the first prefix that pictures have. They may have been renamed since the scan."""
+    return next((prefix for prefix in prefixes if find_pictures(folder, prefix)), prefixes[0])
 
 
 def describe_pictures(
@@ -70,6 +76,8 @@ def describe_pictures(
 ) -> None:
     """Point the data at pictures numbered from `first`, which need not be there yet."""
     found = find_pictures(folder, prefix)
+    if found and not (stem := found[min(found)].stem).lower().startswith(prefix.lower()):
+        prefix = normalize("NFD", prefix) if stem != normalize("NFC", stem) else prefix  # macOS
     widths = {len(file.stem) - len(prefix) for file in found.values()} or {digits}
     suffix = next(iter(found.values())).suffix if found else ".tif"
     counter = "?" * widths.pop() if len(widths) == 1 else "[0-9]*"

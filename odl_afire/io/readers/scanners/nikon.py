@@ -45,7 +45,8 @@ def read(path: Path) -> Record:
 
     name = file.text(_MAIN, "InputName") or file.text(_MAIN, "Name") or path.stem
     folder = path.parent / file.text(_MAIN, "InputFolderName").replace("\\", "/")
-    prefix = name + (file.text(_MAIN, "InputSeparator") or "_")
+    separator = file.text(_MAIN, "InputSeparator") or "_"
+    prefix = laboratory.prefix_of(folder, name + separator, path.stem + separator)
     digits = int(file.number(_MAIN, "InputDigits", 4))
     laboratory.describe_pictures(record, folder, prefix, views, first=1, digits=min(digits, 12))
     record.data |= laboratory.white_level(file.positive(_MAIN, "WhiteLevel"), "WhiteLevel")
@@ -120,9 +121,16 @@ def _geometry(file: Settings, views: float, notes: list[str]) -> Table:
     start, step = file.number(_MAIN, "InitialAngle", 0) - 180, file.number(_MAIN, "AngularStep")
     turns, log = _logged_turns(file, views, step, notes)
     table = panel(bench.cells, "DetectorPixelsX and Y")
+    unmeasured: Table = {}
+    if bench.aside == bench.roll == 0:
+        unmeasured = {
+            "offset": ("auto", "the file has exactly 0, so the axis was not measured"),
+            "tilt": ("auto", ""),
+        }
     if bench.is_slanted and math.isfinite(views * step):
         vectors = bench.vectors(start + (step * np.arange(views) if turns is None else turns))
-        return table | per_view(vectors, "view by view, as the detector does not face the axis")
+        table |= per_view(vectors, "view by view, as the detector does not face the axis")
+        return table | unmeasured
     if bench.is_slanted:
         notes.append("the detector's slant, from ObjectOffsetX and ObjectTilt, is left out")
 
@@ -133,16 +141,7 @@ def _geometry(file: Settings, views: float, notes: list[str]) -> Table:
     table |= (
         turning(step, start, "AngularStep") if turns is None else listed_angles(start + turns, log)
     )
-    table |= bench.alignment()
-    if bench.aside == bench.roll == 0:
-        if file.number(_MAIN, "AutomaticCentreOfRotation", 0):
-            table["offset"] = table["tilt"] = "auto", "the file leaves this to the reconstruction"
-        else:
-            notes.append(
-                "the centre of rotation is exactly 0, which often means that it was never "
-                'measured; if so, set offset = "auto" and tilt = "auto"'
-            )
-    return table
+    return table | bench.alignment() | unmeasured
 
 
 def _logged_turns(

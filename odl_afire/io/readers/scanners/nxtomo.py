@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ...sections import ANGLE
 from ..formats.hdf5 import broken_link
 from . import beamline
 from .laboratory import white_level
 from .record import Record
 
 _VIEW, _FLAT, _DARK = 0, 1, 2
+_DETECTORS = "instrument/detector", "data"
 _ENERGIES = (
     "beam/incident_energy",
     "instrument/beam/incident_energy",
@@ -30,15 +32,17 @@ def read(path: Path) -> Record:
         name, *others = _entries(file)
         if others:
             record.notes.append(f"only {name} is taken, and not {', '.join(others)}")
-        entry, dataset = file[name], f"{name}/instrument/detector/data"
-        detector = entry.get("instrument/detector", {})
+        entry = file[name]
+        group = _with_key(entry) or _DETECTORS[0]
+        detector, dataset = entry.get(group, {}), f"{name}/{group}/data"
         # The ESRF marks the views that only check the alignment in a second key.
         keys = detector.get("image_key_control", detector.get("image_key"))
         if keys is None or (keys[()] == _VIEW).sum() < 2:
-            raise ValueError(
-                f"{name}/instrument/detector needs an image_key with two or more views"
-            )
-        keys, data = keys[()], detector.get("data")
+            raise ValueError(f"{name}/{group} needs an image_key with two or more views")
+        data = detector.get("data")
+        turns = entry.get("sample/rotation_angle", entry.get("data/rotation_angle"))
+        beamline.require_one_each(len(keys if data is None else data), keys, turns)
+        keys = keys[()]
         if data is None:
             target = broken_link(detector, "data") or dataset
             record.notes.append(f"the projections are not there yet; they are expected in {target}")
@@ -63,13 +67,44 @@ def read(path: Path) -> Record:
             math.nan if data is None else data.shape[-1],
             (across, up),
             beamline.kev(entry, *_ENERGIES),
-            beamline.angles(entry.get("sample/rotation_angle"), keys == _VIEW, record.notes),
+            beamline.angles(turns, keys == _VIEW, record.notes),
+            _flips(entry, record.notes),
         )
     return record
 
 
+def _flips(entry: Any, notes: list[str]) -> tuple[bool, bool]:
+    """Whether the detector's columns, and its rows, are stored the other way round."""
+    detector = entry.get("instrument/detector", {})
+    if "transformations" not in detector:
+        across, up = (bool(np.any(detector.get(f"{axis}_flipped", False))) for axis in "xy")
+        return across, up
+    turns = []
+    for node in detector["transformations"].values():
+        if beamline.text_of(node.attrs.get("transformation_type", "")) == "rotation":
+            unit = ANGLE.get(beamline.unit_of(node), ANGLE["deg"])
+            turns.append((node, float(np.median(node[()])) * unit, node.attrs.get("vector", 0)))
+    # The nxtomo library's flips are half turns about x and y since it took up McStas's frame,
+    # with z along the beam. Before that x was along the beam, and they were about y and z.
+    frame = beamline.text_of(entry.attrs.get("NeXus_Coordinate_System", ""))
+    is_mcstas = frame == "McStas" or any(np.ravel(vector)[0] for *_, vector in turns)
+    kept = np.ones(3)  # of x, y and z: -1 if it is reversed
+    for node, angle, vector in turns:
+        if abs(np.sin(angle)) > 1e-6 or np.count_nonzero(vector) != 1:
+            notes.append(f"the detector's rotation {node.name} is not applied")
+        else:
+            kept *= np.where(vector, 1, np.cos(angle))
+    across, up = kept[:2] < 0 if is_mcstas else kept[1:] < 0
+    return bool(across), bool(up)
+
+
+def _with_key(entry: Any) -> str | None:
+    """Name the group that has an image_key."""
+    return next((group for group in _DETECTORS if f"{group}/image_key" in entry), None)
+
+
 def _entries(file: Any) -> list[str]:
-    """Name the entries and subentries that follow NXtomo."""
+    """Name the entries and subentries that follow NXtomo: by their word, or else by their keys."""
 
     def groups(parent: Any) -> list[tuple[str, Any]]:
         return [(name, node) for name, node in parent.items() if hasattr(node, "items")]
@@ -81,7 +116,7 @@ def _entries(file: Any) -> list[str]:
         for name, entry in entries
         if hasattr(entry.get("definition"), "dtype")
         and beamline.text_of(entry["definition"][()]).lower() == "nxtomo"
-    ]
+    ] or [name for name, entry in entries if _with_key(entry)]
 
 
 def _ranges(chosen: np.ndarray) -> list:

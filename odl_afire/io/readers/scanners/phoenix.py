@@ -25,6 +25,12 @@ from .record import (
 )
 from .settings import Settings, beside, to_float
 
+_OTHER_PATHS = (
+    ("Helixscan", "Active", "a helical scan"),
+    ("Trajectory", "Active", "a scan along a trajectory of its own"),
+    ("CT", "NoRotation", "a scan without rotation"),
+)
+
 
 def recognises(path: Path, text: str) -> bool:
     return "[geometry]" in text and bool(re.search(r"^\s*f[do]d\s*[=:]", text, re.MULTILINE))
@@ -32,8 +38,19 @@ def recognises(path: Path, text: str) -> bool:
 
 def read(path: Path) -> Record:
     file, record = Settings(path), Record("phoenix", path)
-    if file.number("Trajectory", "Active", 0) or file.number("CT", "NoRotation", 0):
-        raise ValueError(f"{path} is not a circular scan, which is all that init reads of phoenix")
+    for section, key, kind in _OTHER_PATHS:
+        if file.number(section, key, 0):
+            raise ValueError(
+                f"{path} is {kind}, and init reads only circular phoenix scans; write the scan "
+                "file by hand"
+            )
+    if file.number("Multiscan", "Active", 0):
+        parts = file.number("Multiscan", "NrScans")
+        record.notes.append(
+            f"this is a multiscan{f' in {parts:g} parts' * (parts > 0)}, and only the part of "
+            f"{path.name} is taken; to join them, list each part's file in [data] and its height "
+            "in [geometry]"
+        )
     columns, rows = file.count("Image", "DimX"), file.count("Image", "DimY")
     to_axis, to_detector = file.positive("Geometry", "FOD"), file.positive("Geometry", "FDD")
     # The voxel's size has all binning in it, which the detector's PixelsizeX has not.
@@ -72,6 +89,8 @@ def _offset(file: Settings, columns: float) -> tuple[float | str, str]:
             "auto",
             f"CalibValue, {correction:g}, is not documented; expect {offset - correction:g}",
         )
+    if not abs(offset) > 0.5:
+        return "auto", "cx is the middle and CalibValue is 0, so the axis was not measured"
     return number(offset, "columns, or 'auto'"), 'from cx; "auto" measures it'
 
 

@@ -69,7 +69,9 @@ def read(path: Path) -> Record:
     else:
         record.geometry |= pitches(UNKNOWN_PAIR, "mm", f"it is {sizes[0]:.6g} mm wide")
     if not np.isfinite([*cells, *shift]).all():
-        record.notes.append(f"the axis is not corrected, which needs {_SETTINGS} and the pictures")
+        record.geometry["offset"] = "auto", f"to place the axis needs {_SETTINGS} and the pictures"
+    elif not shift.any():
+        record.geometry["offset"] = "auto", "offsetX is exactly 0, so the axis was not measured"
     vectors = np.concatenate([np.stack([source, middle], axis=1), steps], axis=1)
     record.geometry |= per_view(vectors, f"from {path.name}")
     return record

@@ -1,7 +1,10 @@
 """The INI files of laboratory scanners, in whatever letter case and locale they were saved."""
 
+import contextlib
 import math
 import re
+import unicodedata
+from itertools import islice
 from pathlib import Path
 
 from ....physics import read_text
@@ -9,6 +12,7 @@ from ....physics.tables.cells import normalise
 
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_CODE_PAGES = "cp932", "gbk", "cp949", "cp950", "cp874", *(f"cp125{n}" for n in range(9))
 
 
 class Settings:
@@ -17,7 +21,7 @@ class Settings:
     def __init__(self, path: Path):
         self.path, section = path, ""
         self._values: dict[tuple[str, str], list[str]] = {}
-        for line in map(str.strip, read_text(path).split("\n")):
+        for line in map(str.strip, _decoded(path).split("\n")):
             if match := re.match(r"\[(.*?)\]", line):
                 section = match[1]
             elif match := re.fullmatch(r"([^;#=][^=]*)=(.*)", line) or re.fullmatch(
@@ -34,8 +38,9 @@ class Settings:
             raise ValueError(f"{self.path} gives {name} as both {' and '.join(values[:2])}")
         return re.sub(r"""^(["'])(.*)\1$""", r"\2", values[0])
 
-    def number(self, section: str, name: str, default: float = math.nan) -> float:
+    def number(self, section: str, name: str, default: float = math.nan, unit: str = "") -> float:
         text = re.sub(r"\s+[;#].*", "", normalise(self.text(section, name))).strip()
+        text = text.removesuffix(unit).strip()
         if not text:
             return default
         is_ambiguous = _GROUPED.fullmatch(text) and self._decimal not in text
@@ -53,6 +58,26 @@ class Settings:
         if value % 1 > 0 or value > 1e6:
             raise ValueError(f"{self.path}: {name} is {value:g}, which is no count")
         return value
+
+
+def _decoded(path: Path) -> str:
+    """Return a file's text. Of the Windows code pages, take the one that names files beside it."""
+    text = read_text(path)
+    if text.isascii():
+        return text
+    folders = [path.parent, path.resolve().parent.parent]
+    names = {file.name for folder in folders for file in folder.glob("*")}
+    names |= {
+        file.name for folder in path.parent.glob("*/") for file in islice(folder.glob("*"), 9)
+    }
+    listing = unicodedata.normalize("NFC", "\n".join(names))
+    for encoding in (None, *_CODE_PAGES):
+        with contextlib.suppress(ValueError):
+            reading = read_text(path, encoding)
+            values = re.findall(r"(?im)^[\w ]*(?:name|prefix) *= *(.*\S)", reading)
+            if any(value in listing for value in values if not value.isascii()):
+                return reading
+    return text
 
 
 def to_float(text: str) -> float:

@@ -1,0 +1,73 @@
+"""A calibration follows the scan's binning and cropping."""
+
+import numpy as np
+import pytest
+
+from odl_afire.calibration import Calibration
+from odl_afire.calibration.channel import Channel, energies_of
+from odl_afire.calibration.rig import Rig
+from odl_afire.io import load_scan
+from odl_afire.physics import Spectrum
+from tests.scan_files import ENERGIES, WEIGHTS, write_cone
+
+GEOMETRY = {"offset": 0.7, "row_offset": 1, "reverse_columns": True, "reverse_rows": True}
+CROP = {"columns": [5, 40], "rows": [3, 14]}
+
+
+def scan_with(folder, data, geometry=GEOMETRY, **tables):
+    return load_scan(write_cone(folder, geometry, data=data, **tables))
+
+
+def hardened(distances):
+    """The share of the signal that a bowtie moves to the highest energy."""
+    return 0.02 + 0.002 * distances
+
+
+def calibrate_at(folder, data):
+    """Save a calibration whose spectra and flat field depend on where the columns are."""
+    channels = []
+    for ray, weights in zip(scan_with(folder, data).operator.rays, WEIGHTS):
+        rig = Rig.of(ray)
+        share = hardened(rig.positions)[:, None]
+        spectrum = Spectrum(ENERGIES, (1 - share) * weights + share * np.eye(4)[-1])
+        guess, none = energies_of(Spectrum(ENERGIES, weights)), np.zeros(3)
+        channels.append(Channel(rig, guess, spectrum, share[:, 0], none, none, {}, none))
+    made = Calibration(tuple(channels), ("water",), np.zeros((2, 2)), (0, 1, 0, 1), 0, 0, (), ())
+    made.save(folder / "scanner.npz")
+    return made
+
+
+@pytest.mark.parametrize(
+    ("phantom", "sample"),
+    [
+        ({}, {"binning": [5, 3]}),
+        ({}, {"crop": CROP, "binning": 2}),
+        ({"binning": 2}, {}),
+        ({"binning": 2}, {"binning": 3, "crop": CROP}),
+        ({"crop": CROP}, {"crop": {"columns": [9, 30], "rows": [4, 11]}, "binning": 2}),
+    ],
+)
+def test_each_bin_gets_the_spectrum_of_its_place(tmp_path, phantom, sample):
+    whole = calibrate_at(tmp_path, phantom).channels[0].rig
+    scan = scan_with(tmp_path, sample, calibration="scanner.npz")
+    calibration, rig = scan.options["calibration"], Rig.of(scan.operator.rays[0])
+    calibration.check(scan.operator)
+    channel, inner = calibration.channels[0], slice(1, -1)
+    np.testing.assert_allclose(channel.spectrum.weights[inner, -1], hardened(rig.positions)[inner])
+    np.testing.assert_allclose(channel.flat[inner], hardened(rig.positions)[inner])
+    np.testing.assert_allclose(channel.rig.rows, rig.rows, atol=1e-3)
+    # The beam that scatters is as high and as wide as it was.
+    height = (len(rig.rows) + sum(channel.unread_rows)) * rig.row_pitch
+    assert height == pytest.approx(len(whole.rows) * whole.row_pitch, rel=1e-3)
+    assert channel.rig.radius == whole.radius
+
+
+@pytest.mark.parametrize(
+    ("phantom", "geometry", "cause"),
+    [({"crop": CROP}, {}, "36 columns"), ({}, {"pitch": "4.4 mm"}, "48 columns")],
+)
+def test_cells_that_were_not_calibrated_are_refused(tmp_path, phantom, geometry, cause):
+    calibrate_at(tmp_path, phantom)
+    scan = scan_with(tmp_path, {"binning": 2}, GEOMETRY | geometry, calibration="scanner.npz")
+    with pytest.raises(ValueError, match=cause):
+        scan.options["calibration"].check(scan.operator)
