@@ -116,6 +116,7 @@ def _check(arguments: argparse.Namespace) -> None:
 
 def _reconstruct(arguments: argparse.Namespace) -> int:
     from . import io, workflow
+    from .io.writers import tiff
 
     scan = io.load_scan(arguments.scan, calibration=arguments.calibration)
     out = arguments.out or arguments.scan.with_name(f"{arguments.scan.stem}-images")
@@ -133,6 +134,8 @@ def _reconstruct(arguments: argparse.Namespace) -> int:
             slab=arguments.slab,
         )
     print(f"{result.summary()}\nThe images, report.html, overview.png and record.json are in {out}")
+    if "tiff" in (arguments.format or ["tiff"]) and tiff.is_mirrored(result):
+        print(tiff.MIRRORED)
     if failed := result.failed:
         index, message = next(iter(failed.items()))
         others = f" (and {len(failed) - 1} more: see record.json)" * (len(failed) > 1)
@@ -252,7 +255,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--vmi", type=float, metavar="KEV", help="energies of monoenergetic images", **many)
     add("--vmi-unit", choices=("HU", "1/cm"), default="HU", help="their unit (default: HU)")
     add("--maps", choices=("iodine", "vnc", "electron-density", "zeff"), help="other maps", **many)
-    formats = "tiff", "dicom", "nifti", "ome-zarr", "npz", "zarr"
+    formats = "tiff", "tiff-unmirrored", "dicom", "nifti", "ome-zarr", "npz", "zarr"
     add("--format", choices=formats, help="default: tiff", **many)
     add("--slab", type=int, metavar="N", help="solve a volume in slabs of at most N slices")
     add("--scheduler", metavar="ADDRESS", help="run the slices or slabs on this Dask scheduler")

@@ -29,7 +29,7 @@ from .record import new_record
 from .volume import progress_bar, reconstruct_volume, warn_about
 from .workers import solve_here
 
-FORMATS = ("tiff", "dicom", "nifti", "ome-zarr", "npz", "zarr")
+FORMATS = ("tiff", "tiff-unmirrored", "dicom", "nifti", "ome-zarr", "npz", "zarr")
 _SAMPLE_VIEWS = 256
 Writer = Callable[[Path, Reconstruction], None]
 
@@ -53,7 +53,7 @@ def reconstruct_to(
     ----------
     scan : Scan
     out : path-like
-    formats : sequence of {"tiff", "dicom", "nifti", "ome-zarr", "npz", "zarr"}
+    formats : sequence of {"tiff", "tiff-unmirrored", "dicom", "nifti", "ome-zarr", "npz", "zarr"}
         Whichever are chosen, the whole result is kept too: as result.zarr for a stack, a
         volume or a cluster, and else as result.npz.
     vmi : sequence of float
@@ -153,6 +153,7 @@ def _writers(scan: Scan, formats: Sequence[str], maps: list[Map]) -> dict[str, W
     for number, chosen in enumerate(maps, 1):
         files: dict[str, tuple[str, Any]] = {
             "tiff": ("{}.tif", write_tiff),
+            "tiff-unmirrored": ("{}-unmirrored.tif", partial(write_tiff, unmirrored=True)),
             "dicom": ("dicom/{}", partial(write_dicom, number=number, context=context)),
             "nifti": ("{}.nii.gz", write_nifti),
             "ome-zarr": ("{}.ome.zarr", write_ome_zarr),

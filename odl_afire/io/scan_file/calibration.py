@@ -50,9 +50,11 @@ def on_cells_of(
     for theirs, ray, channel, files in zip(known, op.rays, model.channels, projections):
         ours, selection = Rig.of(ray), files.selection
         sizes = files.values.size("column"), files.values.size("row")
-        places = (theirs.positions, ours.positions), (theirs.rows, ours.rows)
-        axes = zip(places, (selection.columns, selection.rows), sizes, channel.geometry.flips)
-        found = [_cells(*pair, *rest) for pair, *rest in axes if len(pair[0])]
+        columns = selection.columns, sizes[0], channel.geometry.flips[0]
+        found = [_cells(theirs.positions, ours.positions, *columns)]
+        if len(ours.rows):
+            rows = selection.rows, sizes[1], channel.geometry.flips[1]
+            found.append(_cells(theirs.rows, ours.rows, *rows))
         if None in found:
             return calibration
         cells.append([each for each in found if each])

@@ -28,6 +28,8 @@ _NEEDED = (
     "started kvp tube_current exposure_time revolution_time focal_spot collimation table_height "
     "filter_type filter_material detector_type"
 )
+#: The two tubes of a scanner are at least this far apart, in radians.
+_BETWEEN_TUBES = np.radians(20)
 _DETECTORS = {
     "integrating": "INTEGRATING",
     "multilayer": "MULTILAYER",
@@ -94,14 +96,17 @@ def _acquisition(scan: Scan, known: list[dict[str, Any]]) -> Dataset:
     ]
     distinct = list(dict.fromkeys(exposures))
     sources = [(number, exposures.index(each)) for number, each in enumerate(distinct, 1)]
+    systems = _systems(scan, known)
     paths = list(enumerate(zip(channels, known), 1))
     return dataset(
         MultienergyCTXRaySourceSequence=[
-            _source(number, channels[q], known[q], scan.projections[q].interleaved)
+            _source(number, systems[q], known[q], scan.projections[q].interleaved)
             for number, q in sources
         ],
         CTExposureSequence=[_exposure(number, known[q]) for number, q in sources],
-        MultienergyCTXRayDetectorSequence=[_detector(number, *path) for number, path in paths],
+        MultienergyCTXRayDetectorSequence=[
+            _detector(number, systems[number - 1], *path) for number, path in paths
+        ],
         MultienergyCTPathSequence=[
             dataset(
                 MultienergyCTPathIndex=number,
@@ -116,11 +121,29 @@ def _acquisition(scan: Scan, known: list[dict[str, Any]]) -> Dataset:
     )
 
 
-def _source(number: int, channel: Channel, known: dict[str, Any], switches: bool) -> Dataset:
+def _systems(scan: Scan, known: list[dict[str, Any]]) -> list[int]:
+    """Number each channel's tube and detector. Bins, layers and scans in turn have the same."""
+    geometries = [channel.geometry for channel in scan.model.channels]
+
+    def are_one(p: int, q: int) -> bool:
+        one, other = (
+            (each.shape[1:], each.pitch, each.source_to_axis, each.source_to_detector)
+            for each in (geometries[p], geometries[q])
+        )
+        # Two tubes expose at one time from two sides.
+        apart = abs(np.angle(np.exp(1j * (geometries[p].angles[0] - geometries[q].angles[0]))))
+        at_once = known[p]["started"] == known[q]["started"] and not scan.projections[p].interleaved
+        return one == other and not (at_once and apart > _BETWEEN_TUBES)
+
+    firsts = [next(p for p in range(q + 1) if are_one(p, q)) for q in range(len(known))]
+    return [sorted(set(firsts)).index(first) + 1 for first in firsts]
+
+
+def _source(number: int, system: int, known: dict[str, Any], switches: bool) -> Dataset:
     end = known["started"] + timedelta(milliseconds=known["exposure_time"])
     source = dataset(
         XRaySourceIndex=number,
-        XRaySourceID="switching tube" if switches else long_string(channel.name),
+        XRaySourceID=f"tube {system}",
         MultienergySourceTechnique="SWITCHING_SOURCE" if switches else "CONSTANT_SOURCE",
         SourceStartDateTime=f"{known['started']:%Y%m%d%H%M%S.%f%z}",
         SourceEndDateTime=f"{end:%Y%m%d%H%M%S.%f%z}",
@@ -141,10 +164,11 @@ def _exposure(number: int, known: dict[str, Any]) -> Dataset:
     )
 
 
-def _detector(number: int, channel: Channel, known: dict[str, Any]) -> Dataset:
+def _detector(number: int, system: int, channel: Channel, known: dict[str, Any]) -> Dataset:
     detector = dataset(
         XRayDetectorIndex=number,
-        XRayDetectorID=long_string(channel.name),
+        XRayDetectorID=f"detector {system}",
+        XRayDetectorLabel=long_string(channel.name),
         MultienergyDetectorType=_DETECTORS[known["detector_type"]],
     )
     if known["detector_type"] == "counting":

@@ -63,6 +63,9 @@ def test_the_module_holds_the_scan_files_values(exported):
         "counting": (["CONSTANT_SOURCE"], [1, 1], [120, 120]),
     }[kind]
     assert image.MultienergyCTAcquisition == "YES"
+    detectors = found.MultienergyCTXRayDetectorSequence
+    assert len({each.XRayDetectorID for each in detectors}) == 1
+    assert [each.XRayDetectorLabel for each in detectors] == ["low", "high"]
     assert found.CTExposureSequence[0].ExposureInmAs == pytest.approx(100)
     assert found.CTGeometrySequence[1].DistanceSourceToDetector == 300
     assert found.MultienergyCTXRaySourceSequence[0].SourceEndDateTime == "20250304102030.500000"
@@ -95,3 +98,14 @@ def test_a_bad_reference_is_refused_before_any_work(tmp_path):
     with pytest.raises(ValueError, match="low.npy is not a readable DICOM file"):
         reconstruct_to(scan, tmp_path / "out", formats="dicom")
     assert not (tmp_path / "out").exists()
+
+
+def test_two_sources_have_two_detectors(tmp_path):
+    channels = [
+        {"dicom": {"kvp": 80}},
+        {"dicom": {"kvp": 140}, "geometry": {"angle_offset": "95 deg"}},
+    ]
+    path = write_scan(tmp_path, channels, dicom=EXPOSURE | {"detector_type": "integrating"})
+    (found,) = dicom_context(load_scan(path)).MultienergyCTAcquisitionSequence
+    assert len({each.XRayDetectorID for each in found.MultienergyCTXRayDetectorSequence}) == 2
+    assert len({each.XRaySourceID for each in found.MultienergyCTXRaySourceSequence}) == 2

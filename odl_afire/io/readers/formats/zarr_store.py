@@ -33,7 +33,7 @@ def open_zarr(path: Path, dataset: str | None) -> StoredArray:
     if missing:
         warnings.warn(_complaint(name, list(missing)), stacklevel=2)
 
-    def read(index: Index) -> np.ndarray:
+    def read(index: Index) -> Any:
         wanted = [np.atleast_1d(np.arange(size)[i]) for size, i in zip(node.shape, index)]
         touched = [set(cells // step) for cells, step in zip(wanted, node.shards or node.chunks)]
         if lost := [key for key, at in missing.items() if all(map(contains, touched, at))]:

@@ -30,7 +30,7 @@ def rises(parts: Pictures) -> np.ndarray | None:
     for first, second in pairwise(_samples(parts)):
         reach = int(0.85 * first.shape[1])
         steps = np.arange(-reach, reach + 1)
-        mismatches = np.array([_mismatch(first, second, step) for step in steps])
+        mismatches = np.array([_mismatch(first, second, int(step)) for step in steps])
         best = mismatches.argmin()
         rivals = mismatches[abs(steps - steps[best]) > max(reach / 10, 2)]
         if not mismatches[best] < _CLEARLY * rivals.min(initial=mismatches.max()):
