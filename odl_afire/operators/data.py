@@ -24,6 +24,11 @@ def as_data(op: odl.Operator, rhs: Any) -> Any:
         return wrap(op.range, [-np.log(np.maximum(light, 0)) for light in arrays(given)])
 
 
+def in_range(op: odl.Operator, rhs: Any) -> Any:
+    """The right-hand side of any operator as an element. A `Transmission` becomes -ln(I/I₀)."""
+    return as_data(op, rhs) if isinstance(rhs, Transmission) else op.range.element(rhs)
+
+
 def as_element(op: odl.Operator, rhs: Any, name: str = "rhs") -> Any:
     """One array per spectrum as an element of ``op.range``, or an error about their shapes."""
     if rhs in op.range:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import odl
 
+from ..operators.data import in_range
 from ..operators.elements import arrays, norm
 
 
@@ -41,7 +42,7 @@ class History(odl.solvers.Callback):
 
     def __init__(self, op: odl.Operator, rhs: Any = None, truth: Any = None) -> None:
         self._op = op
-        self._rhs = None if rhs is None else arrays(op.range.element(rhs))
+        self._rhs = None if rhs is None else arrays(in_range(op, rhs))
         self._truth = None if truth is None else arrays(op.domain.element(truth))
         self.reset()
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import odl
 
+from ..operators.data import in_range
 from ..operators.elements import arrays
 from ..projector.threads import quiet_blas
 
@@ -77,7 +78,7 @@ def simplified_newton(
         raise TypeError("expected x to be an element of op.domain, such as op.domain.zero()")
     if niter < 0:
         raise ValueError(f"expected niter to be at least 0, got {niter}")
-    rhs = op.range.element(rhs)
+    rhs = in_range(op, rhs)
     if not _is_finite(rhs) or not _is_finite(x):
         raise ValueError(
             "rhs or x has NaN or infinite values; odl_afire.reconstruct leaves such rays out"

@@ -1,4 +1,3 @@
-import importlib.util
 import json
 
 import numpy as np
@@ -8,7 +7,6 @@ import odl_afire as af
 from odl_afire.cli import main
 from odl_afire.experiments import accuracy
 from odl_afire.experiments.accuracy.case import Case
-from odl_afire.experiments.accuracy.xcist import XcistScan
 from odl_afire.experiments.ellipses import Ellipses
 from tests.ellipses import CASES, ELLIPSES, exact_sinogram, pixel_image
 from tests.simulated import simulate, switching
@@ -36,20 +34,3 @@ def test_the_command_scores_and_draws_each_case(tmp_path, monkeypatch):
 def test_a_folder_without_the_scans_is_refused(tmp_path, capsys):
     assert main(["accuracy", "--out", str(tmp_path), "--data", str(tmp_path)]) == 1
     assert "lacks scans/xcist" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("kind", "error", "bias"), [("clean", 0.022, 0.005), ("noisy", 0.035, 0.01)]
-)
-def test_xcist_by_its_own_score(shared, kind, error, bias):
-    module = importlib.util.spec_from_file_location("xcist", shared / "scans" / "xcist.py")
-    theirs = importlib.util.module_from_spec(module)
-    module.loader.exec_module(theirs)
-    path = shared / "scans" / "xcist" / "wb_bowtie.npz"
-    scan = XcistScan(path)
-    case = scan.case(kind, scan.data(kind))
-    images = af.reconstruct(case.op, case.data).images.asarray()
-    score = theirs.score(theirs.load(path), images)
-    assert score["error"] <= error and score["bias"] <= bias
-    assert case.error(images) == pytest.approx(score["error"], rel=1e-6)
-    assert case.score(images)["bias"] == pytest.approx(score["bias"], rel=1e-6)

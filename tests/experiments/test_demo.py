@@ -3,7 +3,7 @@ import pytest
 
 from odl_afire.cli import main
 from odl_afire.experiments import demo
-from odl_afire.io import load_result, load_scan
+from odl_afire.io import load_result
 
 
 def test_the_demo_finds_the_densities_and_leaves_a_template(tmp_path, capsys):
@@ -27,10 +27,9 @@ def test_an_edited_template_is_not_overwritten(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-def test_the_cone_demo_finds_the_balls(tmp_path, capsys, monkeypatch, no_overview):
-    monkeypatch.setattr(demo.io, "load_scan", lambda path: load_scan(path).binned(2))  # for speed
+def test_the_cone_demo_finds_the_balls(tmp_path, capsys, no_overview):
     assert main(["demo", "--cone", "--out", str(tmp_path)]) == 0
     regions = list(demo.ball_densities(load_result(tmp_path)))
     assert len(regions) == 4 and "high ball" in capsys.readouterr().out
     for _, true, measured in regions:
-        np.testing.assert_allclose(measured, true, atol=0.1)
+        np.testing.assert_allclose(measured, true, atol=0.05)

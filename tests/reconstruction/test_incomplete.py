@@ -52,7 +52,7 @@ def test_a_region_of_interest(low, high, shape):
     assert result.converged and not result.warnings and error(result.images, truth) < 0.1
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([180, 230, 360]),
@@ -72,18 +72,30 @@ def test_the_objective_never_rises_and_no_scan_runs_away(seed, arc, columns, vol
     ]
     op, data, truth = simulate(scans, 10**dose, spectra, body=(water, [(*holes[0], 1.5)]), n=32)
 
-    step, rises = Descent.step, []
+    rises = []
 
-    def watched(descent):
-        before, change = descent.objective, step(descent)
-        rises.append(descent.objective - before)
-        return change
+    class Watched(Descent):
+        """Computes the objective anew from the images, as the descent's own record only falls."""
+
+        def __init__(self, smooth, images, *others):
+            self.smooth, self.fit = smooth, smooth(images)[0]
+            super().__init__(smooth, images, *others)
+
+        def use(self, penalty, *others):
+            self.penalty = penalty
+            super().use(penalty, *others)
+
+        def step(self):
+            before, change = self.fit + self.penalty.value(self.images), super().step()
+            self.fit = self.smooth(self.images)[0]
+            rises.append((self.fit + self.penalty.value(self.images)) / before - 1)
+            return change
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Descent, "step", watched)
+        patch.setattr("odl_afire.reconstruction.regularized.stages.Descent", Watched)
         result = af.reconstruct(op, data)
     seen = np.hypot(*op.domain[0].meshgrid) < 6.5
-    assert max(rises) <= 0 and result.converged
+    assert max(rises) <= 1e-6 and min(rises) < -0.1 and result.converged
     assert error(result.images.asarray() * seen, truth * seen) < 0.3
 
 

@@ -14,8 +14,6 @@ from odl_afire.workflow.volume import warn_about
 from tests.scan_files import BONE_X, BONE_Y, write_cone
 from tests.viewers import centres_in_viewers
 
-# Cells and voxels this coarse leave structure in the residual.
-pytestmark = pytest.mark.filterwarnings("ignore:.*has structure")
 BINNED = {"binning": 2}
 QUICK = {"niter": 2, "tol": 0, "corrections": False, "regularization": 0}
 GRID = {"pixels": 16, "width": "11 cm"}
