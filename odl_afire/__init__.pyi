@@ -19,6 +19,7 @@ from .analysis.theory_report import ConvergenceReport as ConvergenceReport
 from .calibration import Calibration as Calibration
 from .calibration import Filtration as Filtration
 from .calibration import calibrate as calibrate
+from .calibration import calibrate_slabs as calibrate_slabs
 from .calibration import estimate_alignment as estimate_alignment
 from .calibration import estimate_offset as estimate_offset
 from .calibration import fit_filtration as fit_filtration
@@ -54,6 +55,8 @@ from .reconstruction.corrections import correct as correct
 from .reconstruction.result import Result as Result
 from .reconstruction.result import Status as Status
 from .reconstruction.steps import reconstruct as reconstruct
+from .sinogram.counters import EvenColumns as EvenColumns
+from .sinogram.counters import counts_in_bins as counts_in_bins
 from .sinogram.measurements import Measurements as Measurements
 from .solvers.anderson import Anderson as Anderson
 from .solvers.callbacks import History as History

@@ -245,7 +245,7 @@ def _parser() -> argparse.ArgumentParser:
 
     summary = "find the scanner's spectra and scatter from a scan of a phantom"
     add = command("calibrate", _calibrate, summary, "FILE")
-    add("phantom", type=Path, help="the phantom's scan file, which lists its contents")
+    add("phantom", type=Path, help="the scan file, which lists the phantom's contents or slabs")
 
     summary = "reconstruct the scan that a scan file describes"
     add = command("reconstruct", _reconstruct, summary, to="NAME-images")

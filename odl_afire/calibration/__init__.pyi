@@ -4,3 +4,4 @@ from .filtration import fit_filtration as fit_filtration
 from .offset import estimate_offset as estimate_offset
 from .phantom.steps import calibrate as calibrate
 from .scanner import Calibration as Calibration
+from .slabs.steps import calibrate_slabs as calibrate_slabs

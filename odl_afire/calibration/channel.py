@@ -81,20 +81,18 @@ class Channel:
         start, stop, step = rows.indices(len(self.rig.rows))
         if step != 1 or stop - start < 2:
             raise ValueError(f"expected a band of at least 2 of the {len(self.rig.rows)} rows")
-        weights = self.spectrum.weights
+        per_cell = self.spectrum.weights.ndim == 3
         return replace(
             self,
             rig=replace(self.rig, rows=self.rig.rows[rows]),
-            spectrum=self._with(weights[:, rows] if weights.ndim == 3 else weights),
+            spectrum=self.spectrum.rearranged(
+                lambda each: each[:, rows] if per_cell and each.ndim > 2 else each
+            ),
             unread_rows=(
                 self.unread_rows[0] + start,
                 self.unread_rows[1] + len(self.rig.rows) - stop,
             ),
         )
-
-    def _with(self, weights: np.ndarray) -> Spectrum:
-        weighted = self.spectrum.energy_weighted
-        return Spectrum(self.spectrum.energies, weights, energy_weighted=weighted)
 
 
 def energies_of(spectrum: Spectrum) -> tuple[float, float]:

@@ -12,12 +12,14 @@ from ..operators import MultispectralTransform
 from ..physics import Spectrum
 from ..physics.tables.text import FilePath
 from ..scanner.effect import Effect
+from ..scanner.effects.cell_response import CellResponse
 from ..sinogram.measurements import Measurements
 from . import storage
 from .channel import Channel
 from .figure import draw
 from .rig import Rig
 from .scatter.removal import without_scatter
+from .slabs.figure import draw_slabs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,6 +67,11 @@ class Calibration:
     def spectra(self) -> tuple[Spectrum, ...]:
         """Each channel's fitted spectrum, with one set of weights for each column."""
         return tuple(channel.spectrum for channel in self.channels)
+
+    @property
+    def is_per_cell(self) -> bool:
+        """Whether it was made on slabs, and so knows the response of each cell."""
+        return any(isinstance(each, CellResponse) for each in self.effects)
 
     def check(self, op: MultispectralTransform) -> None:
         """Raise a ValueError that names the cause, unless ``op`` is of the calibrated scanner.
@@ -133,6 +140,8 @@ class Calibration:
 
     def plot(self) -> Figure:
         """Draw where the parts were found, the spectra, the scatter and the misfit."""
+        if self.is_per_cell:
+            return draw_slabs(self.channels, self.effects)
         return draw(self.channels, self.contents, self.layout, self.extent)
 
     def __str__(self) -> str:
@@ -153,7 +162,8 @@ class Calibration:
 
 def _listed(effect: Effect, channels: int) -> str:
     """An effect's line in the printout."""
-    where = ", ".join(map(str, effect.acts_on(channels)))
+    scans = effect.acts_on(channels)
+    where = f"channel{'s' * (len(scans) > 1)} {', '.join(map(str, scans))}"
     sizes = zip(effect.parameters.items(), effect.values)
     values = ", ".join(f"{name} {value:.3g} {each.unit}" for (name, each), value in sizes)
-    return f"{effect.cause.replace('_', ' ')} in channel {where}: {values}".rstrip(": ")
+    return f"{effect.cause.replace('_', ' ')} in {where}: {values}".rstrip(": ")

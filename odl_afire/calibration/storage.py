@@ -22,12 +22,14 @@ from ..physics.energy_bins import EnergyBins
 from ..physics.tables.text import FilePath
 from ..scanner.effect import Effect
 from ..scanner.effects import EFFECTS
+from ..scanner.effects.cell_response import SlabRange
 from .channel import Channel
 from .rig import Rig
 
 _FORMAT, _VERSION = "odl-afire calibration", 2
 _PARTS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Channel, Rig, Spectrum, EnergyBins, CountingDetector)
+    kind.__name__: kind
+    for kind in (Channel, Rig, Spectrum, EnergyBins, CountingDetector, SlabRange)
 }
 Built = TypeVar("Built")
 

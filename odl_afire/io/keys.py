@@ -20,19 +20,21 @@ KEYS = {
     table: keys.split()
     for table, keys in {
         "top": "version materials contents calibration geometry data spectrum channel grid volume "
-        "solver dicom",
+        "solver dicom slabs",
         "channel": "name geometry data spectrum dicom",
         "geometry": f"type detector columns rows pitch row_pitch views vectors "
-        f"{BUILT_FROM} {_ALIGNMENT}",
+        f"module_gaps column_positions {BUILT_FROM} {_ALIGNMENT}",
         "angles": f"{_ARRAY} {_TABLE} values",
         "data": f"{_ARRAY} axes flat dark air scale interleaved index photons bad_columns crop "
-        "binning view_step",
+        "binning view_step cumulative",
+        "gaps": "every width",
         "field": f"{_ARRAY} axes",
         "vectors": f"{_ARRAY} unit",
         "air": "columns rows",
         "crop": "columns rows views",
         "spectrum": f"{_FROM_FILE} kvp energy anode anode_angle inherent "
-        "filters detector absorber window fwhm response",
+        "filters detector absorber window fwhm response "
+        "thresholds sensor thickness sharing escape",
         "values": f"{_ARRAY} values unit",
         "array": _ARRAY,
         "material": f"name file {_TABLE} decimal encoding energy_column attenuation_unit formula "
@@ -60,6 +62,8 @@ DISPLACED = {
     "file": "kvp energy anode anode_angle inherent",
     "kvp": f"energy {_FROM_FILE}",
     "energy": f"kvp anode anode_angle inherent {_FROM_FILE}",
+    "module_gaps": "column_positions",
+    "column_positions": "module_gaps",
     "fwhm": "response",
     "response": "fwhm",
 }

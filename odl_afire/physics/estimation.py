@@ -68,7 +68,7 @@ def estimate_spectrum(model: Spectrum, layers: Layers, transmission: ArrayLike) 
             "expected two or more measurements with one thickness each, got transmission of "
             f"shape {measured.shape} and thicknesses of shape {depth.shape[:-1]}"
         )
-    start, shapes = np.log(model.weights[used]), _corrections(model.energies[used])
+    start, shapes = np.log(model.weights[used]), spectrum_corrections(model.energies[used])
 
     def misfit(coefficients: Floats) -> Floats:
         logs = start + shapes @ coefficients
@@ -101,7 +101,7 @@ def estimate_spectrum(model: Spectrum, layers: Layers, transmission: ArrayLike) 
     return Spectrum(model.energies, weights, energy_weighted=model.energy_weighted)
 
 
-def _corrections(energies: Floats) -> Floats:
+def spectrum_corrections(energies: Floats) -> Floats:
     """Return the columns of c(E), scaled so that their coefficients are standard normal."""
     filters = [-mm * attenuation_per_mm(name, energies) for name, mm in _FILTRATION_MM.items()]
     log_energies = np.log(energies / energies[-1])

@@ -5,10 +5,12 @@ of pulses in one count. Here that number is Poisson's, and the heights simply ad
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from ._arrays import Floats
+from .counting import CountingDetector
 from .energy_bins import EnergyBins
 
 #: The most pulses that are summed in one count.
@@ -73,8 +75,7 @@ class PulseHeights:
         from scipy import fft
 
         self._bins, self._rays, self._step = bins, rays, 1.1 * bins.energies[-1] / _STEPS
-        levels = np.append(-1e3, (np.arange(_STEPS) + 0.5) * self._step)
-        above = rays @ bins.detector.above(bins.energies, levels).T
+        above = rays @ _tabulated(bins.detector, tuple(bins.energies.tolist()), self._step).T
         self.rates = np.maximum(above[:, 0], 1e-300)
         single = fft.rfft(-np.diff(above, append=0) / self.rates[:, None], _ORDERS * _STEPS)
         sums = fft.irfft(np.cumprod(np.broadcast_to(single, (_ORDERS, *single.shape)), axis=0))
@@ -91,8 +92,14 @@ class PulseHeights:
 
     def in_bins(self) -> Floats:
         """(orders, rays, bins): the same for a sum that falls in each bin."""
-        lower, upper = self._bins.mean_edges.T
-        return self.above(lower) - self.above(upper)
+        above = self.above(self._bins.mean_edges.ravel())
+        return above[..., 0::2] - above[..., 1::2]
+
+
+@lru_cache(maxsize=16)
+def _tabulated(detector: CountingDetector, energies: tuple[float, ...], step: float) -> Floats:
+    """All pulses, and those above each step. A fit asks for the same detector many times."""
+    return detector.above(np.array(energies), np.append(-1e3, (np.arange(_STEPS) + 0.5) * step))
 
 
 class BinnedPileUp:

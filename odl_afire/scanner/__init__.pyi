@@ -4,3 +4,4 @@ from .effects.lag import Lag as Lag
 from .effects.pile_up import PileUp as PileUp
 from .effects.stray_signal import StraySignal as StraySignal
 from .effects.thresholds import Thresholds as Thresholds
+from .effects.uneven_thresholds import UnevenThresholds as UnevenThresholds

@@ -45,7 +45,7 @@ class OtherBins:
         slopes = np.array([each.mean_attenuation(depth) for each in sums])
         slopes *= np.where(is_bulk, _BULK, _OTHERS) / np.median(slopes, axis=0)
         dark = [max(np.quantile(n.signals, 0.2), n.signal_at(0.1)) for n in self._noises]
-        variances = [n.variance(s) / s**2 for n, s in zip(self._noises, dark)]
+        variances = [n.variance(np.array(s)) / s**2 for n, s in zip(self._noises, dark)]
         return slopes @ slopes.T + np.diag(variances) / np.prod(self._window)
 
     @cached_property

@@ -17,7 +17,7 @@ from ..io.writers.overview import save_figure
 
 #: A calibration is of the detector's cells, so it needs no more views than these in a turn.
 _ENOUGH_VIEWS = 180
-_BYTES_PER_RAY = 16
+_BYTES_PER_RAY, _BYTES_PER_SLAB_RAY = 16, 48
 #: A fit that leaves this share of the data is no better than uncalibrated spectra usually are.
 _FAILED_MISFIT = 0.02
 
@@ -35,8 +35,8 @@ def calibrate_to(scan: Scan, out: str | os.PathLike, *, overwrite: bool = False)
     Parameters
     ----------
     scan : Scan
-        Of a phantom, with its ``contents``. Of a stack, the middle slice is used. A calibration
-        that the scan file names is not.
+        Of a phantom with its ``contents``, or of ``slabs``. Of a stack, the middle slice is used.
+        A calibration that the scan file names is not.
     out : path-like
         The calibration file. The figure of the fit goes beside it.
     overwrite : bool
@@ -52,30 +52,25 @@ def calibrate_to(scan: Scan, out: str | os.PathLike, *, overwrite: bool = False)
         If the fit leaves 2% of the data or more. Only the figure is then written.
     """
     out = Path(out)
-    if not scan.contents:
+    if not scan.contents and not scan.slabs:
         raise ValueError(
             f"{scan.path}: contents: missing; above the first table, list what the phantom is made "
-            'of, as in contents = ["water", "PTFE"]'
+            'of, as in contents = ["water", "PTFE"]. For pictures of slabs, add [slabs]'
         )
     if out.is_dir() or out.suffix.lower() == ".toml":
         raise ValueError(
             f"expected a name for the calibration file, such as scanner.npz, got {out}"
         )
     refuse_existing([out], overwrite)
-    model = scan.model
-    views = (
-        [_some_views(channel.geometry) for channel in model.channels] if scan.is_volume else None
-    )
-    size = _BYTES_PER_RAY * model.size(views)[1]
-    limits.require_memory(size, "the phantom's scan", "use view_step or binning in [data]")
-    _log.info("reading the phantom's projections")
-    op, data = model.build_operator(views), scan.measurements(scan.slices // 2, views)
-    found = calibration.calibrate(
-        op, data, list(scan.contents), photons=model.options(views).get("photons")
-    )
+    found = _on_slabs(scan) if scan.slabs else _on_phantom(scan)
     # A figure without its calibration is that of a fit that failed, and makes way for the next.
     with staged(figure_beside(out), overwrite=True) as draft:
         save_figure(found.plot(), draft)
+    if scan.slabs and found.warnings:
+        raise ValueError(
+            f"the calibration failed, and is not saved: {found.warnings[0]}. {figure_beside(out)} "
+            "shows the fit"
+        )
     if not found.misfit < _FAILED_MISFIT:
         raise ValueError(
             f"the calibration failed, and is not saved: it leaves {found.misfit:.1%} of the "
@@ -85,6 +80,30 @@ def calibrate_to(scan: Scan, out: str | os.PathLike, *, overwrite: bool = False)
     with staged(out, overwrite) as draft:
         found.save(draft)
     return found
+
+
+def _on_phantom(scan: Scan) -> Any:
+    model = scan.model
+    views = (
+        [_some_views(channel.geometry) for channel in model.channels] if scan.is_volume else None
+    )
+    size = _BYTES_PER_RAY * model.size(views)[1]
+    limits.require_memory(size, "the phantom's scan", "use view_step or binning in [data]")
+    _log.info("reading the phantom's projections")
+    op, data = model.build_operator(views), scan.measurements(scan.slices // 2, views)
+    return calibration.calibrate(
+        op, data, list(scan.contents), photons=model.options(views).get("photons")
+    )
+
+
+def _on_slabs(scan: Scan) -> Any:
+    size = _BYTES_PER_SLAB_RAY * scan.model.size()[1]
+    limits.require_memory(size, "the pictures of the slabs", "use binning in [data]")
+    _log.info("reading the pictures of the slabs")
+    photons = scan.options.get("photons")
+    return calibration.calibrate_slabs(
+        scan.operator, scan.measurements(), scan.slabs, photons=photons
+    )
 
 
 def _some_views(geometry: Any) -> slice:

@@ -55,7 +55,7 @@ def open_views(data: Section, columns: int, rows: int | None, evenly: bool) -> N
         [item.text("axes").lower() for item in data.each("axes")][:1] if "axes" in data else []
     )
     array = open_array(data, consecutive=evenly or first_axis not in ([], ["view"]))
-    axes = _given_axes(data, array, ("view", "column", "row", "slice", "channel"))
+    axes = _given_axes(data, array, ("view", "column", "row", "slice", "channel", "frame"))
     values = NamedAxes(array, axes or _axes_by_size(data, array, columns, rows))
     if rows is None and "row" in values.axes:
         raise data.error(
@@ -97,6 +97,7 @@ def open_field(data: Section, key: str, values: NamedAxes, is_own: bool) -> Name
 def _layouts(array: StoredArray, values: NamedAxes, is_own: bool) -> list[tuple[str, ...]]:
     """What a field's axes may be, the likeliest first."""
     names = ["frame" if axis == "view" else axis for axis in values.axes if axis]
+    names = list(dict.fromkeys(names))
     # Frames come in any number, so they would pass for rows or channels of the wrong number.
     needed = {axis for axis in names if values.size(axis) > 1} - ({"channel"} if is_own else set())
     subsets = itertools.combinations(names, len(_long(array)))
@@ -111,7 +112,8 @@ def _layouts(array: StoredArray, values: NamedAxes, is_own: bool) -> list[tuple[
 def _given_axes(section: Section, array: StoredArray, names: tuple[str, ...]) -> tuple[str, ...]:
     if "axes" not in section:
         return ()
-    axes = [item.choice("axes", names) for item in section.each("axes")]
+    axes = [item.choice("axes", (*names, "threshold")) for item in section.each("axes")]
+    axes = ["channel" if axis == "threshold" else axis for axis in axes]
     if len(set(axes)) < len(axes) or len(axes) not in (len(array.shape), len(_long(array))):
         raise section.error("axes", f"name each axis of {array.name}, {array.shape}, once")
     return tuple(axes) if len(axes) == len(array.shape) else _padded(array, tuple(axes))

@@ -9,10 +9,12 @@ from ...physics import Spectrum
 from .. import limits
 from ..readers.sources import is_text, open_array, read_values
 from ..sections import ANGLE, ENERGY, LENGTH, Section
+from .counting import read_detector, read_thresholds
 
 _MM_PER_CM = 10
 #: Fewer energies are taken for separate lines, whose spacing means nothing.
 _FEWEST_BINS = 8
+_COUNTER_KEYS = "response fwhm sensor thickness sharing escape"
 _TEXT_KEYS = "unit column energy_column per decimal encoding"
 
 
@@ -27,10 +29,13 @@ def read_spectrum(
             'missing; say "integrating" or "counting" if the file holds photons, or "included" '
             "if it holds what the detector weighs",
         )
-    default = "counting" if "window" in section else "integrating"
+    default = "counting" if "window" in section or "thresholds" in section else "integrating"
     detector = section.choice("detector", ("integrating", "counting", "included"), default)
     if detector == "included":
-        section.forbid("kvp absorber response fwhm", 'does not go with detector = "included"')
+        section.forbid(
+            "kvp absorber response fwhm sensor sharing escape",
+            'does not go with detector = "included"',
+        )
     with section.blame():
         if source != "kvp":
             section.forbid("anode anode_angle inherent", "only for a tube, given by kvp")
@@ -41,10 +46,12 @@ def read_spectrum(
             line = section.quantity("energy", ENERGY, None)
             spectrum = _tube(section) if line is None else Spectrum([line], [1])
         spectrum = spectrum.filtered(_layers(section, "filters", columns))
-        if "window" in section:
+        if (key := section.one_of("window", "thresholds", required=False)) == "window":
             spectrum = _windowed(spectrum, section)
+        elif key:
+            spectrum = _own_bin(spectrum, section, position, channels)
         else:
-            section.forbid("response fwhm", "needs a window")
+            section.forbid(_COUNTER_KEYS, "needs a window, or thresholds")
         if detector != "included":
             spectrum = spectrum.detected(detector, _layers(section, "absorber", columns))
     return spectrum, detector
@@ -144,8 +151,10 @@ def _windowed(spectrum: Spectrum, section: Section) -> Spectrum:
     weights = spectrum.by_cell.min(axis=0)
     if weights[spectrum.energies >= edges[1]].sum() < 1e-9:
         del edges[1]  # a bin above it would be empty, which `bins` refuses
-    response = None
-    if section.one_of("response", "fwhm", required=False) == "response":
-        response = open_array(section.table("response", "array", shorthand="file")).table()
-    bins, _ = spectrum.bins(edges, response, fwhm=section.quantity("fwhm", ENERGY, 0.0))
-    return bins[0]
+    return spectrum.bins(edges, read_detector(section))[0][0]
+
+
+def _own_bin(spectrum: Spectrum, section: Section, position: int, channels: int) -> Spectrum:
+    if len(thresholds := read_thresholds(section)) != channels:
+        raise section.error("thresholds", f"{len(thresholds)} of them for {channels} channels")
+    return spectrum.bins(thresholds, read_detector(section))[0][position]

@@ -2,17 +2,19 @@
 
 import itertools
 import warnings
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 
 from .. import limits
+from ..readers.counters import flat_counts, on_even_columns
 from ..readers.projections import Projections, open_projections
 from ..readers.selection import read_selection
 from ..readers.sources import open_array
 from ..sections import Section
 from .beams import read_spectrum
+from .counting import as_bins, bin_names, read_even_columns, read_thresholds, without_views
 from .model import Channel
 from .rays import read_cells, read_geometry
 
@@ -34,10 +36,16 @@ class ChannelTables:
         own.table("dicom", "dicom").forbid("reference", "it belongs in the [dicom] of all channels")
         self.geometry, self.dicom = merged("geometry"), merged("dicom")
         self.data, self.spectrum = merged("data", "file"), merged("spectrum", "file")
+        if "slabs" in top:
+            without_views(self.geometry)
 
 
 def channel_tables(top: Section) -> list[ChannelTables]:
-    entries = top.get("channel", list, "one [[channel]] table per spectrum, in double brackets")
+    spectrum = top.table("spectrum", "spectrum", "file")
+    if "channel" not in top and (thresholds := read_thresholds(spectrum)):
+        entries = [{"name": name} for name in bin_names(thresholds)]
+    else:
+        entries = top.get("channel", list, "one [[channel]] table per spectrum, in double brackets")
     if not 0 < len(entries) <= limits.CHANNELS:
         raise top.error("channel", f"expected 1 to {limits.CHANNELS}, got {len(entries)}")
     own = [entry.get("geometry") if isinstance(entry, dict) else None for entry in entries]
@@ -61,7 +69,9 @@ def read_channels(tables: list[ChannelTables]) -> tuple[list[Channel], list[Proj
     """Interpret every channel, cropped and binned, and check that they belong together."""
     if len({read_cells(table.geometry)[1] is None for table in tables}) > 1:
         raise ValueError("geometry.rows: every channel's detector must have rows, or none")
-    pairs = [_channel(table, position, len(tables)) for position, table in enumerate(tables)]
+    stored = [_stored(table, position, len(tables)) for position, table in enumerate(tables)]
+    stored = as_bins([table.data for table in tables], stored)
+    pairs = [_channel(*each, k, len(tables)) for k, each in enumerate(zip(tables, stored))]
     channels, projections = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     _require_distinct(projections)
     if len({channel.photons is None for channel in channels}) > 1:
@@ -69,16 +79,27 @@ def read_channels(tables: list[ChannelTables]) -> tuple[list[Channel], list[Proj
     return channels, projections
 
 
-def _channel(table: ChannelTables, position: int, channels: int) -> tuple[Channel, Projections]:
+def _stored(table: ChannelTables, position: int, channels: int) -> Projections:
     evenly = "angles" not in table.geometry and "vectors" not in table.geometry
-    cells = read_cells(table.geometry)
-    projections = open_projections(table.data, *cells, evenly, position, channels)
+    return open_projections(table.data, *read_cells(table.geometry), evenly, position, channels)
+
+
+def _channel(
+    table: ChannelTables, projections: Projections, position: int, channels: int
+) -> tuple[Channel, Projections]:
     geometry = read_geometry(table.geometry, projections.values.size("view"))
+    if even := read_even_columns(table.geometry, geometry.columns):
+        projections = on_even_columns(projections, even)
+        geometry = replace(geometry, columns=even.columns, offset=geometry.offset + even.offset)
     if (views := len(projections.selection.views)) < 2:
         raise table.geometry.error("", f"a channel needs at least 2 views, got {views}")
     projections = projections.select(read_selection(table.data, projections.selection))
     spectrum, detector = read_spectrum(table.spectrum, geometry.columns, position, channels)
     photons = _photons(table.data, geometry.columns, position, channels)
+    if table.data.flag("cumulative"):
+        table.data.forbid("photons", "the flat field of cumulative counters gives them")
+    if photons is None and ("thresholds" in table.spectrum or table.data.flag("cumulative")):
+        photons = flat_counts(projections)
     stored = Channel(table.name, geometry, spectrum, detector, photons, projections.bad_columns)
     channel = stored.select(projections.selection)
     beside = abs(channel.geometry.offset) > channel.geometry.columns / 2

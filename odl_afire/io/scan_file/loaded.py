@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,8 @@ class Scan:
         What is known of each channel's exposure, for DICOM.
     dicom_reference : Path or None
         The DICOM file whose patient and study the images join.
+    slabs : dict
+        If the views are pictures of slabs: their thicknesses in mm, for `calibrate_slabs`.
     """
 
     path: Path
@@ -50,6 +52,7 @@ class Scan:
     contents: tuple[Material, ...] = ()
     acquisition: tuple[dict[str, Any], ...] = ()
     dicom_reference: Path | None = None
+    slabs: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def is_volume(self) -> bool:

@@ -41,10 +41,7 @@ class Channel:
     bad_columns: tuple[int, ...]
 
     def odl_spectrum(self) -> Spectrum:
-        weights = self.spectrum.weights
-        if weights.ndim == 1:
-            return self.spectrum
-        return Spectrum(self.spectrum.energies, self.geometry.arrange_columns(weights))
+        return self.spectrum.rearranged(self.geometry.arrange_columns)
 
     def mask(self, views: slice = ALL) -> np.ndarray:
         """Return True for the rays of the bad columns, in ODL's order."""
@@ -57,10 +54,8 @@ class Channel:
         """The same with fewer views, and with its detector cropped and binned."""
         if part == Selection.whole(*self.geometry.shape):
             return self
-        spectrum, photons = self.spectrum, self.photons
-        if spectrum.weights.ndim > 1:
-            weights, weighted = bin_sums(spectrum.weights, part.columns), spectrum.energy_weighted
-            spectrum = Spectrum(spectrum.energies, weights, energy_weighted=weighted)
+        spectrum = self.spectrum.rearranged(lambda weights: bin_sums(weights, part.columns))
+        photons = self.photons
         if photons is not None:
             photons = bin_sums(photons, part.columns) * part.rows.step
         bad = bins_within(part.columns, self.bad_columns)

@@ -12,6 +12,7 @@ from .alignment import estimate_alignment
 from .calibration import on_cells_of, read_calibration
 from .channels import ChannelTables, channel_tables, read_channels, refuse_unused
 from .cone import ConeGeometry
+from .counting import read_slabs
 from .document import read_document
 from .extent import read_grid, read_stack, read_volume
 from .geometry import Grid
@@ -77,6 +78,13 @@ def _interpret(path: Path, top: Section) -> Scan:
     scan = Scan(
         path, top.values, slices, model, tuple(projections), contents, acquisition, reference
     )
+    scan = replace(scan, slabs=read_slabs(top, len(channels[0].geometry.angles)))
+    if slices > 1 and (scan.slabs or (model.calibration and model.calibration.is_per_cell)):
+        raise top.error(
+            "slabs" if scan.slabs else "calibration",
+            "slabs calibrate single cells, which the slices of a stack do not share; describe the "
+            'detector\'s rows, with rows in [geometry] and a "row" axis',
+        )
     refuse_unused(top, tables)
 
     # Only now that the sizes are known to be sound are any projections read.

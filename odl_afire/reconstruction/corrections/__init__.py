@@ -47,7 +47,11 @@ def correct(
         steps = [(name, each) for name, each in steps if each not in CORRECTIONS.values()]
     if calibration is not None:
         needs_model = [name in CORRECTIONS.keys() - BEFORE_CALIBRATION for name, _ in steps]
-        steps.insert([*needs_model, True].index(True), ("calibration", calibration))
+        # What it knows of each cell must not be taken for a fault of the cell first.
+        is_first = getattr(calibration, "is_per_cell", False)
+        steps.insert(
+            0 if is_first else [*needs_model, True].index(True), ("calibration", calibration)
+        )
     for name, correction in steps:
         if outcome := correction(measured):
             measured, note = outcome

@@ -9,7 +9,7 @@ from ...operators import MultispectralTransform
 from ...physics import Spectrum
 from ...physics.energy_bins import EnergyBins
 from ...sinogram.measurements import Measurements
-from ...sinogram.sampling import blocks, spread
+from ...sinogram.sampling import blocks
 
 #: The open beam is averaged over so many columns, as the cells' own gains say nothing of the rate.
 _SMOOTHED = 9
@@ -31,17 +31,13 @@ def remapped_together(
     return measured
 
 
-def open_beam(measured: Measurements) -> np.ndarray:
-    """The counts of all bins in each column of the open beam, relative to the brightest."""
-    if measured.photons is None:
-        return np.ones(())
-    views = spread(np.arange(len(measured.photons[0])), 3)
-    total = np.nan_to_num(sum(each[views].astype(float) for each in measured.photons), posinf=0)
-    total = np.median(total, axis=(0, *range(2, total.ndim)))
-    columns, lit = np.arange(len(total)), total > 0
-    total = np.interp(columns, columns[lit], total[lit]) if lit.any() else np.ones(len(total))
-    total = ndimage.uniform_filter1d(ndimage.median_filter(total, _SMOOTHED), _SMOOTHED)
-    return total / np.quantile(total, 0.9)
+def beam_profile(flat: np.ndarray) -> tuple[float, ...]:
+    """The smoothed counts in each column of a flat field, relative to its bright part."""
+    counts = np.median(np.nan_to_num(flat.reshape(len(flat), -1), posinf=0), axis=1)
+    columns, lit = np.arange(len(counts)), counts > 0
+    counts = np.interp(columns, columns[lit], counts[lit]) if lit.any() else np.ones(len(counts))
+    counts = ndimage.uniform_filter1d(ndimage.median_filter(counts, _SMOOTHED), _SMOOTHED)
+    return tuple((counts / np.quantile(counts, 0.9)).tolist())
 
 
 def with_bins(op: MultispectralTransform, bins: EnergyBins) -> MultispectralTransform:

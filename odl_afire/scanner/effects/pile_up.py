@@ -1,16 +1,19 @@
 """Pulse pile-up in a photon-counting detector."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from ...operators.pile_up import PiledCounts
 from ...operators.transform import energy_bins, required_bins
+from ...physics.energy_bins import EnergyBins
 from ...physics.pile_up import DeadTime
 from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import bin_means
 from ..effect import Effect, parameter
-from .counts import open_beam, remapped_together
+from .counts import beam_profile, remapped_together
 
 
 @dataclass(frozen=True)
@@ -18,12 +21,14 @@ class PileUp(Effect):
     """Counts are lost, and move to higher bins, as in `PulsePileUp`. It acts on all the bins.
 
     The ``load`` is the rate of pulses times the dead time, in the brightest part of the open beam.
-    Elsewhere it follows the ``photons``, if they are given.
+    Elsewhere it follows the ``profile`` of the flat field over the columns. By default that is
+    taken from the ``photons``, if they are given.
     """
 
     load: float = parameter("pulses per dead time", 0.002, 0, 0.6)
     paralysable: float = field(default=0.0, kw_only=True)
     overlap: float = field(default=0.5, kw_only=True)
+    profile: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
 
     cause = "pile_up"
     remedy = "lower the tube's current, or calibrate on slabs"
@@ -43,20 +48,35 @@ class PileUp(Effect):
         return remapped_together(measured, self._counts(measured).restored)
 
     def describe(self, measured: Measurements) -> str:
-        lost = 1 - sum(self._dead_time.chances(np.array(self.load)))
+        lost = 1 - sum(self.dead_time.chances(np.array(self.load)))
         return (
             f"pulses pile up in the detector: it loses {lost:.1%} of them in the open beam, and "
             "counts others in too high a bin"
         )
 
+    def binned(self, columns: int, rows: int) -> Self:
+        return replace(self, profile=tuple(bin_means(np.array(self.profile), [columns]).tolist()))
+
     @property
-    def _dead_time(self) -> DeadTime:
+    def dead_time(self) -> DeadTime:
+        """The kind of counter."""
         return DeadTime(self.paralysable, self.overlap)
 
-    def _counts(self, measured: Measurements) -> PiledCounts:
-        bins, cells = required_bins(measured.op, "pile-up"), measured.data[0].shape[1:]
+    def loads(self) -> np.ndarray:
+        """The load in the open beam: one, or one for each column."""
         # The flat field has lost counts too, and more of them where it is brighter.
-        seen, rate = open_beam(measured), np.linspace(0, 1.5, 64)
-        kept = rate * sum(self._dead_time.chances(self.load * rate))
-        shares = np.interp(seen * np.interp(1, rate, kept), np.maximum.accumulate(kept), rate)
-        return PiledCounts(bins, cells, self.load * shares, self._dead_time)
+        rate = np.linspace(0, 1.25, 51)
+        kept = np.maximum.accumulate(rate * sum(self.dead_time.chances(self.load * rate)))
+        seen = np.array(self.profile or 1.0) * np.interp(1, rate, kept)
+        return np.array(self.load * np.interp(seen, kept, rate))
+
+    def counts(self, bins: EnergyBins, cells: Sequence[int]) -> PiledCounts:
+        """The effect on arrays."""
+        return PiledCounts(bins, cells, self.loads(), self.dead_time)
+
+    def _counts(self, measured: Measurements) -> PiledCounts:
+        effect = self
+        if not self.profile and measured.photons is not None:
+            flat = np.sum([each[len(each) // 2] for each in measured.photons], axis=0, dtype=float)
+            effect = replace(self, profile=beam_profile(flat))
+        return effect.counts(required_bins(measured.op, "pile-up"), measured.data[0].shape[1:])

@@ -1,0 +1,169 @@
+"""`calibrate_slabs`: each cell's response, from pictures of known thicknesses."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ...operators import MultispectralTransform
+from ...operators.transform import energy_bins, shares_rays
+from ...physics import Spectrum
+from ...physics.layers import Layers
+from ...projector.threads import quiet_blas
+from ...scanner.effects.cell_response import CellResponse, shares_of
+from ...scanner.effects.counts import beam_profile
+from ...sinogram.sampling import mean_of_known
+from ...solvers.newton import ReconstructionWarning
+from ..channel import Channel, energies_of
+from ..rig import Rig
+from ..scanner import Calibration
+from .exposures import Exposures
+from .fit import SlabFit
+from .models import Counter, SeparateSpectra
+
+#: The model fails if it leaves more of the cells' mean -ln(I/I₀), or needs a less likely value.
+_POOR_FIT, _UNLIKELY = 0.015, 6.0
+_MANY_FAULTY = 0.1
+
+
+def calibrate_slabs(
+    op: MultispectralTransform, rhs: Any, layers: Layers, *, photons: Any = None
+) -> Calibration:
+    """Calibrate every cell of a counting or integrating detector on stacks of flat slabs.
+
+    Parameters
+    ----------
+    op
+        The scan's model, with your best guess at the spectra. Those of a counting detector should
+        come from `Spectrum.bins`. Its grid, views and basis materials make no difference.
+    rhs
+        For each channel, the pictures as (steps, columns) or (steps, columns, rows): a
+        `Transmission`, or -ln(I/I₀). Average many frames for each. NaN marks what was not measured.
+    layers
+        From a `Material` or a name to its thickness in mm in each step. The slabs cover the
+        detector, square to the central ray. Two materials such as PMMA and aluminium will do.
+    photons
+        For each channel, the counts in the open beam, as for `reconstruct`. Their profile shows
+        where pulses pile up most.
+
+    Returns
+    -------
+    Calibration
+        For scans with the same tube current. A poor fit also gives a `ReconstructionWarning`.
+
+    Notes
+    -----
+    All cells share the tube's spectrum, and in a counter the `CountingDetector` and its pile-up.
+    Each column has its own filtration, and each cell its own thresholds. Being physical, these
+    hold for materials that no slab contains. What is left is fitted in each cell as a smooth
+    function of the data.
+    """
+    count = len(op.rays)
+    groups = [list(range(count))] if shares_rays(op) else [[q] for q in range(count)]
+    pictures = [Exposures.of(op, group, rhs, layers, photons) for group in groups]
+    with quiet_blas():
+        fits = [_fitted(op, each) for each in pictures]
+        responses, misfits = zip(*(fit.response() for fit in fits))
+        channels = [
+            _channel(op, fit, k, left)
+            for fit, misfit in zip(fits, misfits)
+            for k, left in enumerate(misfit)
+        ]
+    flats = pictures[0].flats if energy_bins(op) else None
+    response = CellResponse(
+        *(sum((getattr(r, name) for r in responses), ()) for name in ("ranges", "factors", "bad")),
+        shares=() if flats is None else tuple(shares_of(list(flats)).tolist()),
+    )
+    size = np.mean([each.deepest / 2 for each in response.ranges])
+    before, after = (
+        float(np.sqrt(np.mean([np.mean(c.profiles[k] ** 2) for c in channels])) / size)
+        for k in (1, 2)
+    )
+    calibration = Calibration(
+        tuple(channels),
+        tuple(each.name for each in pictures[0].materials),
+        np.zeros((0, 0), int),
+        (0.0, 0.0, 0.0, 0.0),
+        before,
+        after,
+        tuple(_notes(op, fits[0])),
+        tuple(message for fit in fits for message in _warnings(fit)),
+        (*fits[0].effects, response),
+    )
+    for message in calibration.warnings:
+        warnings.warn(message, ReconstructionWarning, stacklevel=2)
+    return calibration
+
+
+def _fitted(op: MultispectralTransform, slabs: Exposures) -> SlabFit:
+    if bins := energy_bins(op):
+        profile = () if slabs.flats is None else beam_profile(slabs.flats.sum(axis=0))
+        fit = SlabFit(Counter(bins, slabs, profile), slabs)
+    else:
+        fit = SlabFit(SeparateSpectra([op.spectra[q] for q in slabs.channels], slabs), slabs)
+    fit.run()
+    return fit
+
+
+def _channel(op: MultispectralTransform, fit: SlabFit, index: int, left: np.ndarray) -> Channel:
+    slabs, spectrum = fit.slabs, fit.spectra[index]
+    ray, guess = op.rays[slabs.channels[index]], op.spectra[slabs.channels[index]]
+    light, others = np.where(fit.good, slabs.light[index], np.nan), (0, *range(2, left.ndim))
+    before = -np.log(mean_of_known(light * np.exp(slabs.predicted(guess)), others).clip(1e-9))
+    profiles = np.nan_to_num([before, mean_of_known(left, others)])
+    rig = Rig.of(ray)
+    flat = np.ones(len(rig.distances))
+    if slabs.flats is not None:
+        flat = np.array(beam_profile(slabs.flats[index]))
+    profiles = np.array([rig.distances, *profiles, 0 * flat])
+    values = _readable(fit, index, guess, spectrum)
+    none = np.zeros(0)
+    return Channel(rig, energies_of(guess), spectrum, flat, none, none, values, profiles)
+
+
+def _readable(fit: SlabFit, index: int, guess: Spectrum, spectrum: Spectrum) -> dict[str, float]:
+    values = {
+        "mean energy, guessed (keV)": energies_of(guess)[1],
+        "mean energy, fitted (keV)": energies_of(spectrum)[1],
+        "columns' filtration (mm Al)": float(np.ptp(fit.aluminium)),
+        "cells left out": float(np.sum(~fit.good)),
+    }
+    if origin := spectrum.origin:
+        values["threshold (keV)"] = float(origin.mean_edges[0, 0])
+        values["its spread (keV rms)"] = float(fit.shifts[..., index][fit.good].std())
+        if origin.detector.response is None:
+            values["resolution (keV FWHM)"] = float(np.mean(origin.detector.fwhm))
+            values["charge sharing"] = origin.detector.sharing
+            values["K escape"] = origin.detector.escape
+    return values
+
+
+def _notes(op: MultispectralTransform, fit: SlabFit) -> list[str]:
+    notes = []
+    if np.linalg.matrix_rank(fit.slabs.masses) < 2:
+        notes.append("slabs of one material say little of others: add some of aluminium or PMMA")
+    is_counted = not any(each.energy_weighted for each in op.spectra)
+    if is_counted and len(fit.slabs.channels) > 1 and not isinstance(fit.model, Counter):
+        notes.append(
+            "no thresholds or pile-up were fitted: if these are a counter's bins, make their "
+            "spectra with Spectrum.bins"
+        )
+    return notes
+
+
+def _warnings(fit: SlabFit) -> list[str]:
+    found = []
+    if fit.error > _POOR_FIT or fit.doubt > _UNLIKELY:
+        found.append(
+            f"no scanner like the one described explains the slabs (the misfit is {fit.error:.1%} "
+            "of their I/I₀): check that the thicknesses are in mm and in the pictures' order, the "
+            "materials, the voltage, that counters are not cumulative, and for scatter"
+        )
+    # The gaps between modules have no pictures, and are no fault.
+    faulty = np.mean(~fit.good[np.isfinite(fit.slabs.light).any(axis=1).all(axis=0)])
+    if faulty > _MANY_FAULTY:
+        found.append(
+            f"{faulty:.0%} of the cells behave unlike the others, and are left out: "
+            "check that the slabs cover the whole detector"
+        )
+    return found

@@ -1,0 +1,87 @@
+"""From the counts of cells with their own thresholds to those of one common cell."""
+
+import numpy as np
+
+from ._arrays import Floats
+from .energy_bins import EnergyBins
+from .pile_up import DeadTime, PulseHeights
+
+#: The shifts of a threshold that are tabulated, in keV.
+_SHIFTS = np.linspace(-8, 8, 65)
+#: The largest -ln(I/I₀) of all bins together, up to which the spectra keep changing.
+_DEEPEST = 8.0
+
+
+def widest_shift(bins: EnergyBins) -> float:
+    """How far a cell's thresholds may be from the common ones, in keV, and not cross."""
+    return float(min(_SHIFTS[-1], 0.45 * np.ptp(bins.mean_edges, axis=1).min()))
+
+
+class Equaliser:
+    """Moves the counts that lie between a cell's thresholds and the common ones to the right bins.
+
+    How many they are is fitted on typical rays. It is linear in the ray's counts, so that noise
+    causes no bias, by factors that change slowly with its total attenuation. So a panel needs one
+    number for each cell and bin, and the solver one spectrum for each bin.
+
+    Parameters
+    ----------
+    loads
+        Those of the cells in the open beam, as in `DeadTime`.
+    """
+
+    def __init__(self, bins: EnergyBins, dead_time: DeadTime, loads: Floats) -> None:
+        air = bins.photons.reshape(-1, bins.energies.size).mean(axis=0)
+        heights = PulseHeights(bins, np.vstack([air, bins.typical_rays()]))
+        busy = np.random.default_rng(0).choice(np.ravel(loads), len(heights.rates))
+        busy[0] = np.mean(loads)
+        chances = np.array(dead_time.chances(busy * heights.rates / heights.rates[0]))[..., None]
+        counts = (chances * heights.in_bins()).sum(axis=0)
+        total = counts.sum(axis=1, keepdims=True)
+        shares = np.maximum(counts / total, 1e-9)
+        terms = (_smooth(total[:, 0] / total[0])[..., None] * shares[:, None]).reshape(
+            len(total), -1
+        )
+
+        lower, upper = bins.mean_edges.T
+        #: How each bin changes with the counts above each threshold.
+        self._signs = np.eye(len(bins)) - (abs(upper[:, None] - lower) < 1e-6)
+        self._air, self._tables = shares[0], []
+        for threshold, signs in zip(lower, self._signs.T):
+            above = (chances * heights.above(threshold + _SHIFTS)).sum(axis=0) / total
+            change = above - above[:, [len(_SHIFTS) // 2]]
+            weights = 1 / shares[:, signs != 0].min(axis=1, keepdims=True).clip(1e-4)
+            self._tables.append(np.linalg.lstsq(weights * terms, weights * change, 1e-7)[0].T)
+
+    def matrices(self, shifts: np.ndarray) -> np.ndarray:
+        """(cells, terms, bins, bins), from the cells' shifts (cells, bins) in keV.
+
+        Summed over the terms, each takes the common cell's counts to what this cell has in excess.
+        """
+        bins = len(self._air)
+        place = np.interp(shifts, _SHIFTS, np.arange(len(_SHIFTS))).clip(max=len(_SHIFTS) - 1.001)
+        changes = []
+        for table, at in zip(self._tables, place.T):
+            index, table = at.astype(int), table.astype(np.float32)
+            share = (at - index).astype(np.float32)[:, None]
+            changes.append(table[index] + share * (table[index + 1] - table[index]))
+        stacked = np.stack(changes, axis=1).reshape(len(shifts), bins, -1, bins).swapaxes(1, 2)
+        return self._signs.astype(np.float32) @ stacked
+
+    def equalised(self, light: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """The common cell's I/I₀, from that of each cell: (bins, views, cells)."""
+        air, (cells, terms, bins, _) = self._air.astype(np.float32), matrices.shape
+        excess = np.einsum("cpij,p,j->ci", matrices, _smooth(np.ones((), np.float32)), air)
+        flat = np.maximum(air + excess, 1e-3 * air)[:, None]
+        counts = light.transpose(2, 1, 0) * flat
+        smooth = _smooth(counts.sum(axis=-1) / flat.sum(axis=-1)).astype(np.float32)
+        mixing = smooth @ matrices.reshape(cells, terms, -1) + np.eye(bins, dtype="f4").ravel()
+        common = np.linalg.solve(mixing.reshape(cells, -1, bins, bins), counts[..., None])
+        return (common[..., 0] / air).transpose(2, 1, 0)
+
+
+def _smooth(light: np.ndarray) -> np.ndarray:
+    """(..., terms): a few smooth functions of the I/I₀ of all bins together."""
+    light = np.clip(light, np.exp(-_DEEPEST), 1.1).astype(light.dtype)
+    depth = -np.log(light) * (2 / _DEEPEST) - 1
+    return np.stack([np.ones_like(light), depth, depth**2, depth**3, light], axis=-1)

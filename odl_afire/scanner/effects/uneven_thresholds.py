@@ -1,0 +1,69 @@
+"""A counting detector whose cells each have their own thresholds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from ...operators.transform import required_bins
+from ...physics.energy_bins import EnergyBins
+from ...physics.equalisation import Equaliser
+from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import bin_means
+from ..effect import Effect
+from .counts import remapped_together
+from .pile_up import PileUp
+
+
+@dataclass(frozen=True, eq=False)
+class UnevenThresholds(Effect):
+    """Each cell's thresholds are higher than the spectra's by its ``shifts``.
+
+    Undoing it gives the counts of a detector whose cells are all alike. To simulate one, give
+    `Spectrum.bins` each cell's thresholds.
+
+    Attributes
+    ----------
+    shifts
+        In keV: (columns, bins) or (columns, rows, bins).
+    pile_up
+        What the counts still have of it, which moves pulses to the thresholds.
+    """
+
+    shifts: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    pile_up: PileUp = field(default_factory=PileUp)
+
+    cause = "thresholds"
+    remedy = "calibrate on slabs"
+
+    @classmethod
+    def candidates(cls, measured: Measurements) -> Sequence[Effect]:
+        return []
+
+    def distort(self, measured: Measurements) -> Measurements:
+        raise ValueError("to simulate uneven thresholds, give Spectrum.bins those of each cell")
+
+    def restore(self, measured: Measurements) -> Measurements:
+        bins = required_bins(measured.op, "each cell's thresholds")
+        if np.shape(self.shifts) != (expected := (*measured.data[0].shape[1:], len(bins))):
+            raise ValueError(f"expected shifts of shape {expected}, got {np.shape(self.shifts)}")
+        return remapped_together(measured, self.equaliser(bins))
+
+    def equaliser(self, bins: EnergyBins) -> Callable[[np.ndarray], np.ndarray]:
+        """What `restore` does to I/I₀, as a function of arrays (bins, views, *cells)."""
+        model = Equaliser(bins, self.pile_up.dead_time, self.pile_up.loads())
+        matrices = model.matrices(np.reshape(self.shifts, (-1, len(bins))))
+        return lambda light: model.equalised(light.reshape(*light.shape[:2], -1), matrices).reshape(
+            light.shape
+        )
+
+    def describe(self, measured: Measurements) -> str:
+        return f"the cells' thresholds differ by {np.std(self.shifts):.2f} keV rms"
+
+    def binned(self, columns: int, rows: int) -> Self:
+        shifts = bin_means(self.shifts, [columns, rows][: self.shifts.ndim - 1])
+        return replace(self, shifts=shifts, pile_up=self.pile_up.binned(columns, rows))
+
+    def cropped(self, rows: Sequence[slice]) -> Self:
+        return replace(self, shifts=self.shifts[:, rows[0]])

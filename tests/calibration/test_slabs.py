@@ -1,0 +1,129 @@
+"""Calibration on slabs, on detectors that are simulated independently of the model."""
+
+import numpy as np
+import odl
+import pytest
+
+import odl_afire as af
+from tests.counters import ENERGIES, Counter, model, passed
+
+COLUMNS, EDGES = 24, np.array([25.0, 36, 50, 64, 80])
+PMMA, AL = (each.ravel() for each in np.meshgrid([0, 40, 90, 150, 210], [0, 8, 20, 40]))
+LAYERS = {"PMMA": PMMA, "Al": AL}
+DEAD, STUCK = 3, 7
+
+
+def slab_light(obliquity):
+    densities = {name: af.Material.named(name).density for name in LAYERS}
+    return passed(**{n: np.outer(LAYERS[n] * densities[n] / 10, obliquity) for n in LAYERS})
+
+
+def corrected(calibration, op, light, **options):
+    measured = af.Measurements.of(op, af.Transmission(light), **options)
+    return af.correct(measured, False, calibration)[0]
+
+
+@pytest.fixture(scope="module")
+def counter():
+    rng = np.random.default_rng(0)
+    real = Counter(EDGES + 1 + rng.normal(0, 1, (COLUMNS, 5)), 0.3, 0.12, paralysable=True)
+    flat = 1e8 * real.counts(passed(water=np.zeros((1, COLUMNS))))
+    seen = rng.poisson(1e8 * real.counts(slab_light(np.ones(COLUMNS)))) / flat
+    seen[:, :, DEAD], seen[2, :, STUCK], seen[1, 5, 10] = 0, 1, np.nan
+    op = model(3, COLUMNS, ("water", "I", "Gd"), EDGES)
+    return real, op, af.calibrate_slabs(op, af.Transmission(seen), LAYERS, photons=list(flat[:, 0]))
+
+
+def test_it_finds_each_cell_s_thresholds_and_the_pile_up(counter):
+    real, _, calibration = counter
+    uneven, pile_up, response = calibration.effects
+    good = ~response.bad[0]
+    assert np.flatnonzero(~good).tolist() == [DEAD, STUCK] and not calibration.warnings
+    errors = (uneven.shifts - real.thresholds)[good]
+    assert errors[:, 1:].std(axis=0).max() < 0.3
+    assert pile_up.load == pytest.approx(0.12, abs=0.015)
+
+
+def test_agents_that_no_slab_contains_come_out_right(counter, tmp_path):
+    real, op, calibration = counter
+    calibration.save(tmp_path / "slabs.npz")
+    calibration = af.Calibration.load(tmp_path / "slabs.npz")
+    # 3 cm at 10 mg/ml, in 15 cm of water
+    true = np.array([[15, 0.03, 0], [15, 0, 0.03], [4, 0.03, 0.03]])
+    masses = np.broadcast_to(true.T[..., None], (3, 3, COLUMNS))
+    measured = corrected(
+        calibration, op, real.light(passed(**dict(zip(["water", "I", "Gd"], masses))))
+    )
+    assert not measured.doubts and measured.gaps[0].missing[:, [DEAD, STUCK]].all()
+
+    spectral_map, good = measured.op.spectral_map, ~measured.gaps[0].missing[0]
+    point = spectral_map.domain.element([list(masses)] * 5)
+    slopes = np.moveaxis(spectral_map.derivative(point).slopes, (0, 1), (-2, -1))
+    misfit = np.moveaxis(np.array(measured.data) - [e.data for e in spectral_map(point)], 0, -1)
+    errors = (np.linalg.pinv(slopes) @ misfit[..., None])[:, good, :, 0]
+    assert (abs(errors.mean(axis=1)) < [0.2, 0.003, 0.003]).all()
+    assert (errors.std(axis=1) < [0.2, 0.003, 0.003]).all()
+
+
+def test_it_doubts_a_thicker_object_and_another_current(counter):
+    real, op, calibration = counter
+    water = np.ones((3, COLUMNS))
+    flat = list(4e5 * real.counts(passed(water=0 * water[:1]))[:, 0])
+    assert not corrected(calibration, op, real.light(passed(water=30 * water)), photons=flat).doubts
+    (doubt,) = corrected(calibration, op, real.light(passed(water=45 * water))).doubts
+    assert "beyond the slabs' range" in str(doubt)
+    slower = Counter(real.thresholds, 0.3, 0.03, paralysable=True)
+    flat = list(1e5 * slower.counts(passed(water=0 * water[:1]))[:, 0])
+    (doubt,) = corrected(calibration, op, slower.light(passed(water=water)), photons=flat).doubts
+    assert "current" in str(doubt)
+
+
+@pytest.fixture(scope="module")
+def integrating():
+    """Two voltages behind a bowtie that the guess lacks, on cells that are a little nonlinear."""
+    rng, across = np.random.default_rng(1), np.linspace(-1, 1, COLUMNS)
+    space = odl.uniform_discr([-9, -9], [9, 9], (8, 8))
+    rays = [
+        af.ray_transform(space, af.fan_geometry([a, a + 1], COLUMNS, 2, 40, 60)) for a in (0, 0.1)
+    ]
+    guesses = [af.Spectrum.tube(kvp) for kvp in (80, 120)]
+    op = af.MultispectralTransform(rays, guesses, [af.Material.named(n) for n in ("water", "bone")])
+    real = [each.filtered({"Al": 1 + 12 * across**2, "Cu": 0.1}) for each in guesses]
+    weights = [[np.interp(ENERGIES, s.energies, w, right=0) for w in s.weights] for s in real]
+    powers = 1 + rng.normal(0, 0.004, (2, 1, COLUMNS))
+
+    def light(passing):
+        return (
+            np.einsum("vce,qce->qvc", passing, weights) / np.sum(weights, -1)[:, None]
+        ) ** powers
+
+    return op, light, light(slab_light(np.hypot(1, across * (COLUMNS - 1) / 60)))
+
+
+def test_it_serves_an_integrating_detector(integrating):
+    op, light, slabs = integrating
+    calibration = af.calibrate_slabs(op, -np.log(slabs), LAYERS)
+    masses = np.broadcast_to(np.array([[18.0, 6], [3, 0]])[..., None], (2, 2, COLUMNS))
+    seen = light(passed(water=masses[0], bone=masses[1]))
+
+    def misfit(model, data):
+        predicted = model.spectral_map([list(masses)] * 2)
+        return abs(np.array(data) - [each.data for each in predicted]).max()
+
+    measured = corrected(calibration, op, seen)
+    assert misfit(measured.op, measured.data) < 0.01 < 0.05 * misfit(op, -np.log(seen))
+    assert calibration.plot().axes and calibration.binned(2).effects[0].factors[0].shape[0] == 12
+
+
+def test_mistakes_are_named(integrating):
+    op, _, slabs = integrating
+    with pytest.raises(ValueError, match="as a Transmission"):
+        af.calibrate_slabs(op, slabs, LAYERS)
+    with pytest.raises(ValueError, match="order of the thicknesses"):
+        af.calibrate_slabs(op, af.Transmission(slabs[:, ::-1]), LAYERS)
+    with pytest.raises(ValueError, match=r"\(steps, columns\)"):
+        af.calibrate_slabs(op, af.Transmission(slabs[:, 1:]), LAYERS)
+    with pytest.raises(ValueError, match="in every step"):
+        af.calibrate_slabs(op, af.Transmission(slabs), {"PMMA": PMMA, "Al": AL[1:]})
+    with pytest.warns(af.ReconstructionWarning, match="thicknesses are in mm"):
+        af.calibrate_slabs(op, af.Transmission(slabs), {"PMMA": PMMA / 10, "Al": AL / 10})
