@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests and one notebook need PyTorch, and no GPU. Set TORCH to install another build.
+TORCH ?= torch==2.13.0
 
 .PHONY: demo test lint docs notebooks benchmark
 
@@ -31,5 +33,6 @@ $(BIN)/pip:
 	touch $@
 
 .venv/has-dev .venv/has-notebooks: .venv/has-%: setup.cfg | $(BIN)/pip
+	$(BIN)/pip install -q $(TORCH)
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

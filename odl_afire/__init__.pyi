@@ -39,6 +39,7 @@ from .operators import afire_inverse as afire_inverse
 from .operators.data import Transmission as Transmission
 from .operators.pile_up import PulsePileUp as PulsePileUp
 from .operators.preconditioner import Preconditioner as Preconditioner
+from .operators.pytorch import as_torch as as_torch
 from .physics import CountingDetector as CountingDetector
 from .physics import Material as Material
 from .physics import Spectrum as Spectrum

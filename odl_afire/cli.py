@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib.util
 import logging
 import os
 import signal
@@ -23,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _terminate_as_interrupt():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)  # type: ignore
+            if arguments.run is not _init:
+                _import_odl_alone()
             return arguments.run(arguments) or 0
     except KeyboardInterrupt:
         _say("error", "interrupted; run the command again to go on")
@@ -32,6 +35,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _say("error", _explain(error))
         return FAILED
+
+
+def _import_odl_alone() -> None:
+    """Keep ODL from importing an installed PyTorch, which costs seconds and 200 MB or more."""
+    if sys.modules.keys() & {"odl", "torch"} or not importlib.util.find_spec("torch"):
+        return
+    sys.modules["torch"] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("odl")
+    finally:
+        del sys.modules["torch"]
 
 
 def _say(kind: str, message: object) -> None:

@@ -36,6 +36,8 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
     request.addfinalizer(lambda: numba.set_num_threads(threads))
     namespace = {"__name__": "__main__"}
     for block in python_blocks(page):
+        if "import torch" in block:
+            pytest.importorskip("torch")
         exec(compile(block, str(page), "exec"), namespace)
 
 

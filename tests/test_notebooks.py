@@ -24,6 +24,11 @@ def test_it_runs_without_warnings_and_draws_its_pictures(path, tmp_path, monkeyp
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     committed = pictures(notebook)
+    for cell in notebook.cells:
+        if "import torch" in cell.source:
+            pytest.importorskip("torch")
+        # Two steps of training and one phantom run the same code as a minute's worth.
+        cell.source = re.sub(r"(?m)^STEPS, UNSEEN = .*", "STEPS, UNSEEN = 2, 1", cell.source)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures(notebook) == committed
     assert not [out.text for out in outputs(notebook) if "Warning" in out.get("text", "")]

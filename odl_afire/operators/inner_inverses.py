@@ -143,6 +143,29 @@ class SIRTInverse(IterativeInverse):
             x += self._per_pixel * self._ray.adjoint(self._per_ray * residual).data
         return x
 
+    @property
+    def adjoint(self) -> odl.Operator:
+        """The exact adjoint."""
+        return _SIRTAdjoint(self)
+
+
+class _SIRTAdjoint(odl.Operator):
+    def __init__(self, forward: SIRTInverse) -> None:
+        super().__init__(forward.range, forward.domain, linear=True)
+        self._forward = forward
+
+    def _call(self, image: Any, out: Any) -> None:
+        sirt, ray = self._forward, self._forward._ray
+        values = image.data.astype(ray.domain.dtype)
+        x = sirt._per_pixel * values
+        for _ in range(sirt.niter - 1):
+            x += sirt._per_pixel * (values - ray.adjoint(sirt._per_ray * ray(x).data).data)
+        out.data[...] = sirt._per_ray * ray(x).data
+
+    @property
+    def adjoint(self) -> odl.Operator:
+        return self._forward
+
 
 class PCGInverse(IterativeInverse):
     """Conjugate gradients preconditioned with FBP: ``inner="pcg"``.

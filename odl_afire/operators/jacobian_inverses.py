@@ -126,3 +126,22 @@ class RayJacobianInverse(odl.Operator):
                 parts = [inverse(gain * residuals[q]).data for gain in gains]
             for total, part in zip(totals, parts):
                 np.add(total, part, out=total) if q else np.copyto(total, part)
+
+    @property
+    def adjoint(self) -> odl.Operator:
+        """The exact adjoint, if the inner inverses have one."""
+        return _RayJacobianInverseAdjoint(self)
+
+
+class _RayJacobianInverseAdjoint(odl.Operator):
+    def __init__(self, forward: RayJacobianInverse) -> None:
+        super().__init__(forward.range, forward.domain, linear=True)
+        self._forward, self._adjoints = forward, [each.adjoint for each in forward._inverses]
+
+    def _call(self, x: Any, out: Any) -> None:
+        for adjoint, gains, data in zip(self._adjoints, self._forward._gains, arrays(out)):
+            data[...] = sum(gain * adjoint(image).data for gain, image in zip(gains, x))
+
+    @property
+    def adjoint(self) -> odl.Operator:
+        return self._forward

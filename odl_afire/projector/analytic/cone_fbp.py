@@ -63,3 +63,25 @@ class ConeFBP:
                 scipy.ndimage.affine_transform(
                     source, *self._to_aligned, image.shape, image, 1, "nearest"
                 )
+
+    def transpose(self, image: np.ndarray, response: np.ndarray, out: np.ndarray) -> None:
+        """Write the transposed map of one image to a sinogram."""
+        if self._to_aligned is not None:
+            image = _spread_trilinear(image, *self._to_aligned, self._grid.shape)
+        out[...] = 0
+        self._method.transpose(image, response, out)
+
+
+def _spread_trilinear(
+    image: np.ndarray, matrix: np.ndarray, offset: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The transpose of SciPy's `affine_transform` of order 1, from ``image`` to ``shape``."""
+    spread, last = np.zeros(shape, image.dtype), np.subtract(shape, 1)[:, None]
+    in_plane = matrix[:, 1:] @ np.indices(image.shape[1:]).reshape(2, -1) + offset[:, None]
+    for x, plane in enumerate(image):
+        places = np.clip(in_plane + x * matrix[:, :1], 0, last)
+        before = places.astype(int)
+        for corner in np.reshape(list(np.ndindex(2, 2, 2)), (8, 3, 1)):
+            weights = np.prod(1 - abs(places - before - corner), axis=0)
+            np.add.at(spread, tuple(np.minimum(before + corner, last)), weights * plane.ravel())
+    return spread

@@ -40,18 +40,36 @@ class Feldkamp:
         response: np.ndarray,
         out: Sequence[np.ndarray],
     ) -> None:
-        self._sums(self._batches(sinograms, gains), response, slice(None), out)
+        views = self._upright.views
+        batches = (
+            (batch, views(sinograms, gains, some))
+            for some, batch in self._batches(sinograms[0].dtype)
+        )
+        self._sums(batches, response, slice(None), out)
         for image in out:
-            image *= (self._lowest <= self._heights) & (self._heights <= self._highest)
+            image *= self._seen()
 
-    def _batches(self, sinograms: Sequence[np.ndarray], gains: Any) -> Iterator[Batch]:
-        upright, dtype = self._upright, sinograms[0].dtype
-        cosines = upright.cone_cosines.astype(dtype)
+    def transpose(self, image: np.ndarray, response: np.ndarray, out: np.ndarray) -> None:
+        """Add the transposed map of one image to a sinogram."""
+        image = image * self._seen()
+        for views, batch in self._batches(out.dtype):
+            values = self._sums.transpose(batch, response, slice(None), image)
+            self._upright.add_transposed(values, views, out)
+
+    def _seen(self) -> np.ndarray:
+        return (self._lowest <= self._heights) & (self._heights <= self._highest)
+
+    def _batches(self, dtype: np.dtype) -> Iterator[tuple[np.ndarray, Batch]]:
+        """A few views at a time: their numbers, and their batch."""
+        upright = self._upright
+        cosines, cells = (
+            upright.cone_cosines.astype(dtype),
+            (upright.plane.shape[1], len(upright.levels)),
+        )
         for views in np.array_split(self._views, -(-len(self._views) // _VIEWS_PER_BATCH)):
-            values = upright.views(sinograms, gains, views)
             factors = (
                 self._weights[views, :, None].astype(dtype),
-                np.broadcast_to(cosines, values[0].shape),
+                np.broadcast_to(cosines, (len(views), *cells)),
             )
             source = upright.plane.angles[views], upright.radii[views], upright.heights[views, None]
-            yield Batch(values, factors, *source, np.ones(1), np.array([0, len(views)]))
+            yield views, Batch(factors, *source, np.ones(1), np.array([0, len(views)]))

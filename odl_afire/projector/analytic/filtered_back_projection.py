@@ -96,14 +96,12 @@ class FilteredBackProjection(odl.Operator):
 
     @property
     def adjoint(self) -> odl.Operator:
-        """The exact adjoint, which ODL's solvers need of a preconditioner."""
-        if not isinstance(self._method, PlaneFBP):
-            raise odl.OpNotImplementedError("FBP has an adjoint only in 2D; use ray.adjoint in 3D")
+        """The exact adjoint, which ODL's solvers need of a preconditioner, and gradients too."""
         return _FilteredProjection(self, self._method)
 
 
 class _FilteredProjection(odl.Operator):
-    def __init__(self, forward: FilteredBackProjection, method: PlaneFBP) -> None:
+    def __init__(self, forward: FilteredBackProjection, method: PlaneFBP | ConeFBP) -> None:
         super().__init__(forward.range, forward.domain, linear=True)
         self._forward, self._method = forward, method
 

@@ -73,43 +73,63 @@ class Helical:
         response: np.ndarray,
         out: Sequence[np.ndarray],
     ) -> None:
-        heights, upright = self._grid.coordinates(2), self._upright
+        for slices, views, steps in self._slabs():
+            self._sums(self._values(sinograms, gains, views, steps), response, slices, out)
+
+    def transpose(self, image: np.ndarray, response: np.ndarray, out: np.ndarray) -> None:
+        """Add the transposed map of one image to a sinogram."""
+        for slices, views, steps in self._slabs():
+            rays = np.zeros((len(views) * out.shape[1], out.shape[2]), out.dtype)
+            for matrix, batch in self._batches(views, steps, out.dtype):
+                values = self._sums.transpose(batch, response, slices, image)
+                rays += matrix.T @ values.reshape(-1, out.shape[2])
+            self._upright.add_transposed(rays.reshape(-1, *out.shape[1:]), views, out)
+
+    def _slabs(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Each slab's slices, the views that see it, and the steps of their parallel directions."""
+        upright, heights = self._upright, self._grid.coordinates(2)
+        angles, sources = upright.plane.angles[self._views], upright.heights[self._views]
         slabs = math.ceil(len(heights) / max(_SLAB * self._height / self._grid.pixel[2], 16))
         zoom = 1 + upright.plane.field_radius / upright.plane.source_radius
         reach = zoom * (np.abs(upright.levels).max() + upright.row_pitch)
+        fan = np.abs(upright.plane.fan_angles).max()
         for slab in np.array_split(np.arange(len(heights)), slabs):
-            span = heights[slab[0]] - reach, heights[slab[-1]] + reach
-            batches = self._batches(sinograms, gains, *span)
-            self._sums(batches, response, slice(slab[0], slab[-1] + 1), out)
+            low, high = heights[slab[0]] - reach, heights[slab[-1]] + reach
+            near = angles[(low <= sources) & (sources <= high)]
+            views = steps = self._views[:0]
+            if near.size:
+                steps = np.array([near.min() - fan, near.max() + fan]) / self._spacing
+                steps = np.arange(math.floor(steps[0]), math.ceil(steps[1]) + 1)
+                slack = fan + 2 * self._spacing
+                first, last = steps[[0, -1]] * self._spacing
+                views = self._views[(first - slack <= angles) & (angles <= last + slack)]
+                views = views[np.argsort(upright.plane.angles[views])]
+            yield slice(slab[0], slab[-1] + 1), views, steps
+
+    def _values(
+        self, sinograms: Sequence[np.ndarray], gains: Any, views: np.ndarray, steps: np.ndarray
+    ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
+        rays = [v.reshape(-1, v.shape[2]) for v in self._upright.views(sinograms, gains, views)]
+        for matrix, batch in self._batches(views, steps, sinograms[0].dtype):
+            yield batch, [(matrix @ each).reshape(batch.factors[-1].shape) for each in rays]
 
     def _batches(
-        self, sinograms: Sequence[np.ndarray], gains: Any, low: float, high: float
-    ) -> Iterator[Batch]:
-        """The parallel views that have a source between two heights, direction by direction."""
-        upright, angles = self._upright, self._upright.plane.angles[self._views]
-        heights, fan = upright.heights[self._views], np.abs(upright.plane.fan_angles).max()
-        near = angles[(low <= heights) & (heights <= high)]
-        if not near.size:
+        self, views: np.ndarray, steps: np.ndarray, dtype: np.dtype
+    ) -> Iterator[tuple[scipy.sparse.csr_array, Batch]]:
+        """Parallel views, direction by direction, and the matrix that makes them of ``views``."""
+        if not steps.size:
             return
-        steps = np.array([near.min() - fan, near.max() + fan]) / self._spacing
-        steps = np.arange(math.floor(steps[0]), math.ceil(steps[1]) + 1)
-        slack = fan + 2 * self._spacing
-        first, last = steps[[0, -1]] * self._spacing
-        views = self._views[(first - slack <= angles) & (angles <= last + slack)]
-        views = views[np.argsort(upright.plane.angles[views])]
-        rays = [v.reshape(-1, v.shape[2]) for v in upright.views(sinograms, gains, views)]
-
         period = self._directions * (1 if self._shares is None else 2)
         per_batch = max(1, _VIEWS_PER_BATCH * period // len(steps))
         steps = steps[np.argsort(steps % period, kind="stable")]
         for chosen in np.split(steps, np.flatnonzero(np.diff(steps % period // per_batch)) + 1):
             groups = np.r_[0, np.flatnonzero(np.diff(chosen % period)) + 1, len(chosen)]
-            yield self._rebinned(rays, views, chosen * self._spacing, groups)
+            yield self._rebinned(views, chosen * self._spacing, groups, dtype)
 
     def _rebinned(
-        self, rays: list[np.ndarray], views: np.ndarray, directions: np.ndarray, groups: np.ndarray
-    ) -> Batch:
-        upright, detector, dtype = self._upright, self._upright.detector, rays[0].dtype
+        self, views: np.ndarray, directions: np.ndarray, groups: np.ndarray, dtype: np.dtype
+    ) -> tuple[scipy.sparse.csr_array, Batch]:
+        upright, detector = self._upright, self._upright.detector
         angles, columns = upright.plane.angles[views], upright.plane.shape[1]
         radii = np.interp(directions, angles, upright.radii[views])[:, None]
         fan_angles = np.arcsin(np.clip(self._distances / radii, -0.999, 0.999))
@@ -132,9 +152,8 @@ class Helical:
         if self._shares is None:
             weights = weights * np.where(self._measured, 1, _LAST_RESORT)
         heights = np.interp(sources, angles, upright.heights[views])
-        values = [(matrix @ each).reshape(shape) for each in rays]
         factors = [np.broadcast_to(factor.astype(dtype), shape)]
-        return Batch(values, factors, directions, radii[:, 0], heights, weights, groups)
+        return matrix, Batch(factors, directions, radii[:, 0], heights, weights, groups)
 
 
 def _bilinear(places: Sequence[np.ndarray], shape: tuple[int, int]) -> scipy.sparse.csr_array:

@@ -86,6 +86,19 @@ class Upright:
             in_parallel(resample, len(views))
         return parts
 
+    def add_transposed(self, values: np.ndarray, views: np.ndarray, out: np.ndarray) -> None:
+        """The transpose of `views`: add this detector's ``values`` to those views of a sinogram."""
+        values = np.array(values, out.dtype, order="C")
+
+        def spread(start: int, stop: int) -> None:
+            for k in range(start, stop):
+                columns, rows = self._places(views[k : k + 1], np.arange(len(self.levels)))
+                _spread(values[k], columns[0], rows[0])
+
+        if not self._is_ideal:
+            in_parallel(spread, len(views))
+        out[views] += values[..., self._rows]
+
     def _places(self, views: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The column and the row at which real rays meet this detector: (views, columns, rows)."""
         poses, angles = self._poses.take(views), self.plane.angles[views]
@@ -137,6 +150,30 @@ def _resample(view: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> None:
         for j in range(view.shape[0]):
             before, after, share = _bracket(line, j, before)
             view[j, i] = values[before, i] + share * (values[after, i] - values[before, i])
+
+
+@kernel
+def _spread(view: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> None:
+    """The transpose of `_resample`."""
+    values, places = np.zeros(view.shape, view.dtype), np.empty(view.shape)
+    for j in range(view.shape[0]):
+        before = 0
+        for i in range(view.shape[1]):
+            before, after, share = _bracket(rows[j], i, before)
+            places[j, i] = columns[j, before] + share * (columns[j, after] - columns[j, before])
+    for i in range(view.shape[1]):
+        before, line = 0, places[:, i]
+        for j in range(view.shape[0]):
+            before, after, share = _bracket(line, j, before)
+            values[before, i] += (1 - share) * view[j, i]
+            values[after, i] += share * view[j, i]
+    view[:] = 0
+    for j in range(view.shape[0]):
+        before = 0
+        for i in range(view.shape[1]):
+            before, after, share = _bracket(rows[j], i, before)
+            view[j, before] += (1 - share) * values[j, i]
+            view[j, after] += share * values[j, i]
 
 
 @kernel

@@ -133,3 +133,57 @@ def back_project(
             add_parts(
                 sums, point * len(parts) * sums.shape[2] + z, sums.shape[2], total, lanes, parts
             )
+
+
+@kernel
+def spread(
+    start: int,
+    stop: int,
+    points: np.ndarray,
+    views: np.ndarray,
+    sources: np.ndarray,
+    groups: np.ndarray,
+    layout: Layout,
+    arc: np.ndarray,
+    table: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """The transpose of `back_project`, for one material and the groups of views ``start:stop``.
+
+    It adds ``values``, (points, z), to ``table``, (views, columns, rows + 1).
+    """
+    rows, slices = table.shape[2] - 1, values.shape[1]
+    line, totals = np.empty(rows + 1), np.empty(slices)
+    for group in range(start, stop):
+        first, count = groups[group], groups[group + 1] - groups[group]
+        own = np.ascontiguousarray(views[:, first : first + count])
+        found, bottoms, weights = np.empty((3, count)), np.empty(count), np.empty((count, slices))
+        for point in range(len(points)):
+            _locate(points[point, 0], points[point, 1], own, layout, arc, found)
+            totals[:] = 0
+            for k in range(count):
+                found[0, k] = min(max(found[0, k], 0.0), table.shape[1] - 1.000001)
+                left, zoom = int(found[0, k]), found[1, k]
+                near, far = sources[first + k, left], sources[first + k, left + 1]
+                height = near[0] + (found[0, k] - left) * (far[0] - near[0])
+                bottoms[k] = (layout.bottom - height) * zoom + layout.level
+                weights[k] = found[2, k] * near[1]
+                for z in range(slices if layout.is_rebinned else 0):
+                    row = bottoms[k] + z * layout.thickness * zoom
+                    inside = min(max(min(row + 0.5, rows - 0.5 - row) / (_TAPER * rows), 0.0), 1.0)
+                    weights[k, z] *= inside * inside * (3 - 2 * inside)
+                    totals[z] += weights[k, z]
+            for k in range(count):
+                line[:] = 0
+                for z in range(slices):
+                    value = values[point, z] * weights[k, z]
+                    if layout.is_rebinned:
+                        value /= max(totals[z], 1e-20)
+                    row = min(max(bottoms[k] + z * layout.thickness * found[1, k], 0.0), rows - 1.0)
+                    below = int(row)
+                    line[below] += value * (1 - (row - below))
+                    line[below + 1] += value * (row - below)
+                left = int(found[0, k])
+                for i in range(rows):
+                    table[first + k, left, i] += line[i] * (1 - (found[0, k] - left))
+                    table[first + k, left + 1, i] += line[i] * (found[0, k] - left)

@@ -1,5 +1,6 @@
 """Filtering batches of 3D views, and summing them over the voxels."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -19,14 +20,12 @@ _TILE = 8
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Some views on an upright detector, ready to be weighted and filtered.
+    """Some views on an upright detector: where they are, and how much each counts.
 
     Attributes
     ----------
-    values
-        One array (views, columns, rows) for each material.
     factors
-        What to multiply them by first. Each has the views' axis.
+        What to multiply their values by before filtering. The last is (views, columns, rows).
     angles, radii
         Of the source in each view.
     heights, weights
@@ -35,7 +34,6 @@ class Batch:
         The bounds of the groups of views that see the voxels from one direction.
     """
 
-    values: Sequence[np.ndarray]
     factors: Sequence[np.ndarray]
     angles: np.ndarray
     radii: np.ndarray
@@ -73,29 +71,49 @@ class VoxelSums:
 
     def __call__(
         self,
-        batches: Iterable[Batch],
+        batches: Iterable[tuple[Batch, Sequence[np.ndarray]]],
         response: np.ndarray,
         slices: slice,
         out: Sequence[np.ndarray],
     ) -> None:
-        """Write the sum of the filtered batches to some slices of ``out``."""
+        """Filter the values of each batch, one array for each material, and sum them in ``out``."""
         dtype, heights = out[0].dtype, self._grid.coordinates(2)[slices]
         size, layout = register_lanes(dtype), self._layout._replace(bottom=float(heights[0]))
         sums = np.zeros((len(self._points), len(out), len(heights) + size), dtype)
         tokens = np.arange(size, dtype=dtype), lanes(size), lanes(len(out))
-        for batch in batches:
-            count, columns, rows = batch.values[0].shape
+        for batch, materials in batches:
+            count, columns, rows = batch.factors[-1].shape
             shape = count, columns + 2 * self._margin + 2, len(out), rows + 1
             # The last look-up loads a whole register.
             table = np.zeros(np.prod(shape) + size, dtype)[:-size].reshape(shape)
-            for k, values in enumerate(batch.values):
+            for k, values in enumerate(materials):
                 filter_rows(values, batch.factors, response, table[:, 1:-1, k, :rows])
-            views = np.array([np.cos(batch.angles), np.sin(batch.angles), 1 / batch.radii])
-            sources = np.empty((count, columns, 2))
-            sources[..., 0], sources[..., 1] = batch.heights, batch.weights
-            sources = np.pad(sources, ((0, 0), (self._margin + 1,) * 2, (0, 0)), "edge")
-            args = self._points, views, sources, batch.groups, layout, self._arc, table, sums
+            args = *self._where(batch), batch.groups, layout, self._arc, table, sums
             in_parallel(voxel_kernel.back_project, len(sums), *args, *tokens, grain=_TILE**2)
         for k, image in enumerate(out):
             image[..., slices] = 0
             image[(*self._pixels, slices)] = sums[:, k, : len(heights)]
+
+    def transpose(
+        self, batch: Batch, response: np.ndarray, slices: slice, image: np.ndarray
+    ) -> np.ndarray:
+        """The transposed map, from some slices of one image to the values of a batch."""
+        count, columns, rows = batch.factors[-1].shape
+        layout = self._layout._replace(bottom=float(self._grid.coordinates(2)[slices][0]))
+        table = np.zeros((count, columns + 2 * self._margin + 2, rows + 1), image.dtype)
+        groups = batch.groups if layout.is_rebinned else np.arange(count + 1)
+        voxels = np.ascontiguousarray(image[(*self._pixels, slices)])
+        args = *self._where(batch), groups, layout, self._arc, table, voxels
+        in_parallel(voxel_kernel.spread, len(groups) - 1, *args)
+        spread = table[:, 1:-1, :rows]
+        filtered = np.empty(spread.shape, image.dtype)
+        filter_rows(spread, [np.ones((count, 1, 1), image.dtype)], response, filtered)
+        return math.prod(batch.factors, start=filtered[:, self._margin : self._margin + columns])
+
+    def _where(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The points, views and sources that the kernels take."""
+        views = np.array([np.cos(batch.angles), np.sin(batch.angles), 1 / batch.radii])
+        sources = np.empty((*batch.factors[-1].shape[:2], 2))
+        sources[..., 0], sources[..., 1] = batch.heights, batch.weights
+        sources = np.pad(sources, ((0, 0), (self._margin + 1,) * 2, (0, 0)), "edge")
+        return self._points, views, sources
