@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 Panel = Callable[["Axes"], Any]
 
 _PANEL_INCHES = (4.7, 3.6)
-_HU_WINDOW = (-500.0, 500.0)
+_TISSUE_WINDOW = (-500.0, 500.0)
+#: An object whose bulk is within so many HU of water is shown in a window for tissue.
+LIKE_WATER = 200.0
 # A basis image that stays below this, in g/cm³, is a contrast agent and reads better in mg/ml.
 _DILUTE = 0.2
 
@@ -87,6 +89,7 @@ def draw_cuts(
     residuals: Sequence[float],
     residual_maps: Sequence[np.ndarray],
     title: str | None,
+    names: Sequence[str] = (),
 ) -> Figure:
     """Draw `plot_overview` from the planes alone, for volumes that are not in memory."""
     from matplotlib.figure import Figure
@@ -103,13 +106,18 @@ def draw_cuts(
         kinds.append([_image(scale * p, cut.axes, extent, *labels) for p, cut in zip(planes, cuts)])
     for energy in energies:
         planes = [monoenergetic(cut.densities, materials, energy) for cut in cuts]
-        labels = f"{energy:g} keV", "HU", _HU_WINDOW
+        labels = (
+            f"{energy:g} keV",
+            "HU",
+            _hounsfield_window(np.concatenate([plane.ravel() for plane in planes])),
+        )
         kinds.append([_image(p, cut.axes, extent, *labels) for p, cut in zip(planes, cuts)])
 
     rows = [list(row) for row in zip(*kinds)]
     if len(cuts) == 1:
         rows = [rows[0][: len(materials)], rows[0][len(materials) :]]
-    checks: list[Panel] = [partial(_plot_misfit, *each) for each in enumerate(residual_maps)]
+    names = names or [f"scan {q}" for q in range(len(residual_maps))]
+    checks: list[Panel] = [partial(_plot_misfit, *each) for each in zip(names, residual_maps)]
     checks += [partial(_plot_convergence, residuals)] * (len(residuals) > 0)
     columns = max(map(len, rows))
     if len(cuts) == 1 and len(checks) <= 1:
@@ -144,11 +152,11 @@ def _image(
     return draw
 
 
-def _plot_misfit(scan: int, values: np.ndarray, ax: Axes) -> None:
+def _plot_misfit(name: str, values: np.ndarray, ax: Axes) -> None:
     limit = np.abs(window_of(values)).max() or 1.0
     drawn = ax.imshow(values, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", origin="lower")
-    ax.set(title=f"data less model, scan {scan}", xlabel="columns", ylabel="views")
-    ax.set(xticks=[], yticks=[], box_aspect=1)
+    ax.set_title(f"data less model, {name}", parse_math=False)
+    ax.set(xlabel="columns", ylabel="views", xticks=[], yticks=[], box_aspect=1)
     ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label="-ln(I/I₀)")
 
 
@@ -161,6 +169,15 @@ def _plot_convergence(residuals: Sequence[float], ax: Axes) -> None:
     ax.set(title="convergence", xlabel="iteration", ylabel="relative residual", box_aspect=1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.grid(alpha=0.3, which="both")
+
+
+def _hounsfield_window(values: np.ndarray) -> tuple[float, float]:
+    """The window for tissue if most of the attenuation is like water's, and else one for all."""
+    ordered = np.sort(values[np.isfinite(values)])
+    below = np.cumsum(np.maximum(ordered + 1000, 0), dtype=float)
+    if below.size and abs(ordered[np.searchsorted(below, below[-1] / 2)]) >= LIKE_WATER:
+        return window_of(values)
+    return _TISSUE_WINDOW
 
 
 def _is_contrast_agent(window: tuple[float, float], material: Material) -> bool:

@@ -57,3 +57,12 @@ def test_overview_of_arrays_with_a_short_table():
     assert figure.axes[0].get_xlabel() == "x (pixels)"
     with pytest.raises(ValueError, match="one slice"):
         plot_image(figure.axes[0], np.ones((2, 2, 2)))
+
+
+@pytest.mark.parametrize(
+    ("density", "window"), [(1, (-500, 500)), (9, (-1000, 8000)), (0.1, (-1000, -900))]
+)
+def test_the_window_suits_the_object(density, window):
+    images = np.pad(np.full((1, 10, 10), density), ((0, 0), (15, 15), (15, 15)))
+    figure = plot_overview(images, [Material.named("water")], energies=[60])
+    assert figure.axes[-1].images[0].get_clim() == pytest.approx(window)

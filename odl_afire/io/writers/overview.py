@@ -28,9 +28,11 @@ def write_overview(path: Path, result: Reconstruction, energies: Sequence[float]
     title = Path(result.record["scan_file"]).name
     title += f", slice {result.number(index)}" * (slices > 1 or grid.first_slice > 0)
     residuals, misfits = result.reports[index]["residuals"], result.residual_maps(index)
-    save_figure(
-        draw_cuts(cuts, result.materials, tuple(extent), energies, residuals, misfits, title), path
+    names = [channel["name"] for channel in result.record["channels"]]
+    figure = draw_cuts(
+        cuts, result.materials, tuple(extent), energies, residuals, misfits, title, names
     )
+    save_figure(figure, path)
 
 
 def save_figure(figure: Any, path: Path) -> None:

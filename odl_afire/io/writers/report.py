@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ...imaging.overview import LIKE_WATER
 from ...physics import Material
 from .placement import as_displayed, block_means
-from .results import RESULT_VERSION, Reconstruction, as_spans
+from .report_text import notes, settings
+from .results import RESULT_VERSION, Reconstruction
 
 #: At 8/3 bytes each, so many values leave the page under 30 MB.
 MOST_VALUES = 10_000_000
 _MOST_SLICES = 1000
 _FINE_ENOUGH = 256
-_MOST_NOTES = 50
 _KEV = (20, 200)
 
 
@@ -34,12 +35,14 @@ def write_report(path: Path, result: Reconstruction) -> None:
         "title": Path(result.record["scan_file"]).name,
         "made": f"odl-afire {result.record['versions']['odl-afire']}, {result.record['started']}",
         "reduced": f"Reduced to keep this file small: {', and '.join(reduced)}." * bool(reduced),
-        "summary": result.summary().splitlines(),
-        "warnings": _warnings(result),
+        **notes(result),
+        "settings": settings(result),
         "channels": [channel["name"] for channel in result.record["channels"]],
         "materials": [material.name for material in result.materials],
         "pixel": [binning * size for size in grid.pixel_size],
         "corner": [grid.centre[0] - grid.width[0] / 2, grid.centre[1] + grid.width[1] / 2],
+        "thickness": step * abs(grid.slice_spacing or min(grid.pixel_size)),
+        "like_water": LIKE_WATER,
         **_attenuation(result.materials),
         "slices": [_slice(result, i, binning) for i in done[(len(done) - 1) % step // 2 :: step]],
     }
@@ -74,6 +77,8 @@ def _slice(result: Reconstruction, index: int, binning: int) -> dict[str, Any]:
         label += f"; the data determine {share:.0%} of it"
     return {
         "label": label,
+        "height": grid.first_height + index * (grid.slice_spacing or min(grid.pixel_size)),
+        "model_error": report.get("model_error") or [],
         "fit": f"{report['status']} after {report['iterations']} iterations; "
         f"relative residual {report['residuals'][-1]:.2g}",
         "images": [_packed(block_means(as_displayed(p), binning)) for p in result.images[index]],
@@ -103,14 +108,3 @@ def _attenuation(materials: tuple[Material, ...]) -> dict[str, Any]:
     water = Material.named("water")
     relative = [[float(m(energy) / water(energy)) for m in materials] for energy in energies]
     return {"energies": energies.tolist(), "attenuation": relative}
-
-
-def _warnings(result: Reconstruction) -> list[str]:
-    found: dict[str, list[int]] = {}
-    for index, report in enumerate(result.reports):
-        for text in report.get("warnings", [f"failed: {report.get('error')}"]):
-            found.setdefault(text, []).append(result.number(index))
-    many = len(result.reports) > 1
-    notes = [f"slice {as_spans(numbers)}: " * many + text for text, numbers in found.items()]
-    more = len(notes) - _MOST_NOTES
-    return notes[:_MOST_NOTES] + [f"and {more} more, which are in record.json"] * (more > 0)

@@ -39,6 +39,17 @@ set("slice", 2); set("energy", 50);
 seen.second = table();
 set("level", seen.second[2][1] - 100); set("window", 400);
 seen.grey = grey();
+seen.ticks = get("ticks").innerText.split("\\n");
+const share = id => get(id).offsetWidth / get("picture").offsetWidth;
+seen.scale = [get("scale").textContent, share("scale")];
+get("image").selectedIndex = 1; get("image").onchange();
+set("level", 0.25); set("window", 0.5);
+const line = (id, at) => [...get(id).getContext("2d").getImageData(at, 0, 1, 4).data];
+seen.sides = [line("along-x", 28), line("along-y", 20)];
+const side = get("along-x").getBoundingClientRect();
+get("along-x").dispatchEvent(new PointerEvent("pointerdown", {clientY: side.bottom - 1}));
+seen.clicked = get("slice-label").value;
+set("slice", 2);
 seen.text = document.body.innerText;
 seen.title = document.title;
 seen.elements = [document.images.length, document.querySelectorAll("#residuals canvas").length];
@@ -56,9 +67,20 @@ def result():
     images[1] = np.nan
     good = {"status": "converged", "iterations": 2, "residuals": [1, 0.1], "regularization": 0.1}
     good |= {"warnings": [ODD], "corrections": {"rings": "three rings"}, "residual_map_rms": [1]}
-    reports = [good, {"error": "no data"}, good, good]
+    lag = {
+        "cause": "lag",
+        "mended": True,
+        "value": 0.031,
+        "standard_error": 0.002,
+        "message": "slow",
+    }
+    doubt = {"cause": "stray_signal", "mended": False, "value": None, "message": "too bright"}
+    newer = good | {"findings": [lag, doubt], "model_error": [0.012, 0.034]}
+    newer["warnings"] = [ODD, "too bright"]
+    reports = [good, {"error": "no data"}, good, newer]
     record = {"scan_file": "a<b>.toml", "versions": {"odl-afire": "1"}, "started": "today"}
-    record["channels"] = [{"name": ODD}]
+    record["channels"] = [{"name": ODD, "offset_columns": 1.25, "mean_energy_keV": 50}]
+    record["settings"] = {"geometry": {"pitch": "4 mm"}, "channel": [{"spectrum": {"kvp": 80}}]}
     misfits = {f"residual_{index}_0": np.eye(8) for index in range(4)}
     return Reconstruction(images, materials, GRID, reports, record, {}, misfits)
 
@@ -95,6 +117,25 @@ def test_the_pointer_and_the_circle_read_the_images(result, seen, moment, index,
 
 def test_the_window_sets_the_grey(seen):
     assert seen["grey"] == pytest.approx(0.75 * 255, abs=1)
+
+
+def test_the_bars_tell_the_window_and_the_length(seen):
+    low, middle, high = (float(tick.removesuffix(" HU")) for tick in seen["ticks"])
+    assert (middle, high - low) == pytest.approx((float(seen["second"][2][1]) - 100, 400), abs=0.6)
+    assert seen["scale"] == ["5 cm", pytest.approx(5 / 20, abs=0.005)]
+
+
+def test_the_side_views_cut_through_the_point_that_was_clicked(result, seen):
+    bone = result.images[::-1, 1, 28, 20]
+    for grey, *_, opacity in np.reshape(seen["sides"], (2, 4, 4)).transpose(0, 2, 1):
+        assert opacity.tolist() == [255, 255, 0, 255]
+        np.testing.assert_allclose(grey, np.nan_to_num(255 * bone / 0.5), atol=1)
+    assert seen["clicked"] == "slice 7"
+
+
+def test_findings_the_model_error_and_the_settings_are_shown_once(seen):
+    shown = "lag\tyes\t0.031 ± 0.002\tslice 10: slow", "too bright", "0.012 for water", "kvp = 80"
+    assert [seen["text"].count(text) for text in (*shown, "pitch = 4 mm")] == [1] * 5
 
 
 def test_notes_are_shown_and_text_stays_text(seen):
