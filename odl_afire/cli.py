@@ -56,7 +56,7 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
-        return "out of memory; use thinner slabs (--slab), binning in [data] or fewer pixels"
+        return "out of memory; plan for less with --memory, such as --memory 4GB"
     if isinstance(error, ValueError | OSError | ImportError | ArithmeticError):
         return str(error)
     return f"{type(error).__name__}: {error} (set ODL_AFIRE_TRACEBACK=1 to see where)"
@@ -124,8 +124,12 @@ def _check(arguments: argparse.Namespace) -> None:
     from . import io, workflow
 
     with _status("reading the scan file"):
-        text = workflow.describe(io.load_scan(arguments.scan))
+        text = workflow.describe(io.load_scan(arguments.scan), **_plan(arguments))
     print(text)
+
+
+def _plan(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("memory", "slab", "quick", "binning")}
 
 
 def _reconstruct(arguments: argparse.Namespace) -> int:
@@ -145,7 +149,7 @@ def _reconstruct(arguments: argparse.Namespace) -> int:
             client=client,
             overwrite=arguments.force,
             progress=not arguments.quiet,
-            slab=arguments.slab,
+            **_plan(arguments),
         )
     print(f"{result.summary()}\nThe images, report.html, overview.png and record.json are in {out}")
     if "tiff" in (arguments.format or ["tiff"]) and tiff.is_mirrored(result):
@@ -238,6 +242,12 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--force", action="store_true", help="replace earlier results")
         return sub.add_argument
 
+    def add_plan(add: Callable) -> None:
+        add("--memory", metavar="SIZE", help="take at most this, such as 16GB (default: 80%%)")
+        add("--quick", action="store_true", help="solve a volume binned, and stream its detail")
+        add("--bin", type=int, metavar="N", dest="binning", help="the same, binned by N")
+        add("--slab", type=int, metavar="N", help="solve a volume in slabs of at most N slices")
+
     add = command("demo", _demo, "reconstruct a sample scan, and write its scan file as a template")
     add("--cone", action="store_true", help="use a small cone-beam scan")
 
@@ -249,8 +259,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--contents", nargs="+", metavar="NAME", help="for a phantom, what it is made of")
     add("--calibration", type=Path, metavar="FILE", help="what odl-afire calibrate wrote")
 
-    add = command("check", _check, "say what is understood of a scan file", out="")
+    add = command("check", _check, "say what is understood of a scan file, and the plan", out="")
     add("scan", type=Path, help="the scan file")
+    add_plan(add)
 
     summary = "draw a quick, binned reconstruction, to try the geometry"
     add = command("preview", _preview, summary, "FILE", "NAME-preview.png")
@@ -271,7 +282,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--maps", choices=("iodine", "vnc", "electron-density", "zeff"), help="other maps", **many)
     formats = "tiff", "tiff-unmirrored", "dicom", "nifti", "ome-zarr", "npz", "zarr"
     add("--format", choices=formats, help="default: tiff", **many)
-    add("--slab", type=int, metavar="N", help="solve a volume in slabs of at most N slices")
+    add_plan(add)
     add("--scheduler", metavar="ADDRESS", help="run the slices or slabs on this Dask scheduler")
     add("--quiet", action="store_true", help="show no progress")
 

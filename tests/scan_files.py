@@ -120,11 +120,11 @@ def cone_rays(
     return placed(*start), placed(x + 1j * y, z)
 
 
-def through_balls(weights, starts, ends):
+def through_balls(weights, starts, ends, balls=BALLS):
     """-ln(I/I0) along rays."""
     along = (ends - starts) / np.linalg.norm(ends - starts, axis=-1, keepdims=True)
     lengths = 0
-    for centre, radius, densities in BALLS:
+    for centre, radius, densities in balls:
         miss = np.linalg.norm(np.cross(centre - starts, along), axis=-1, keepdims=True)
         lengths = lengths + 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0)) * densities
     return -np.log(np.exp(-lengths @ attenuation()) @ weights)

@@ -1,7 +1,9 @@
 """The largest inputs that are accepted, and what a run takes, known before it allocates."""
 
 import functools
+import math
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -15,13 +17,18 @@ SLICES = 100_000
 PIXELS_PER_SIDE = 16_384
 TABLE_VALUES = 2**26
 
+#: The bytes that Python, the libraries and the compiled kernels take.
+PROGRAM_MEMORY = 0.6e9
+#: By default a run leaves the rest of the machine's memory to the system and to its file cache.
+_MEMORY_SHARE = 0.8
+
 
 def machine_memory() -> float:
     """Bytes of memory that this process may have; infinite if that cannot be told.
 
     It is the least of the machine's, the container's or batch job's, and what `ulimit` allows.
     """
-    sizes = [float("inf"), *_control_group_limits()]
+    sizes = [float("inf"), *_control_group_limits(), _slurm_limit()]
     if sys.platform != "win32":
         import resource
 
@@ -29,6 +36,34 @@ def machine_memory() -> float:
         allowed = (resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         sizes += [size for size in allowed if size != resource.RLIM_INFINITY]
     return min(sizes)
+
+
+def allowed_memory(size: str | float | None) -> float:
+    """The bytes that a run may take: a size such as "16GB", or else most of the machine's.
+
+    >>> allowed_memory("1.5GB"), allowed_memory("512 MiB"), allowed_memory(2e9)
+    (1500000000.0, 536870912.0, 2000000000.0)
+    """
+    if size is None:
+        return _MEMORY_SHARE * machine_memory()
+    if not isinstance(size, str):
+        count = float(size)
+    elif found := re.fullmatch(r"(\d+\.?\d*|\.\d+) *([MGT])(I?)B?", size.strip().upper()):
+        count = float(found[1]) * (1024 if found[3] else 1000) ** ("MGT".index(found[2]) + 2)
+    else:
+        count = math.nan
+    if not count >= 1e6:
+        raise ValueError(f"expected a size of memory with its unit, such as 16GB, got {size!r}")
+    return count
+
+
+def _slurm_limit() -> float:
+    """What a Slurm job has asked for. Not every cluster enforces that by a control group."""
+    node, each, cores = (
+        int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return 2**20 * (node or each * cores) or math.inf
 
 
 @functools.cache
@@ -63,7 +98,7 @@ def slice_memory(pixels: float, rays: int, materials: int, itemsize: int) -> flo
 
 def volume_memory(voxels: float, rays: int, materials: int, itemsize: int) -> float:
     """Estimate the peak bytes of reconstructing a volume in one piece."""
-    return 0.6e9 + itemsize * (25.0 * voxels * materials + 6.0 * rays)
+    return PROGRAM_MEMORY + itemsize * (25.0 * voxels * materials + 6.0 * rays)
 
 
 def slice_seconds(width: float, rays: int, materials: int) -> float:

@@ -1,6 +1,7 @@
 """What `odl-afire check` says of a scan."""
 
 import logging
+import textwrap
 
 import numpy as np
 
@@ -13,17 +14,27 @@ from ..io.scan_file.geometry import Geometry
 from ..io.scan_file.model import Model
 from ..io.scan_file.scan import Scan
 from ..io.scan_file.vectors import VectorGeometry
-from .parts import Part, choose_slab, divide
+from .plan import Plan, Request
 from .record import energy_range
 
 _log = logging.getLogger(__name__)
 
 
-def describe(scan: Scan) -> str:
+def describe(
+    scan: Scan,
+    *,
+    memory: str | float | None = None,
+    slab: int | None = None,
+    quick: bool = False,
+    binning: int | None = None,
+) -> str:
     """Say what was understood of a scan, what it will take, and how well its materials separate.
 
-    One slice is read, or a sample of a volume's views, so that their errors show too.
+    One slice is read, or a sample of a volume's views, so that their errors show too. The options
+    are those of `reconstruct_volume`, and `memory` may be another machine's.
     """
+    request = Request(memory, slab, quick, binning)
+    request.check(scan)
     model = scan.model
     count = f"{len(model.channels)} channel{'s' * (len(model.channels) > 1)}"
     lines = [
@@ -31,7 +42,8 @@ def describe(scan: Scan) -> str:
     ]
     for number, channel in enumerate(model.channels):
         lines += ["", channel.name, *_describe_channel(scan, number)]
-    lines += ["", *_describe_grid(model), *_describe_run(scan), "", *_describe_separation(model)]
+    lines += ["", *_describe_grid(model), *_describe_run(scan), *_describe_plan(scan, request)]
+    lines += ["", *_describe_separation(model)]
     return "\n".join(lines)
 
 
@@ -191,22 +203,36 @@ def _describe_run(scan: Scan) -> list[str]:
     if scan.contents:
         parts = (f"{material.name} ({material.density:g} g/cm3)" for material in scan.contents)
         lines.append(f"contents    {', '.join(parts)}")
-    return [*lines, *_describe_cost(scan)]
+    return lines
 
 
-def _describe_cost(scan: Scan) -> list[str]:
-    model, most = scan.model, limits.machine_memory()
-    slabs = divide(scan, choose_slab(scan)) if scan.is_volume else [Part(range(1))]
-    sizes = [(slab.views, slab.planes, slab.rows) for slab in slabs]
-    memory = max(model.memory(*size) for size in sizes)
-    seconds = scan.slices * sum(model.seconds(*size) for size in sizes)
+def _describe_plan(scan: Scan, request: Request) -> list[str]:
+    plan, lines = Plan.of(scan, request, limits.allowed_memory(request.memory)), []
+    if scan.is_volume:
+        split = f", in {len(plan.parts)} slabs" * (len(plan.parts) > 1)
+        how = f"a solve binned by {plan.binning}, then a streamed step" if plan.layout else ""
+        lines.append(f"plan        {how or 'the full solve'}{split}")
+    if plan.layout:
+        accuracy = plan.method(request.is_quick)["accuracy"] + "."
+        lines += textwrap.wrap(
+            accuracy, 96, initial_indent="accuracy    ", subsequent_indent=" " * 12
+        )
+    memory = f"about {plan.peak / 1e9:.1f} GB" + f" of {plan.allowed / 1e9:.1f} GB" * (
+        plan.allowed < np.inf
+    )
+    if plan.peak > (most := limits.machine_memory()):
+        memory += f"; this machine has {most / 1e9:.1f} GB"
+    lines.append(f"memory      {memory if plan.fits else plan.shortfall()}")
+    seconds = plan.total
     unit, length = ("h", 3600) if seconds > 5400 else ("min", 60) if seconds > 90 else ("s", 1)
-    split = f", in {len(slabs)} slabs" * (len(slabs) > 1)
-    short = f"; this machine has {most / 1e9:.1f} GB, so set binning in [data]" * (memory > most)
-    return [
-        f"memory      about {memory / 1e9:.1f} GB{split}{short}",
-        f"time        roughly {seconds / length:.0f} {unit} on one core, and less on several",
-    ]
+    lines.append(
+        f"time        roughly {seconds / length:.0f} {unit} on one core, and less on several"
+    )
+    if scan.is_volume:
+        model = scan.model
+        size = model.size()[0] * len(model.materials) * np.dtype(model.precision).itemsize
+        lines.append(f"disk        up to {size / 1e9:.2g} GB for result.zarr, and as much for TIFF")
+    return lines
 
 
 def _describe_separation(model: Model) -> list[str]:

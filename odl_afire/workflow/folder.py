@@ -104,8 +104,10 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _is_same_result(earlier: dict[str, Any], result: Reconstruction) -> bool:
-    same_run = all(earlier.get(key) == result.record.get(key) for key in ("fingerprints", "slab"))
-    return same_run and all(
+    def run(record: dict[str, Any]) -> tuple:
+        return record["fingerprints"], record.get("slab"), record.get("method", {}).get("binning")
+
+    return run(earlier) == run(result.record) and all(
         "error" in old or old.get("data_digest") == new.get("data_digest")
         for old, new in zip(earlier["slices"], result.reports)
     )

@@ -24,10 +24,11 @@ from ..io.writers.results import Reconstruction
 from ..io.writers.stores import load_result, write_npz, write_zarr_map
 from ..io.writers.tiff import write_tiff
 from .folder import Folder
-from .parts import Part
+from .plan import Plan, Request
+from .progress import Progress, progress_bar
 from .record import new_record
-from .volume import progress_bar, reconstruct_volume, warn_about
-from .workers import solve_here
+from .volume import allowed_here, reconstruct_volume, warn_about
+from .workers import solve_parts
 
 FORMATS = ("tiff", "tiff-unmirrored", "dicom", "nifti", "ome-zarr", "npz", "zarr")
 _SAMPLE_VIEWS = 256
@@ -46,6 +47,9 @@ def reconstruct_to(
     overwrite: bool = False,
     progress: bool = False,
     slab: int | None = None,
+    memory: str | float | None = None,
+    quick: bool = False,
+    binning: int | None = None,
 ) -> Reconstruction:
     """Reconstruct a scan into the folder `out`, as ``odl-afire reconstruct`` does.
 
@@ -67,7 +71,7 @@ def reconstruct_to(
         unfinished run is resumed without it.
     progress : bool
         Whether to show a progress bar, if standard error is a terminal.
-    slab : int, optional
+    slab, memory, quick, binning
         See `reconstruct_volume`.
     """
     out, start = Path(out), time.monotonic()
@@ -77,6 +81,7 @@ def reconstruct_to(
     for name in formats:
         if name not in FORMATS:
             raise ValueError(f"unknown format {name!r}; {suggest(name, FORMATS)}")
+    Request(memory, slab, quick, binning).check(scan)
     in_zarr = scan.slices > 1 or scan.is_volume or "zarr" in formats
     in_zarr |= client is not None or slab is not None
     in_zarr |= (out / "result.zarr").exists()  # or it would stay, and pass for this run's result
@@ -95,11 +100,14 @@ def reconstruct_to(
             overwrite=overwrite,
             slab=slab,
             progress=progress,
+            memory=memory,
+            quick=quick,
+            binning=binning,
         )
         if len(result.failed) == len(result.reports):
             raise ValueError(f"no slice could be reconstructed: {result.failed[0]}")
     else:
-        result = _reconstruct_slice(scan, out, progress)
+        result = _reconstruct_slice(scan, out, progress, allowed_here(memory, client))
 
     folder.begin(result, chosen)
     for name, write in progress_bar(progress and in_zarr, writers.items(), "writing"):
@@ -120,14 +128,15 @@ def _check_operator(scan: Scan) -> None:
         model.calibration.check(op)
 
 
-def _reconstruct_slice(scan: Scan, out: Path, progress: bool) -> Reconstruction:
-    model, record = scan.model, new_record(scan)
+def _reconstruct_slice(scan: Scan, out: Path, progress: bool, allowed: float) -> Reconstruction:
+    model, record, plan = scan.model, new_record(scan), Plan.in_full(scan, None, allowed)
+    plan.require_fit()
     out.mkdir(parents=True, exist_ok=True)
     if not os.access(out, os.W_OK):
         raise PermissionError(f"cannot write in {out}")
-    with progress_bar(progress, desc="reconstructing", unit=" iterations") as bar:
-        tick = None if bar.disable else lambda images: bar.update()
-        (outcome,) = solve_here(scan, model, [Part(range(1))], tick)
+    with Progress(progress, plan.total) as bar:
+        bar.say("solving")
+        (outcome,) = solve_parts(scan, model, plan.parts, None, bar)
     if outcome.images is None:
         raise ValueError(outcome.reports[0]["error"])
     result = Reconstruction(

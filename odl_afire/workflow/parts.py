@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..io import limits
 from ..io.scan_file.model import Model
 from ..io.scan_file.scan import Scan
 
@@ -19,8 +19,6 @@ _OVERLAP_PLANES = 4
 _EXTRA_WORK = 0.2
 #: ...and for its own work to outweigh that of setting it up...
 _FEWEST_RAYS = 1e6
-#: ...unless it would then take more than this share of the memory.
-_MEMORY_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -57,12 +55,27 @@ def divide(scan: Scan, slab: int | None) -> list[Part]:
     count = slice_count(scan)
     if not scan.is_volume:
         return [Part(range(index, index + 1)) for index in range(count)]
-    ends = np.linspace(0, count, math.ceil(count / (slab or count)) + 1).round().astype(int)
-    return [_slab(scan.model, range(*pair)) for pair in zip(ends[:-1].tolist(), ends[1:].tolist())]
+    return [_slab(scan.model, slices) for slices in runs(range(count), slab or count)]
 
 
-def choose_slab(scan: Scan) -> int | None:
-    """Choose the number of slices in a slab; None for a stack."""
+def runs(items: range, longest: int) -> list[range]:
+    """Cut a range into as few runs as `longest` allows, of nearly equal lengths.
+
+    >>> runs(range(10), 4)
+    [range(0, 3), range(3, 7), range(7, 10)]
+    """
+    ends = np.linspace(0, len(items), math.ceil(len(items) / longest) + 1).round().astype(int)
+    return [items[first:stop] for first, stop in itertools.pairwise(ends.tolist())]
+
+
+def thicknesses(depth: int) -> list[int]:
+    """The numbers of slices that are worth trying for a slab, from the most to one."""
+    counts = np.unique(np.geomspace(1, depth, math.ceil(5 * math.log(depth)) + 1).round())
+    return list(dict.fromkeys(math.ceil(depth / count) for count in counts))
+
+
+def choose_slab(scan: Scan, memory: float) -> int | None:
+    """Choose the slices in a slab that is solved within so many bytes; None if there is none."""
     model, depth = scan.model, scan.model.grid.depth
     if depth is None:
         return None
@@ -73,20 +86,17 @@ def choose_slab(scan: Scan) -> int | None:
         slabs = [_slab(model, range(start, start + thickness)) for start in starts]
         return [(slab.views, slab.planes, slab.rows) for slab in slabs]
 
-    counts = np.unique(np.geomspace(1, depth, math.ceil(5 * math.log(depth)) + 1).round())
     all_rays = model.size(*extents(depth)[0])[1]
     memories: dict[int, float] = {}
-    for thickness in dict.fromkeys(math.ceil(depth / count) for count in counts):
+    for thickness in thicknesses(depth):
         typical, *outer = extents(thickness)
         rays, share = model.size(*typical)[1], all_rays / math.ceil(depth / thickness)
         if _FEWEST_RAYS <= rays <= (1 + _EXTRA_WORK) * share:
             memories.clear()  # thicker ones have nothing to offer
-        elif memories and min(memories.values()) <= _MEMORY_SHARE * limits.machine_memory():
+        elif memories and min(memories.values()) <= memory:
             break
         memories[thickness] = max(model.memory(*each) for each in (typical, *outer))
-    # If none fits well, the overlap is most of a slab, and the very thinnest gain nothing.
-    enough = max(_MEMORY_SHARE * limits.machine_memory(), 1.1 * min(memories.values()))
-    return max(thickness for thickness, memory in memories.items() if memory <= enough)
+    return max((thickness for thickness, size in memories.items() if size <= memory), default=None)
 
 
 def _slab(model: Model, slices: range) -> Part:

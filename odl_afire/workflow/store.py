@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import hashlib
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..io.scan_file.model import digest
@@ -10,9 +12,12 @@ from ..io.scan_file.scan import Scan
 from ..io.writers.atomic import move_over, staged
 from ..io.writers.results import Reconstruction, Report
 from ..io.writers.stores import create_zarr, header, load_result, write_zarr_slices
-from .parts import Part, choose_slab, divide, slice_count
+from .parts import slice_count
+from .plan import Plan, Request
 from .record import cannot_resume, new_record, require_same_settings
 from .workers import Outcome
+
+_RAYS_AT_ONCE = 2**22
 
 
 class Store:
@@ -23,23 +28,47 @@ class Store:
 
     Attributes
     ----------
-    parts
-        All parts of the scan.
+    plan
+        The one that the store was begun with.
     done
         The report of each finished slice.
     """
 
-    def __init__(self, scan: Scan, path: Path, slab: int | None, overwrite: bool):
+    def __init__(self, scan: Scan, path: Path, request: Request, allowed: float, overwrite: bool):
         self._scan, self._final, self._path = scan, path, path
-        self.parts: list[Part] = []
+        self._request, self._allowed, self._digest = request, allowed, ""
         self.done: dict[int, Report] = {}
         replacement = path.with_name(f"{path.name}.partial")
         if not path.exists() and not (overwrite and replacement.exists()):
-            self._create(slab)
-        elif not self._resume(slab, overwrite):
+            self._create()
+        elif not self._resume(overwrite):
             self._path = replacement
-            if not self._resume(slab, overwrite):
-                self._create(slab)
+            if not self._resume(overwrite):
+                self._create()
+
+    @property
+    def start(self) -> Path:
+        """The file in which a streamed run keeps its binned solve, until all slabs are done."""
+        return self._path / ".start.npz"
+
+    def digest(self, advance: Callable[[float], None] | None = None) -> str:
+        """Hash all the data, on which each slab of a streamed run depends.
+
+        It is done once, and calls `advance` with the estimated seconds of each read.
+        """
+        if not self._digest and (layout := self.plan.layout):
+            channels, hashed = self._scan.model.channels, hashlib.sha256()
+            seconds = layout.reading_seconds() / self._scan.model.size()[1]
+            for q, channel in enumerate(channels):
+                count, *cells = channel.geometry.shape
+                for first in range(0, count, step := max(_RAYS_AT_ONCE // math.prod(cells), 1)):
+                    views = [slice(first, first + step * (k == q)) for k in range(len(channels))]
+                    values = self._scan.measurements(0, views)[q]
+                    hashed.update(values.astype("<f4", copy=False))
+                    if advance and not self.start.exists():
+                        advance(seconds * values.size)
+            self._digest = hashed.hexdigest()[:16]
+        return self._digest
 
     def write(self, outcome: Outcome) -> dict[int, Report]:
         """Store a part, and return the report of each of its slices."""
@@ -54,6 +83,8 @@ class Store:
 
     def finish(self) -> Reconstruction:
         """Put a replacement in its place, and open the result."""
+        if len(self.done) == slice_count(self._scan):
+            self.start.unlink(missing_ok=True)
         if self._path != self._final:
             new = load_result(self._path)
             if new.failed and self._final.exists():
@@ -62,17 +93,19 @@ class Store:
             move_over(self._path, self._final)
         return load_result(self._final)
 
-    def _create(self, slab: int | None) -> None:
+    def _create(self) -> None:
         scan, model = self._scan, self._scan.model
-        slab = slab or choose_slab(scan)
-        self.parts = divide(scan, slab)
-        record = new_record(scan) | ({"slab": slab} if scan.is_volume else {})
+        self.plan = Plan.of(scan, self._request, self._allowed)
+        self.plan.require_fit()
+        record = new_record(scan)
+        if scan.is_volume:
+            record |= {"slab": self.plan.slab, "method": self.plan.method(self._request.is_quick)}
         metadata = header(model.materials, model.grid, record)
         shape = (slice_count(scan), len(model.materials), *model.grid.shape)
         with staged(self._path, overwrite=self._path != self._final) as draft:
             create_zarr(draft, metadata, shape, model.precision)
 
-    def _resume(self, slab: int | None, overwrite: bool) -> bool:
+    def _resume(self, overwrite: bool) -> bool:
         """Take up the store that is there. If it is another run's, refuse or return False."""
         if not self._path.exists():
             return False
@@ -81,34 +114,48 @@ class Store:
         except ValueError as error:  # not ours to replace, or not known to be
             raise FileExistsError(f"{error}; choose another place, or delete it") from error
         try:
-            self._take_up(stored, slab)
+            self._take_up(stored)
         except FileExistsError:
             if not overwrite:
                 raise
             return False
         return True
 
-    def _take_up(self, stored: Reconstruction, slab: int | None) -> None:
-        scan, path, earlier = self._scan, self._path, stored.record.get("slab")
+    def _take_up(self, stored: Reconstruction) -> None:
+        scan, path, failed = self._scan, self._path, stored.failed
         require_same_settings(scan, stored.record["fingerprints"], path)
-        if scan.is_volume and slab not in (None, earlier):
-            raise cannot_resume(path, f"it was made in slabs of {earlier} slices")
-        parts, failed = divide(scan, earlier), stored.failed
-        finished = [part for part in parts if not any(index in failed for index in part.slices)]
+        self.plan = plan = Plan.recorded(scan, stored.record, self._allowed)
+        if scan.is_volume:
+            self._require_same_path(stored.record.get("method", {}).get("quick", False))
+        if failed and not plan.fits:
+            raise cannot_resume(path, f"its plan needs about {plan.peak / 1e9:.3g} GB of memory")
+        finished = [part for part in plan.parts if not any(i in failed for i in part.slices)]
         for part in finished:
             name = f"its finished slice {stored.number(part.slices[0])}"
             try:
-                data = part.read(scan)
+                found = self.digest() if plan.layout else digest(part.read(scan))
             except ValueError as error:
                 # Unreadable is not changed: starting again could only lose this slice.
                 raise ValueError(
                     f"{path} is left as it is, because the data of {name} cannot be read: {error}; "
                     "restore them, or choose another place"
                 ) from error
-            if digest(data) != stored.reports[part.slices[0]]["data_digest"]:
+            if found != stored.reports[part.slices[0]]["data_digest"]:
                 raise cannot_resume(path, f"the data of {name} have changed")
-        self.parts = parts
         self.done = {index: stored.reports[index] for part in finished for index in part.slices}
+
+    def _require_same_path(self, was_quick: bool) -> None:
+        """Refuse a run that asks for other slabs or binning. Less or more memory alone is fine."""
+        request, plan = self._request, self.plan
+        if request.slab not in (None, plan.slab):
+            raise cannot_resume(self._path, f"it was made in slabs of {plan.slab} slices")
+        wanted = request.binning or plan.binning
+        if request.memory is not None and not request.is_quick and plan.layout:
+            # Whoever now allows enough for the full solve expects it.
+            wanted = wanted if Plan.of(self._scan, request, self._allowed).layout else None
+        if request.is_quick != was_quick or wanted != plan.binning:
+            how = f"streamed with a binning of {plan.binning}" if plan.layout else "solved in full"
+            raise cannot_resume(self._path, f"it was {how}{', by --quick' * was_quick}")
 
 
 def require_nothing_lost(

@@ -5,22 +5,23 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 import odl_afire as af
 
-from ..io.scan_file.model import Model
+from ..io import limits
 from ..io.scan_file.scan import Scan
 from ..io.writers.results import Reconstruction, Report, as_spans
-from .parts import Part, slice_count
+from .parts import Part
+from .plan import Request
+from .progress import Progress
 from .store import Store
-from .workers import solve_here, solve_on_cluster
+from .workers import Outcome, solve_parts
 
 _PILOT_CANDIDATES = 5
 _MOST_WARNINGS = 8
@@ -37,12 +38,18 @@ def reconstruct_volume(
     callback: Callable[[int, Report], None] | None = None,
     slab: int | None = None,
     progress: bool = False,
+    memory: str | float | None = None,
+    quick: bool = False,
+    binning: int | None = None,
 ) -> Reconstruction:
     """Reconstruct every slice of a scan into a Zarr store, or finish the one that is there.
 
     A stack is solved slice by slice, and a cone beam's volume in overlapping slabs. One typical
     slice or slab sets the regularisation strength for all. A slice that fails is listed in the
     result's ``failed``, and is tried again by the next call.
+
+    If a volume's slabs do not fit in the memory, it is streamed: solved on a binned grid, and
+    brought to the full resolution by an AFIRE step for each slab. The result's summary says so.
 
     Parameters
     ----------
@@ -58,62 +65,79 @@ def reconstruct_volume(
     callback : callable, optional
         Called as ``callback(index, report)`` for each slice, those found finished included.
     slab : int, optional
-        The most slices in a slab. By default slabs are as thin as is efficient, or as this
-        machine's memory needs.
+        The most slices in a slab. By default slabs are as thin as is efficient, or as the
+        memory needs.
     progress : bool
         Whether to show a progress bar, if standard error is a terminal.
+    memory : str or float, optional
+        The most that this process, or each worker, may take: a size such as "16GB", or bytes.
+        The default is 80% of what the machine, its container or its job allows.
+    quick : bool
+        Whether to stream a volume even if it could be solved in full.
+    binning : int, optional
+        Stream a volume, and solve it on voxels that are so many times larger.
     """
-    if slab is not None and not scan.is_volume:
-        raise ValueError("only a cone beam's volume has slabs; a stack is solved slice by slice")
-    if slab is not None and not (slab >= 1 and slab == int(slab)):
-        raise ValueError(f"expected a slab of 1 or more whole slices, got {slab}")
-    store = Store(scan, Path(path), slab and int(slab), overwrite)
-    todo = [part for part in store.parts if part.slices[0] not in store.done]
+    request = Request(memory, slab, quick, binning)
+    request.check(scan)
+    store = Store(scan, Path(path), request, allowed_here(memory, client), overwrite)
+    plan = store.plan
+    todo = [part for part in plan.parts if part.slices[0] not in store.done]
+    left = sum(time for part, time in zip(plan.parts, plan.seconds) if part in todo)
 
     def notify(reports: dict[int, Report]) -> None:
-        bar.update(len(reports))
         for index, report in reports.items():
             if callback:
                 callback(index, report)
 
-    def run(model: Model, parts: list[Part]) -> None:
-        if client is None:
-            outcomes = solve_here(scan, model, parts, None if bar.disable else _ticker(bar))
-        else:
-            outcomes = solve_on_cluster(scan, model, parts, client)
-        for outcome in outcomes:
-            notify(store.write(outcome))
-
-    with progress_bar(progress, total=slice_count(scan), unit="slice") as bar:
+    done = sum(plan.seconds) - left + plan.start * (not todo or store.start.exists())
+    with Progress(progress, plan.total, done) as bar:
         notify(store.done)
-        while todo and not store.done:
-            pilot = _typical(scan, todo)
-            todo.remove(pilot)
-            run(scan.model, [pilot])
-        if todo:
-            solver = {key: value for key, value in scan.model.solver.items() if key != "smoothing"}
-            solver["regularization"] = next(iter(store.done.values()))["regularization"]
-            run(replace(scan.model, solver=solver), todo)
+        run = _streamed if plan.layout else _in_full
+        for outcome in run(scan, store, todo, client, bar) if todo else ():
+            reports = store.write(outcome)
+            del outcome  # The next slab needs its memory.
+            notify(reports)
     result = store.finish()
     warn_about(result)
     return result
 
 
-def progress_bar(wanted: bool, *arguments: Any, **options: Any) -> tqdm:
-    """Make a bar that shows only on a terminal."""
-    return tqdm(*arguments, disable=None if wanted else True, **options)
+def allowed_here(memory: str | float | None, client: Any) -> float:
+    """The bytes that a task may take. Only a cluster's workers can have more than this machine."""
+    if client is None:
+        return min(limits.allowed_memory(memory), limits.machine_memory())
+    return limits.allowed_memory(memory)
 
 
-def _ticker(bar: tqdm) -> Callable[[Any], None]:
-    """Count iterations beside the bar, since one slab may take minutes."""
-    iterations = 0
+def _in_full(
+    scan: Scan, store: Store, todo: list[Part], client: Any, bar: Progress
+) -> Iterator[Outcome]:
+    """Solve a typical part first, and the others with its strength."""
+    bar.say("solving")
+    while todo and not store.done:
+        pilot = _typical(scan, todo)
+        todo.remove(pilot)
+        yield from solve_parts(scan, scan.model, [pilot], client, bar)
+    if todo:
+        solver = {key: value for key, value in scan.model.solver.items() if key != "smoothing"}
+        solver["regularization"] = next(iter(store.done.values()))["regularization"]
+        yield from solve_parts(scan, replace(scan.model, solver=solver), todo, client, bar)
 
-    def tick(images: Any) -> None:
-        nonlocal iterations
-        iterations += 1
-        bar.set_postfix_str(f"{iterations} iterations")
 
-    return tick
+def _streamed(
+    scan: Scan, store: Store, todo: list[Part], client: Any, bar: Progress
+) -> Iterator[Outcome]:
+    from .streaming.run import Stream
+
+    layout: Any = store.plan.layout
+    try:
+        bar.say("reading")
+        stream = Stream(layout, store.digest(bar.advance), client, bar)
+        start = stream.start(store.start)
+    except ValueError as error:
+        yield from (Outcome.failure(part, error) for part in todo)
+        return
+    yield from stream.slabs(start, todo)
 
 
 def warn_about(result: Reconstruction) -> None:
@@ -128,9 +152,12 @@ def warn_about(result: Reconstruction) -> None:
         place = f"slice {first}{f' (and {others} more: see their reports)' * bool(others)}: "
         messages.append(place * (len(texts) < len(result.reports)) + text)
     if seams := {index: size for index, size in result.seams().items() if size > _SEAM}:
+        fix = "use thicker slabs (--slab), or a smaller tol in [solver]"
+        if result.record.get("method", {}).get("binning"):
+            fix = "allow more memory, for thicker slabs"
         messages.append(
             f"the slabs differ by up to {max(seams.values()):.2g} g/cm³ rms where they meet, at "
-            f"slices {as_spans(seams)}; use thicker slabs (--slab), or a smaller tol in [solver]"
+            f"slices {as_spans(seams)}; {fix}"
         )
     for message in messages:
         warnings.warn(message, af.ReconstructionWarning, stacklevel=3)

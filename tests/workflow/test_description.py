@@ -25,7 +25,8 @@ def test_a_volume_beyond_the_memory_is_described(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "machine_memory", lambda: 8e9)
     tables = {"grid": {"pixels": 2000}, "volume": {"spacing": "0.1 mm"}, "materials": ["water"]}
     text = describe(load_scan(write_cone(tmp_path, data={"binning": [1, 2]}, **tables)))
-    assert "this machine has 8.0 GB" in text and "rows 0 to 19 in bins of 2" in text
+    assert "GB of 6.4 GB" in text and "then a streamed step" in text
+    assert "rows 0 to 19 in bins of 2" in text
     assert "One material, water" in text
 
 

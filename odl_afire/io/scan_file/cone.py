@@ -97,13 +97,21 @@ class ConeGeometry(Geometry):
 
     def rays_through(self, bottom: float, top: float, radius: float) -> tuple[slice, slice]:
         """ODL's views and rows whose rays pass between two heights, near enough to the axis."""
-        shadow = self._shadow(np.array([bottom, top]), radius) + (self.rows - 1) / 2
-        first = np.clip(np.floor(shadow.min(axis=1)), 0, self.rows)
-        stop = np.clip(np.ceil(shadow.max(axis=1)) + 1, 0, self.rows)
-        views = np.flatnonzero((first < stop)[self.sorted_views()[0]])
+        lowest, highest = self.shadow_rows(bottom, top, radius).T
+        first = np.clip(np.floor(lowest), 0, self.rows)
+        stop = np.clip(np.ceil(highest) + 1, 0, self.rows)
+        views = np.flatnonzero(first < stop)
         if not views.size:
             return slice(0, 0), slice(0, 0)
         return slice(int(views[0]), int(views[-1]) + 1), slice(int(first.min()), int(stop.max()))
+
+    def shadow_rows(self, bottom: float, top: float, radius: float) -> np.ndarray:
+        """For each of ODL's views, the rows between which a cylinder about the axis falls.
+
+        They are (views, 2), fractional, and may lie beyond the detector.
+        """
+        shadow = self._shadow(np.array([bottom, top]), radius)[self.sorted_views()[0]]
+        return np.column_stack([shadow.min(axis=1), shadow.max(axis=1)]) + (self.rows - 1) / 2
 
     def crossed_length(self, views: slice) -> float:
         """How much of z the rays of some of ODL's views cross, within the field of view."""

@@ -96,7 +96,7 @@ class Scan:
 
     def reconstruct(self, index: int = 0, **options: Any) -> Any:
         """Run `reconstruct` on one slice, or the volume; `options` override the file's settings."""
-        fix = "use odl_afire.io.reconstruct_volume, which works in slabs, or a binned scan"
+        fix = "use odl_afire.io.reconstruct_volume, which works in slabs at any size"
         limits.require_memory(self.model.memory(), "the volume in one piece", fix)
         return af.reconstruct(self.operator, self.measurements(index), **self.options | options)
 
@@ -106,9 +106,14 @@ class Scan:
             raise ValueError(f"expected a whole factor of 1 or more, got {factor}")
         most = np.min([_largest_factors(channel) for channel in self.model.channels], axis=0)
         skip, across, along = np.clip(most, 1, factor).astype(int).tolist()
+        return self.coarsened(skip, (across, along), (across, along))
+
+    def coarsened(self, skip: int, cells: tuple[int, int], voxels: tuple[int, int]) -> Scan:
+        """Keep one view in `skip`, and join cells and voxels by factors (across, along)."""
+        across, along = cells
         parts = [_bins(channel.geometry, skip, across, along) for channel in self.model.channels]
         channels = tuple(c.select(part) for c, part in zip(self.model.channels, parts))
-        grid = _coarser_grid(self.model.grid, across, along)
+        grid = self.model.grid if voxels == (1, 1) else _coarser_grid(self.model.grid, *voxels)
         projections = tuple(p.select(part) for p, part in zip(self.projections, parts))
         calibration = self.model.calibration and self.model.calibration.binned(across, along)
         model = replace(self.model, channels=channels, grid=grid, calibration=calibration)

@@ -154,7 +154,7 @@ class Model:
     def memory(self, views: Parts = None, planes: slice | None = None, rows: Parts = None) -> float:
         """Estimate the peak bytes of reconstructing a slice, a volume or a slab."""
         estimate = limits.slice_memory if self.grid.depth is None else limits.volume_memory
-        voxels = self._solved_width**2 * self._solved_depth(views, planes, rows)
+        voxels = self.solved_voxels(views, planes, rows)
         rays, itemsize = self.size(views, planes, rows)[1], np.dtype(self.precision).itemsize
         return estimate(voxels, rays, len(self.materials), itemsize)
 
@@ -164,6 +164,12 @@ class Model:
         """Estimate its processor time, over all cores."""
         estimate = limits.slice_seconds if self.grid.depth is None else limits.volume_seconds
         return estimate(self._solved_width, self.size(views, planes, rows)[1], len(self.materials))
+
+    def solved_voxels(
+        self, views: Parts = None, planes: slice | None = None, rows: Parts = None
+    ) -> float:
+        """About how many pixels or voxels the solver's own grid has."""
+        return self._solved_width**2 * self._solved_depth(views, planes, rows)
 
     @property
     def _solved_width(self) -> float:

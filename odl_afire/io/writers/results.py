@@ -116,6 +116,8 @@ class Reconstruction:
         """Say how the iterations ended, what was corrected, and which slices to trust."""
         done = [report for report in self.reports if "error" not in report]
         lines, many = [], len(self.reports) > 1
+        if method := self.record.get("method"):
+            lines.append(method["accuracy"])
         for status in dict.fromkeys(report["status"] for report in done):
             alike = [report for report in done if report["status"] == status]
             lines.append(

@@ -21,10 +21,16 @@ class ConeFBP:
     """The filtered back-projection of one 3D scan onto a grid, from the ``views`` marked True.
 
     About a tilted axis, it reconstructs on a grid that is aligned with the scanner, and
-    interpolates from there.
+    interpolates from there. With ``weights`` it is always `Feldkamp`'s, which says what they are.
     """
 
-    def __init__(self, beam: ConeBeam, grid: Grid, views: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        beam: ConeBeam,
+        grid: Grid,
+        views: np.ndarray | None,
+        weights: np.ndarray | None = None,
+    ) -> None:
         views = np.ones(beam.shape[0], bool) if views is None else np.asarray(views, bool)
         axis, self._to_aligned = np.append(beam.axis, 0), None
         if beam.is_tilted and (beam.is_parallel or beam.rotation[2, 2] < np.cos(_SMALL_TILT)):
@@ -41,7 +47,11 @@ class ConeFBP:
         upright = Upright(beam, poses)
         rises = beam.take(views).is_helical
         is_helix = rises and not beam.is_parallel and np.ptp(beam.angles[views]) > np.pi
-        self._method = (Helical if is_helix else Feldkamp)(upright, self._grid, views)
+        self._method = (
+            Helical(upright, self._grid, views)
+            if is_helix and weights is None
+            else Feldkamp(upright, self._grid, views, weights)
+        )
         self.sampling = self._method.sampling
 
     def __call__(

@@ -18,12 +18,17 @@ class Feldkamp:
 
     The outer rows stand in for those that are missing, so a voxel that only some views see is
     right if the object changes slowly along z. A voxel that no view sees is zero.
+
+    ``weights`` replace the `ray_weights`, if the views are only a part of a scan.
     """
 
-    def __init__(self, upright: Upright, grid: Grid, views: np.ndarray) -> None:
+    def __init__(
+        self, upright: Upright, grid: Grid, views: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
         plane, detector = upright.plane, upright.detector
         self._upright, self._views = upright, np.flatnonzero(views)
-        self._weights = ray_weights(plane, views) * np.cos(plane.fan_angles)
+        weights = ray_weights(plane, views) if weights is None else weights
+        self._weights = weights * np.cos(plane.fan_angles)
         self._sums = VoxelSums(upright, grid, detector.first, detector.margin, is_rebinned=False)
         self.sampling = detector.sampling(plane, line_spacing(plane, views))
 

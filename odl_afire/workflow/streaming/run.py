@@ -1,0 +1,146 @@
+"""A streamed run, from the files to the slabs' images."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+from ...io.writers.results import above_name, residual_name
+from ...projector.geometry.beam import Grid
+from ...projector.geometry.cone_beam import ConeBeam
+from ...projector.geometry.coverage import determined_shares
+from ..parts import Part
+from ..progress import Progress
+from ..tasks import Job, outcomes
+from ..workers import Outcome
+from .cells import Cells, survey
+from .layout import TILE_BYTES, Layout, Piece
+from .sharing import shared
+from .start import Start, read_binned, solve_binned
+from .start_file import read_start, write_start
+from .step import needed_by, step
+
+
+class Stream:
+    """Makes the slabs of a layout from data with some `digest`, here or on a cluster."""
+
+    def __init__(self, layout: Layout, digest: str, client: Any, progress: Progress) -> None:
+        self._layout, self._digest = layout, digest
+        self._client, self._progress = client, progress
+
+    def start(self, path: Path) -> Start:
+        """Solve the binned scan and keep it in a file, unless that is there from these data."""
+        if (start := read_start(path, self._digest)) is None:
+            write_start(path, start := self._solve(), self._digest)
+        return start
+
+    def slabs(self, start: Start, parts: Sequence[Part]) -> Iterator[Outcome]:
+        """Yield each part's images, or its failure."""
+        layout, progress = self._layout, self._progress
+        pieces = [layout.pieces(part, start.slack) for part in parts]
+        jobs = (self._job(start, part, each) for part, own in zip(parts, pieces) for each in own)
+        details = outcomes(jobs, self._client)
+        for part, own in zip(parts, pieces):
+            progress.say(f"slices {part.slices[0]} to {part.slices[-1]}")
+            yield self._slab(start, part, own, details)
+            progress.advance(layout.sharing_seconds(part))
+
+    def _solve(self) -> Start:
+        layout, progress = self._layout, self._progress
+        progress.say("surveying the detector")
+        sample, bands = layout.survey()
+
+        def job(rows: list[slice]) -> Any:
+            return partial(survey, sample.model, rows, sample.measurements(0, None, rows))
+
+        found = []
+        for band in outcomes((partial(job, rows) for rows in bands), self._client):
+            found.append(_unless_failed(band))
+            progress.advance(layout.survey_seconds() / len(bands))
+        cells = [Cells.joined(each) for each in zip(*(band for band, _ in found))]
+
+        progress.say("solving the binned scan")
+        model = layout.binned.model
+        tick = None if self._client else progress.iterations(model.seconds())
+
+        def solve() -> Any:
+            data = read_binned(layout, cells)
+            return partial(solve_binned, model, data, cells, layout.cells, layout.skip, tick)
+
+        (start,) = map(_unless_failed, outcomes([solve], self._client))
+        progress.advance(model.seconds())
+        notes = _joined([said for _, said in found], "bands of rows")
+        return replace(start, report=_with_corrections(start.report, notes))
+
+    def _job(self, start: Start, part: Part, piece: Piece) -> Job:
+        layout = self._layout
+
+        def job() -> Any:
+            model, data = layout.fine.model, layout.fine.measurements(0, piece.views, piece.rows)
+            given = data, needed_by(start, model, piece), layout.runs(piece), layout.block
+            return partial(step, model, part.planes, piece, *given)
+
+        return job
+
+    def _slab(self, start: Start, part: Part, pieces: list[Piece], details: Iterator) -> Outcome:
+        layout, model = self._layout, self._layout.fine.model
+        grid = Grid.of(model.grid.space(planes=part.planes))
+        total, said, errors = np.zeros((len(model.channels), *grid.shape), np.float32), [], []
+        for piece in pieces:
+            if isinstance(detail := next(details), ValueError):
+                errors.append(detail)
+            else:
+                total += detail.attenuation
+                said.append(detail.corrections)
+            del detail
+            self._progress.advance(layout.step_seconds(part, piece))
+        if errors:
+            return Outcome.failure(part, errors[0])
+
+        cones = [channel.geometry for channel in model.channels]
+        pitch = min(cone.distance_from_axis(1) for cone in cones)
+        spare = layout.memory - layout.peak(part, [])
+        at_once = int(np.clip(1 + spare / TILE_BYTES, 1, numba.get_num_threads()))
+        images = shared(start, total, grid, pitch, model.solver.get("nonnegative", False), at_once)
+        del total
+        if not all(np.isfinite(each).all() for each in images):
+            return Outcome.failure(part, "the streamed step gave values that are not finite")
+
+        first, below = part.slices[0], part.slices[0] - (part.planes or slice(0, 0)).start
+        kept = slice(below, below + len(part.slices))
+        diagnostics = {residual_name(first, q): each for q, each in enumerate(start.residual_maps)}
+        if len(images) > kept.stop:
+            diagnostics[above_name(first)] = images[kept.stop]
+        report = _with_corrections(start.report, _joined(said, "parts of a slab's views"))
+        report |= {"data_digest": self._digest, "slab": [first, part.slices[-1]]}
+        shares = determined_shares([ConeBeam.of(cone.to_odl(), grid) for cone in cones], grid)
+        reports = [report | {"determined": round(share, 3)} for share in shares[kept].tolist()]
+        return Outcome(part, reports, images[kept], diagnostics)
+
+
+def _unless_failed(outcome: Any) -> Any:
+    if isinstance(outcome, ValueError):
+        raise outcome
+    return outcome
+
+
+def _joined(notes: list[dict[str, str]], parts: str) -> dict[str, str]:
+    """What each correction said in the first of some parts that needed it, and in how many."""
+    joined = {}
+    for name in dict.fromkeys(itertools.chain(*notes)):
+        texts = [each[name] for each in notes if name in each]
+        count = f" (in the first of {len(texts)} {parts})" * (len(texts) > 1)
+        joined[name] = texts[0].rstrip(".") + f"{count}."
+    return joined
+
+
+def _with_corrections(report: dict[str, Any], notes: dict[str, str]) -> dict[str, Any]:
+    """What was mended at full resolution says more than what was left for the binned scan."""
+    return report | {"corrections": report["corrections"] | notes}

@@ -1,0 +1,137 @@
+"""From the detail in each channel's attenuation to basis images at full resolution.
+
+The channels differ too little to tell a single voxel's material. So their detail is joined into
+one image of the attenuation, which is smoothed with its edges kept. It is then shared among the
+materials as they vary together nearby, like the guided filter of He, Sun and Tang (2013).
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ...operators import JointTV
+from ...operators.grids import grid, interpolated
+from ...projector.geometry.beam import Grid
+from ...projector.threads import in_parallel
+from ...reconstruction.constraints import nearest_nonnegative
+from ..parts import runs
+from .layout import MARGIN
+from .start import Start, Volume
+
+_TILE_VOXELS = 6e5
+#: FBP interpolates linearly, which blurs with a variance of 1/6 cell². That is this share of the
+#: variance of a mean over three cells.
+_BLUR = 0.25
+#: The weight of the total variation in units of the noise, and the iterations spent on it.
+_STRENGTH, _ITERATIONS = 1.0, 10
+#: Edges in the start that are fainter than this, in noise per voxel, do not show their material.
+_FAINT_EDGE = 0.2
+#: The detail's own channels tell its material if it is this many times the noise, over a window
+#: of so many voxels each way.
+_CLEAR_DETAIL, _WINDOW = 3.0, 5
+
+
+def shared(
+    start: Start, detail: np.ndarray, voxels: Grid, pitch: float, nonnegative: bool, at_once: int
+) -> np.ndarray:
+    """The images (z, materials, x, y) of a slab, from its detail (channels, x, y, z).
+
+    The cells have this `pitch` at the axis. Up to `at_once` tiles are worked on side by side.
+    """
+    nx, ny, nz = voxels.shape
+    side = max(int(np.sqrt(_TILE_VOXELS / nz)) - 2 * MARGIN, 4 * MARGIN)
+    images = np.empty((nz, len(start.composition), nx, ny), np.float32)
+    blur = _BLUR * min(pitch / voxels.pixel[:2].min(), 1) ** 2
+
+    def work(first: int, stop: int, tiles: Sequence[tuple[range, range]]) -> None:
+        for tile in tiles[first:stop]:
+            wider = [slice(max(each.start - MARGIN, 0), each.stop + MARGIN) for each in tile]
+            centres = [voxels.coordinates(k)[part] for k, part in enumerate([*wider, slice(None)])]
+            found = _tile(start, detail[:, wider[0], wider[1]], centres, voxels.pixel, blur)
+            x, y = (slice(t.start - w.start, t.stop - w.start) for t, w in zip(tile, wider))
+            found = found[:, x, y]
+            if nonnegative:
+                found = nearest_nonnegative(found, start.mixing)
+            x, y = (slice(each.start, each.stop) for each in tile)
+            images[:, :, x, y] = np.moveaxis(found, -1, 0)
+
+    tiles = list(itertools.product(runs(range(nx), side), runs(range(ny), side)))
+    for group in runs(range(len(tiles)), at_once):
+        in_parallel(work, len(group), tiles[group.start : group.stop])
+    return images
+
+
+def _tile(
+    start: Start, detail: np.ndarray, centres: list[np.ndarray], sides: np.ndarray, blur: float
+) -> np.ndarray:
+    """The images (materials, x, y, z) at some voxels' centres."""
+    low, high = ([each[end] for each in centres] for end in (0, -1))
+    coarse, noise = start.images.around(low, high, 3), start.noise.around(low, high, 3).values
+    mixing, weights = start.mixing.astype(np.float32), start.weights.astype(np.float32)
+    attenuation = weights @ mixing
+    joined = np.tensordot(weights, detail, 1)
+    shares, certainty = _shares_in_start(coarse, noise, start, sides)
+    images, shares, certainty, noise = (
+        _at(Volume(each, coarse.low, coarse.high), centres)
+        for each in (coarse.values, shares, certainty, noise)
+    )
+    # The solver's grid may end within the user's, if there is only air beyond.
+    for axis, each in enumerate(centres):
+        beyond = (each < start.images.low[axis]) | (each > start.images.high[axis])
+        np.moveaxis(images, axis + 1, 0)[beyond] = 0
+
+    # What those shares leave of each channel's detail corrects them, by least squares.
+    scales = (start.variances**-0.5)[:, None]
+    unmixing = (np.linalg.pinv(scales * start.mixing) * scales.T).astype(np.float32)
+    left = np.tensordot(unmixing, detail - np.tensordot(mixing, shares, 1) * joined, 1)
+    power = ndimage.uniform_filter(joined**2, _WINDOW) + certainty + (_CLEAR_DETAIL * noise) ** 2
+    shares += ndimage.uniform_filter(left * joined, _WINDOW, axes=(1, 2, 3)) / power
+
+    joined += np.float32(blur) * (joined - ndimage.uniform_filter(joined, 3))
+    if start.smoothing:
+        base = np.tensordot(attenuation, images, 1)
+        joined = _smoothed(base + joined, np.float32(_STRENGTH * start.smoothing) * noise) - base
+    return images + shares * joined
+
+
+def _shares_in_start(
+    coarse: Volume, noise: np.ndarray, start: Start, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each density's change for a unit of attenuation, and the power of the edges that show it.
+
+    Away from edges, a change is taken for more or less of what is there.
+    """
+    images, attenuation = coarse.values, (start.weights @ start.mixing).astype(np.float32)
+    together = np.zeros_like(images)
+    for axis, scale in enumerate(sides / coarse.sides, start=1):
+        if images.shape[axis] > 1:
+            slopes = np.gradient(images, axis=axis) * np.float32(scale)
+            together += slopes * np.tensordot(attenuation, slopes, 1)
+    together = ndimage.uniform_filter(together, 3, axes=(1, 2, 3))
+    power, own = (np.tensordot(attenuation, each, 1) for each in (together, images))
+    usual = start.composition.astype(np.float32)[:, None, None, None]
+    floor = noise**2 + np.float32(0.01)  # in 1/cm², of the composition's attenuation
+    local = (images * own + floor * usual) / (own**2 + floor)
+    faint = (np.float32(_FAINT_EDGE) * noise) ** 2
+    return (together + faint * local) / (power + faint), power
+
+
+def _at(volume: Volume, centres: list[np.ndarray]) -> np.ndarray:
+    """Interpolate images at the points of a finer grid."""
+    values = volume.values
+    for axis in (2, 1, 0):
+        places = (centres[axis] - volume.low[axis]) / volume.sides[axis] - 0.5
+        values = interpolated(values, values.ndim - 3 + axis, places)
+    return values
+
+
+def _smoothed(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The proximal point of the total variation, with a weight in each voxel."""
+    penalty = JointTV(grid(np.zeros(3), image.shape, image.shape) ** 1, weights[None, None])
+    return penalty.proximal_in_metric(np.ones_like(weights)[None, None], _ITERATIONS)(image[None])[
+        0
+    ]

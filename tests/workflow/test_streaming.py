@@ -1,0 +1,280 @@
+"""A binned solve with a streamed step, against balls in closed form."""
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import odl_afire as af
+from odl_afire.calibration import Calibration
+from odl_afire.calibration.channel import Channel, energies_of
+from odl_afire.calibration.rig import Rig
+from odl_afire.cli import main
+from odl_afire.io import describe, limits, load_result, load_scan, reconstruct_volume
+from odl_afire.io.scan_file.geometry import Grid
+from odl_afire.operators.grids import moved
+from odl_afire.scanner import StraySignal
+from odl_afire.workflow import progress
+from odl_afire.workflow.plan import Plan, Request
+from odl_afire.workflow.streaming import layout, run
+from tests.scan_files import (
+    ANGLES,
+    BALLS,
+    CONE,
+    ENERGIES,
+    WEIGHTS,
+    cone_rays,
+    through_balls,
+    write_scan,
+)
+
+# Binned to 20 voxels across, the balls leave structure in the residual.
+pytestmark = pytest.mark.filterwarnings("ignore:.*has structure")
+#: A grain of bone and a pore, each about as wide as one of the solver's voxels.
+GRAIN, PORE = ((-2, -1.2, -0.4), 0.4, (-1, 1.5)), ((-0.4, 2.3, 0.4), 0.4, (-1, 0))
+SAMPLE, FLAT = [*BALLS, GRAIN, PORE], 1e5
+TURNS = np.arange(3 * 72) / 72
+HELIX = {"type": "helical", "feed": "4 cm", "height": "-6 cm", "rotation": "1080 deg"}
+RISING = {"angles": 2 * np.pi * TURNS, "heights": 4 * TURNS - 6}
+
+
+def write(folder, geometry=(), rays=(), fault=None, weights=WEIGHTS, **tables):
+    """A scan of counts. `fault` changes each channel's I/I₀, as (views, columns, rows)."""
+    rng = np.random.default_rng(0)
+    for name, each in zip(("low", "high"), weights):
+        light = np.exp(-through_balls(each, *cone_rays(**dict(rays)), SAMPLE))
+        light = rng.poisson(FLAT * light) / FLAT
+        np.save(folder / name, FLAT * (fault(light) if fault else light).swapaxes(1, 2))
+    defaults = {"grid": {"pixels": 40}, "volume": {"bottom": "-2.2 cm", "top": "2.2 cm"}}
+    tables = defaults | {"geometry": CONE | dict(geometry), "data": {"flat": FLAT}} | tables
+    return load_scan(write_scan(folder, **tables))
+
+
+def truth(grid):
+    (x, y, z), images = grid.space().meshgrid, 0
+    for shift in (np.array(list(np.ndindex(3, 3, 3))) - 1) * grid.pixel_size[0] / 3:
+        for centre, radius, densities in SAMPLE:
+            a, b, c = centre + shift
+            inside = (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 < radius**2
+            images = images + np.multiply.outer(densities, inside) / 27
+    return np.moveaxis(images, -1, 0)
+
+
+def error(result):
+    right = truth(result.grid)
+    return np.linalg.norm(result.images[:] - right) / np.linalg.norm(right)
+
+
+def at(result, ball, images=None):
+    """The densities in the voxel nearest to a ball's centre."""
+    axes = result.grid.space().grid.coord_vectors
+    x, y, z = (np.abs(axis - place).argmin() for axis, place in zip(axes, ball[0]))
+    return (result.images if images is None else images)[z][:, x, y]
+
+
+def quickly(scan, name="v.zarr", **options):
+    return reconstruct_volume(scan, scan.path.parent / name, **{"quick": True} | options)
+
+
+@pytest.fixture(scope="module")
+def circle(tmp_path_factory):
+    scan = write(tmp_path_factory.mktemp("circle"))
+    return scan, quickly(scan)
+
+
+@pytest.fixture(scope="module")
+def binned(circle):
+    """What a perfect binned solve would give: the truth on large voxels."""
+    scan = circle[0].binned(4)
+    result, grid = scan.reconstruct(niter=1, tol=0, corrections=False), circle[1].grid
+    side = 2 * grid.pixel_size[0]
+    coarse = Grid((20, 20), (side, side), (0, 0), side, 0, 20, -9.5 * side)
+    images = np.moveaxis(truth(coarse), 0, -1).astype("f4")
+    origin = replace(result.origin, space=coarse.space(), images=images)
+    return replace(result, origin=origin, warnings=())
+
+
+@pytest.fixture
+def blurred(binned, circle, monkeypatch):
+    """Spare the solver, and return the error that the step has to mend."""
+    monkeypatch.setattr(af, "reconstruct", lambda *_, **__: binned)
+    images = moved(binned.origin.images, binned.origin.space, circle[1].grid.space())
+    return error(replace(circle[1], images=np.moveaxis(images, -1, 0)))
+
+
+@pytest.fixture
+def scarce(monkeypatch):
+    """A size of memory in which these scans cannot be solved, nor back-projected at once."""
+    monkeypatch.setattr(layout, "TILE_BYTES", 1)
+    monkeypatch.setattr(limits, "volume_memory", lambda voxels, *_: 6e8 + 200 * voxels)
+    return limits.PROGRAM_MEMORY + 4.5e6
+
+
+def test_the_step_restores_what_binning_blurs(circle, blurred):
+    result = circle[1]
+    assert error(result) < 0.5 * blurred
+    for ball in SAMPLE:
+        assert at(result, ball) == pytest.approx(at(result, ball, truth(result.grid)), abs=0.15)
+    assert at(result, BALLS[0]) == pytest.approx([1, 0], abs=0.03)
+    assert result.record["method"]["path"] == "streamed" and result.record["method"]["binning"] == 2
+    assert "binned by 2 and streamed, as asked" in result.summary()
+    assert not list(circle[0].path.parent.glob("v.zarr/.*"))
+
+
+def test_scarce_memory_streams_in_pieces_to_the_same_images(circle, blurred, scarce):
+    scan, whole = circle[0], quickly(circle[0], "ample.zarr")
+    plan = Plan.of(scan, Request(), scarce)
+    assert plan.fits and min(len(plan.layout.pieces(part)) for part in plan.parts) > 1
+    result = quickly(scan, "scarce.zarr", quick=False, memory=scarce, slab=6)
+    assert "as the full solve does not fit" in result.summary()
+    assert np.abs(result.images[:] - whole.images[:]).max() < 0.01
+    assert len(result.seams()) == 2 and max(result.seams().values()) < 0.002
+
+
+@pytest.mark.filterwarnings("ignore:the slabs differ")  # in their streaks, from so few views
+@pytest.mark.parametrize("in_pieces", [False, True])
+def test_a_helix(tmp_path, in_pieces, monkeypatch, blurred, scarce):
+    monkeypatch.setattr(limits, "volume_memory", lambda *_: 6e8)
+    scan, memory = write(tmp_path, HELIX, RISING), scarce if in_pieces else 8e9
+    plan = Plan.of(scan, Request(binning=2), memory)
+    assert bool(plan.layout.pieces(plan.parts[0])[0].among) == in_pieces
+    assert error(quickly(scan, memory=memory, binning=2)) < 0.6 * blurred
+
+
+@pytest.mark.parametrize(
+    ("geometry", "rays"),
+    [
+        ({"rotation": "225 deg"}, {"angles": ANGLES * 225 / 360}),
+        ({"offset": 14, "reverse_rows": True}, {"offset": 14, "flips": (1, -1)}),
+        ({"tilt": "3 deg", "rotation": "-360 deg"}, {"tilt": np.radians(3), "angles": -ANGLES}),
+    ],
+    ids=["short scan", "half fan", "tilted"],
+)
+def test_other_geometries_in_pieces(tmp_path, geometry, rays, blurred, scarce):
+    assert error(quickly(write(tmp_path, geometry, rays), memory=scarce, binning=2)) < 0.6 * blurred
+
+
+def test_vectors_that_wobble(tmp_path, blurred, scarce):
+    heights = 0.15 * np.sin(3 * ANGLES)
+    starts, ends = cone_rays(heights=heights)
+    steps = [ends[:, 1, 0] - ends[:, 0, 0], ends[:, 0, 1] - ends[:, 0, 0]]
+    np.save(tmp_path / "v", np.hstack([starts[:, 0, 0], ends.mean(axis=(1, 2)), *steps]))
+    unset = dict.fromkeys(("pitch", "source_to_axis", "source_to_detector", "rotation"))
+    geometry = unset | {"vectors": {"file": "v.npy", "unit": "cm"}}
+    assert (
+        error(quickly(write(tmp_path, geometry, {"heights": heights}), memory=scarce, binning=2))
+        < 0.6 * blurred
+    )
+
+
+def test_a_region_of_interest_with_fine_voxels(tmp_path, blurred):
+    grid = {"pixels": 20, "width": "4 cm", "centre": ["1 cm", "1 cm"]}
+    assert error(quickly(write(tmp_path, grid=grid))) < 0.6 * blurred
+
+
+def test_faults_of_single_cells_are_mended_at_full_resolution(tmp_path, circle):
+    def fault(light):
+        light[:, 17, 9], light[:, 30] = 0.8, 0.96 * light[:, 30]
+        light[5::9, 21, 11] += 2
+        return 0.95 * light
+
+    result = quickly(write(tmp_path, fault=fault))
+    assert {"bad_cells", "outliers", "level", "rings"} <= result.corrections().keys()
+    assert error(result) < 1.1 * error(circle[1])
+
+
+def test_a_calibration_acts_on_the_detail_too(tmp_path, circle):
+    real = 0.9 * WEIGHTS + 0.1 * np.eye(4)[[1, 3]]
+    scan = write(tmp_path, fault=lambda light: light + 0.1 * (1 - light), weights=real)
+    channels = []
+    for ray, guess, weights in zip(scan.operator.rays, scan.operator.spectra, real):
+        spectrum, none = af.Spectrum(ENERGIES, np.tile(weights, (48, 1))), np.zeros(3)
+        known = Rig.of(ray), energies_of(guess), spectrum, np.ones(48)
+        channels.append(Channel(*known, none, none, {}, none))
+    rest = ("water",), np.zeros((2, 2)), (0, 1, 0, 1), 0, 0, (), (), (StraySignal(0.1),)
+    model = replace(scan.model, calibration=Calibration(tuple(channels), *rest))
+    result = quickly(replace(scan, model=model))
+    assert error(result) < 1.15 * error(circle[1])
+    assert at(result, GRAIN) == pytest.approx(at(circle[1], GRAIN), abs=0.1)
+
+
+def test_a_resumed_run_keeps_the_binned_solve_and_its_slabs(tmp_path, monkeypatch, blurred):
+    scan, steps = write(tmp_path), []
+
+    def interrupt(index, report):
+        raise KeyboardInterrupt
+
+    whole = quickly(scan, "whole.zarr", slab=6)
+    with pytest.raises(KeyboardInterrupt):
+        quickly(scan, slab=6, callback=interrupt)
+    with pytest.raises(FileExistsError, match="streamed with a binning of 2, by --quick"):
+        quickly(scan, quick=False)
+    monkeypatch.setattr(run, "solve_binned", None)
+    monkeypatch.setattr(run, "step", lambda *given, f=run.step: steps.append(1) or f(*given))
+    np.testing.assert_array_equal(quickly(scan).images[:], whole.images[:])
+    assert len(steps) == 2
+
+    counts = np.load(tmp_path / "high.npy")
+    counts[-1, 0, 0] += 1
+    np.save(tmp_path / "high", counts)
+    with pytest.raises(FileExistsError, match="have changed"):
+        quickly(scan)
+
+
+def test_a_cluster_gives_the_same_images(circle, blurred):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        result = quickly(circle[0], "cluster.zarr", client=client)
+    np.testing.assert_array_equal(result.images[:], quickly(circle[0], "here.zarr").images[:])
+
+
+def test_the_bar_rises_to_its_end_and_no_further(circle, monkeypatch, blurred):
+    shown = []
+    monkeypatch.setattr(progress.Progress, "_show", lambda p, n: shown.append(n / p._total))
+    quickly(circle[0], "bar.zarr", slab=6)
+    assert len(shown) > 8 and np.all(np.diff(shown) >= 0) and shown[-1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("feed", [0, 2])
+def test_a_laboratorys_scan_has_a_plan_in_16_gb(tmp_path, feed):
+    geometry = {"columns": 2000, "rows": 2000, "pitch": "0.096 mm", "source_to_detector": "60 cm"}
+    if feed:
+        geometry |= {"type": "helical", "feed": "64 mm", "rotation": f"{360 * feed} deg"}
+    for name in ("low.npy", "high.npy"):  # sparse, so they take no room
+        np.lib.format.open_memmap(tmp_path / name, "w+", "u2", (3142 * (feed or 1), 2000, 2000))
+    data = {"axes": ["view", "row", "column"]}
+    scan = load_scan(write_scan(tmp_path, geometry=CONE | geometry, data=data, grid=None))
+    plan = Plan.of(scan, Request(), 16e9)
+    assert plan.fits and plan.binning <= 10
+    assert [i for part in plan.parts for i in part.slices] == list(range(scan.model.grid.depth))
+
+
+def test_the_commands(tmp_path, capsys, no_overview, blurred):
+    scan = write(tmp_path, solver={"tol": 0})
+    path = str(scan.path)
+    assert re.search(r"plan +the full solve\n.* of 16.0 GB", describe(scan, memory="16GB"))
+    assert main(["check", path, "--quick"]) == 0 and "streamed step" in capsys.readouterr().out
+    for options, message in [
+        (["--memory", "16"], "with its unit, such as 16GB"),
+        (["--memory", "100MB"], "may take 0.1 GB: allow more with --memory"),
+        (["--bin", "1"], "a whole binning of 2"),
+    ]:
+        assert main(["reconstruct", path, *options]) == 1 and message in capsys.readouterr().err
+    assert not (tmp_path / "scan-images").exists()
+    assert main(["reconstruct", path, "--quick", "--memory", "1GB"]) == 0
+    record = json.loads((tmp_path / "scan-images" / "record.json").read_text())
+    assert record["method"] == load_result(tmp_path / "scan-images").record["method"]
+    assert record["method"]["accuracy"] in capsys.readouterr().out
+
+
+def test_the_default_memory_is_within_a_jobs_limit(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "500")
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
+    assert limits.allowed_memory(None) == 0.8 * 1000 * 2**20
