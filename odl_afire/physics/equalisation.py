@@ -26,11 +26,15 @@ class Equaliser:
 
     Parameters
     ----------
+    shifts
+        (cells, bins): by how many keV each cell's thresholds are higher.
     loads
         Those of the cells in the open beam, as in `DeadTime`.
     """
 
-    def __init__(self, bins: EnergyBins, dead_time: DeadTime, loads: Floats) -> None:
+    def __init__(
+        self, bins: EnergyBins, shifts: np.ndarray, dead_time: DeadTime, loads: Floats
+    ) -> None:
         air = bins.photons.reshape(-1, bins.energies.size).mean(axis=0)
         heights = PulseHeights(bins, np.vstack([air, bins.typical_rays()]))
         busy = np.random.default_rng(0).choice(np.ravel(loads), len(heights.rates))
@@ -44,44 +48,44 @@ class Equaliser:
         )
 
         lower, upper = bins.mean_edges.T
-        #: How each bin changes with the counts above each threshold.
-        self._signs = np.eye(len(bins)) - (abs(upper[:, None] - lower) < 1e-6)
-        self._air, self._tables = shares[0], []
-        for threshold, signs in zip(lower, self._signs.T):
+        # How each bin changes with the counts above each threshold
+        signs = np.eye(len(bins)) - (abs(upper[:, None] - lower) < 1e-6)
+        changes = []
+        for threshold, sign, own in zip(lower, signs.T, shifts.T):
             above = (chances * heights.above(threshold + _SHIFTS)).sum(axis=0) / total
             change = above - above[:, [len(_SHIFTS) // 2]]
-            weights = 1 / shares[:, signs != 0].min(axis=1, keepdims=True).clip(1e-4)
-            self._tables.append(np.linalg.lstsq(weights * terms, weights * change, 1e-7)[0].T)
+            weights = 1 / shares[:, sign != 0].min(axis=1, keepdims=True).clip(1e-4)
+            table = np.linalg.lstsq(weights * terms, weights * change, 1e-7)[0].T
+            changes.append(_interpolated(table.astype(np.float32), own))
 
-    def matrices(self, shifts: np.ndarray) -> np.ndarray:
-        """(cells, terms, bins, bins), from the cells' shifts (cells, bins) in keV.
+        stacked = np.stack(changes, axis=1).reshape(len(shifts), len(bins), -1, len(bins))
+        #: (cells, terms, bins, bins): from the common cell's counts to what each has in excess.
+        self._excess = signs.astype(np.float32) @ stacked.swapaxes(1, 2)
+        self._air = shares[0].astype(np.float32)
+        excess = _smooth(np.ones((), np.float32)) @ (self._excess @ self._air)
+        self._flat = np.maximum(self._air + excess, 1e-3 * self._air)[:, None]
 
-        Summed over the terms, each takes the common cell's counts to what this cell has in excess.
-        """
-        bins = len(self._air)
-        place = np.interp(shifts, _SHIFTS, np.arange(len(_SHIFTS))).clip(max=len(_SHIFTS) - 1.001)
-        changes = []
-        for table, at in zip(self._tables, place.T):
-            index, table = at.astype(int), table.astype(np.float32)
-            share = (at - index).astype(np.float32)[:, None]
-            changes.append(table[index] + share * (table[index + 1] - table[index]))
-        stacked = np.stack(changes, axis=1).reshape(len(shifts), bins, -1, bins).swapaxes(1, 2)
-        return self._signs.astype(np.float32) @ stacked
-
-    def equalised(self, light: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        """The common cell's I/I₀, from that of each cell: (bins, views, cells)."""
-        air, (cells, terms, bins, _) = self._air.astype(np.float32), matrices.shape
-        excess = np.einsum("cpij,p,j->ci", matrices, _smooth(np.ones((), np.float32)), air)
-        flat = np.maximum(air + excess, 1e-3 * air)[:, None]
-        counts = light.transpose(2, 1, 0) * flat
-        smooth = _smooth(counts.sum(axis=-1) / flat.sum(axis=-1)).astype(np.float32)
-        mixing = smooth @ matrices.reshape(cells, terms, -1) + np.eye(bins, dtype="f4").ravel()
+    def __call__(self, light: np.ndarray) -> np.ndarray:
+        """The common cell's I/I₀, from that of each cell: (bins, views, *cells)."""
+        cells, terms, bins, _ = self._excess.shape
+        counts = light.reshape(bins, -1, cells).transpose(2, 1, 0) * self._flat
+        smooth = _smooth(counts.sum(axis=-1) / self._flat.sum(axis=-1)).astype(np.float32)
+        mixing = smooth @ self._excess.reshape(cells, terms, -1) + np.eye(bins, dtype="f4").ravel()
         common = np.linalg.solve(mixing.reshape(cells, -1, bins, bins), counts[..., None])
-        return (common[..., 0] / air).transpose(2, 1, 0)
+        return (common[..., 0] / self._air).transpose(2, 1, 0).reshape(light.shape)
+
+
+def _interpolated(table: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The rows of a table over `_SHIFTS`, at any others."""
+    place = np.interp(shifts, _SHIFTS, np.arange(len(_SHIFTS)))
+    row = np.minimum(place.astype(int), len(_SHIFTS) - 2)
+    return table[row] + (place - row).astype(table.dtype)[:, None] * np.diff(table, axis=0)[row]
 
 
 def _smooth(light: np.ndarray) -> np.ndarray:
     """(..., terms): a few smooth functions of the I/I₀ of all bins together."""
     light = np.clip(light, np.exp(-_DEEPEST), 1.1).astype(light.dtype)
     depth = -np.log(light) * (2 / _DEEPEST) - 1
-    return np.stack([np.ones_like(light), depth, depth**2, depth**3, light], axis=-1)
+    return np.stack(
+        [np.ones_like(light), depth, depth * depth, depth * depth * depth, light], axis=-1
+    )

@@ -12,7 +12,7 @@ from ...physics.layers import Layers
 from ...projector.threads import quiet_blas
 from ...scanner.effects.cell_response import CellResponse, shares_of
 from ...scanner.effects.counts import beam_profile
-from ...sinogram.sampling import mean_of_known
+from ...sinogram.sampling import mean_of_known, with_rows
 from ...solvers.newton import ReconstructionWarning
 from ..channel import Channel, energies_of
 from ..rig import Rig
@@ -64,23 +64,20 @@ def calibrate_slabs(
     with quiet_blas():
         fits = [_fitted(op, each) for each in pictures]
         responses, misfits = zip(*(fit.response() for fit in fits))
-        channels = [
-            _channel(op, fit, k, left)
-            for fit, misfit in zip(fits, misfits)
-            for k, left in enumerate(misfit)
-        ]
+    rests = [
+        (fit, k, _guess_misfit(op, fit, k), mean_of_known(with_rows(left), 2))
+        for fit, misfit in zip(fits, misfits)
+        for k, left in enumerate(misfit)
+    ]
     flats = pictures[0].flats if energy_bins(op) else None
     response = CellResponse(
         *(sum((getattr(r, name) for r in responses), ()) for name in ("ranges", "factors", "bad")),
         shares=() if flats is None else tuple(shares_of(list(flats)).tolist()),
     )
     size = np.mean([each.deepest / 2 for each in response.ranges])
-    before, after = (
-        float(np.sqrt(np.mean([np.mean(c.profiles[k] ** 2) for c in channels])) / size)
-        for k in (1, 2)
-    )
+    before, after = (float(_rms([rest[k] for rest in rests]) / size) for k in (2, 3))
     calibration = Calibration(
-        tuple(channels),
+        tuple(_channel(op, *rest) for rest in rests),
         tuple(each.name for each in pictures[0].materials),
         np.zeros((0, 0), int),
         (0.0, 0.0, 0.0, 0.0),
@@ -105,17 +102,29 @@ def _fitted(op: MultispectralTransform, slabs: Exposures) -> SlabFit:
     return fit
 
 
-def _channel(op: MultispectralTransform, fit: SlabFit, index: int, left: np.ndarray) -> Channel:
+def _guess_misfit(op: MultispectralTransform, fit: SlabFit, index: int) -> np.ndarray:
+    """(steps, columns): one channel's data less what the user's spectrum predicts."""
+    slabs = fit.slabs
+    predicted = slabs.predicted(op.spectra[slabs.channels[index]]).clip(max=60)
+    ratios = np.where(fit.good, slabs.light[index], np.nan) * np.exp(predicted)
+    return -np.log(mean_of_known(with_rows(ratios), 2).clip(1e-3 * np.nanmean(ratios)))
+
+
+def _rms(misfits: list[np.ndarray]) -> float:
+    """Of each step's mean and each column's, which hold little of the pictures' noise."""
+    squares = [sum(np.nanmean(mean_of_known(m, axis) ** 2) for axis in (0, 1)) for m in misfits]
+    return float(np.sqrt(np.mean(squares) - np.mean([np.nanmean(m) ** 2 for m in misfits])))
+
+
+def _channel(op: MultispectralTransform, fit: SlabFit, index: int, *misfits: np.ndarray) -> Channel:
     slabs, spectrum = fit.slabs, fit.spectra[index]
     ray, guess = op.rays[slabs.channels[index]], op.spectra[slabs.channels[index]]
-    light, others = np.where(fit.good, slabs.light[index], np.nan), (0, *range(2, left.ndim))
-    before = -np.log(mean_of_known(light * np.exp(slabs.predicted(guess)), others).clip(1e-9))
-    profiles = np.nan_to_num([before, mean_of_known(left, others)])
+    means = np.nan_to_num([mean_of_known(each, 0) for each in misfits])
     rig = Rig.of(ray)
     flat = np.ones(len(rig.distances))
     if slabs.flats is not None:
         flat = np.array(beam_profile(slabs.flats[index]))
-    profiles = np.array([rig.distances, *profiles, 0 * flat])
+    profiles = np.array([rig.distances, *means, 0 * flat])
     values = _readable(fit, index, guess, spectrum)
     none = np.zeros(0)
     return Channel(rig, energies_of(guess), spectrum, flat, none, none, values, profiles)

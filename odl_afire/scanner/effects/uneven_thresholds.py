@@ -1,6 +1,6 @@
 """A counting detector whose cells each have their own thresholds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -50,13 +50,10 @@ class UnevenThresholds(Effect):
             raise ValueError(f"expected shifts of shape {expected}, got {np.shape(self.shifts)}")
         return remapped_together(measured, self.equaliser(bins))
 
-    def equaliser(self, bins: EnergyBins) -> Callable[[np.ndarray], np.ndarray]:
-        """What `restore` does to I/I₀, as a function of arrays (bins, views, *cells)."""
-        model = Equaliser(bins, self.pile_up.dead_time, self.pile_up.loads())
-        matrices = model.matrices(np.reshape(self.shifts, (-1, len(bins))))
-        return lambda light: model.equalised(light.reshape(*light.shape[:2], -1), matrices).reshape(
-            light.shape
-        )
+    def equaliser(self, bins: EnergyBins) -> Equaliser:
+        """What `restore` does, as a function of arrays."""
+        shifts = np.reshape(self.shifts, (-1, len(bins)))
+        return Equaliser(bins, shifts, self.pile_up.dead_time, self.pile_up.loads())
 
     def describe(self, measured: Measurements) -> str:
         return f"the cells' thresholds differ by {np.std(self.shifts):.2f} keV rms"
