@@ -86,9 +86,12 @@ class PiledCounts:
                 "expected load to be the rate times the dead time, at most 2: one number, or one "
                 f"for each column or each of the {tuple(cells)} cells, got {load!r:.60}"
             )
-        self._model, self._load = BinnedPileUp(bins, dead_time), over_cells(loads, len(cells))
-        air = np.moveaxis(bins.photons @ bins.mean_response().T, -1, 0)
-        self._air = np.array([over_cells(each, len(cells)) for each in air])
+        self._model, self._load = (
+            BinnedPileUp(bins, dead_time, len(cells)),
+            over_cells(loads, len(cells)),
+        )
+        air = (bins.counts(q).sum(axis=-1) for q in range(len(bins)))
+        self._air = np.array([over_cells(np.asarray(each), len(cells)) for each in air])
         self._scale = self._load / self._model.rate(self._air)
         self._flat = self._model.recorded(self._air, self._scale)
 

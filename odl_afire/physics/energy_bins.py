@@ -108,11 +108,6 @@ class EnergyBins:
             chance = np.maximum(chance - self.detector.above(self.energies, upper), 0)
         return lined_up(self.photons, chance) * lined_up(chance, self.photons)
 
-    def mean_response(self) -> Floats:
-        """(bins, energies): the counts per photon, at the mean thresholds."""
-        above = self.detector.above(self.energies, self.mean_edges)
-        return np.maximum(above[:, 0] - above[:, 1], 0)
-
     def typical_rays(self, materials: Sequence[Material] = ()) -> Floats:
         """(rays, energies): the photons behind a fixed sample of objects, mostly thin ones.
 

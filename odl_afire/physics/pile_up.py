@@ -17,6 +17,8 @@ from .energy_bins import EnergyBins
 _ORDERS = 6
 #: Pulse heights are tabulated in so many steps, up to the highest energy.
 _STEPS = 64
+#: The mixtures of typical rays that are kept, and the keV to which cells' thresholds are rounded.
+_MODES, _FINEST = 16, 0.02
 _TOLERANCE, _ITERATIONS = 1e-6, 60
 
 
@@ -74,7 +76,7 @@ class PulseHeights:
     def __init__(self, bins: EnergyBins, rays: Floats) -> None:
         from scipy import fft
 
-        self._bins, self._rays, self._step = bins, rays, 1.1 * bins.energies[-1] / _STEPS
+        self._bins, self.rays, self._step = bins, rays, 1.1 * bins.energies[-1] / _STEPS
         above = rays @ _tabulated(bins.detector, tuple(bins.energies.tolist()), self._step).T
         self.rates = np.maximum(above[:, 0], 1e-300)
         single = fft.rfft(-np.diff(above, append=0) / self.rates[:, None], _ORDERS * _STEPS)
@@ -83,7 +85,7 @@ class PulseHeights:
 
     def above(self, thresholds: Floats) -> Floats:
         """(orders, rays, thresholds): the rate times the chance that a sum exceeds each."""
-        single = self._rays @ self._bins.detector.above(self._bins.energies, thresholds).T
+        single = self.rays @ self._bins.detector.above(self._bins.energies, thresholds).T
         place = np.clip(thresholds / self._step - 0.5, 0, self._below.shape[-1] - 2)
         index = place.astype(int)
         low, high = self._below[..., index], self._below[..., index + 1]
@@ -109,21 +111,36 @@ class BinnedPileUp:
     the counts, as fitted to typical rays. Pile-up matters only in bright rays, whose spectra are
     nearly alike, and so that is precise.
 
-    Arrays have the bins along their first axis. ``scale`` is the load per unit of `rate`.
+    Arrays are (bins, views, *cells), with so many ``axes`` of cells. ``scale`` is the load per unit
+    of `rate`.
     """
 
-    def __init__(self, bins: EnergyBins, dead_time: DeadTime) -> None:
+    def __init__(self, bins: EnergyBins, dead_time: DeadTime, axes: int) -> None:
         heights = PulseHeights(bins, bins.typical_rays())
-        single, *sums = heights.in_bins()
         # The flat field's error is in every ray, so the brightest count most.
-        weights = (heights.rates / heights.rates.max())[:, None] ** 2
-        fit = np.linalg.pinv(weights * single, rcond=1e-4) * weights.T
-        self.dead_time, self._rate = dead_time, fit @ heights.rates
-        self._sums = np.array([np.eye(len(bins)), *((fit @ each).T for each in sums)])
+        weights = (heights.rates / heights.rates.max()) ** 2
+        # A few mixtures of the rays span them all, which makes the fit cheap for every cell.
+        modes = np.linalg.svd(weights[:, None] * heights.rays, False)[0][:, :_MODES].T * weights
+        cells = bins.edges.shape[:-2]
+        edges = np.round(bins.edges / _FINEST) * _FINEST if cells else bins.edges
+        levels, at = np.unique(edges, return_inverse=True)
+        above = np.moveaxis(
+            (modes @ heights.above(levels))[..., at.reshape(bins.edges.shape)], 1, -3
+        )
+        single, *sums = above[..., 0] - above[..., 1]
+        fit = np.linalg.pinv(single, rcond=1e-4)
+        shape = (1, *cells, *[1] * (axes - len(cells))) if cells else ()
+
+        def laid_out(matrices: Floats) -> Floats:
+            """From (*cells, in, out) to (out, in, ...), so that it broadcasts over a scan."""
+            return np.moveaxis(matrices, (-1, -2), (0, 1)).reshape(-1, len(bins), *shape)
+
+        self.dead_time, self._rate = dead_time, laid_out(fit @ (modes @ heights.rates)[:, None])
+        self._sums = [laid_out(fit @ each) for each in sums]
 
     def rate(self, counts: np.ndarray) -> np.ndarray:
         """The pulses of any height, in the units of the counts."""
-        return np.tensordot(self._rate.astype(counts.dtype), counts, 1)
+        return _times(self._rate, counts)[0]
 
     def recorded(self, counts: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The counts with pile-up."""
@@ -132,9 +149,14 @@ class BinnedPileUp:
     def jacobian(self, counts: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """(bins, bins, ...): the derivative of each `recorded` count by each true one."""
         load = scale * self.rate(counts)
-        direct = np.tensordot(self._sums, np.array(self.dead_time.chances(load)), (0, 0))
+        spread = (..., *[None] * (counts.ndim + 1 - self._rate.ndim))
+        matrices = [
+            np.eye(len(counts))[(..., *[None] * load.ndim)],
+            *(m[spread] for m in self._sums),
+        ]
+        direct = sum(m * chance for m, chance in zip(matrices, self.dead_time.chances(load)))
         by_load = self._mixed(self.dead_time.slopes(load), counts) * scale
-        return direct + np.moveaxis(np.multiply.outer(self._rate, by_load), 0, 1)
+        return direct + by_load[:, None] * self._rate[spread]
 
     def true(self, recorded: np.ndarray, scale: np.ndarray, most: np.ndarray) -> np.ndarray:
         """The inverse of `recorded`, for loads up to ``most``: no ray is far brighter than air."""
@@ -150,6 +172,14 @@ class BinnedPileUp:
 
     def _mixed(self, chances: list[np.ndarray], counts: np.ndarray) -> np.ndarray:
         total = chances[0] * counts
-        for chance, matrix in zip(chances[1:], self._sums[1:].astype(counts.dtype)):
-            total += chance * np.tensordot(matrix, counts, 1)
+        for chance, matrix in zip(chances[1:], self._sums):
+            total += chance * _times(matrix, counts)
         return total
+
+
+def _times(matrix: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """One matrix, or one for each cell, times each ray's counts."""
+    matrix = matrix.astype(counts.dtype, copy=False)
+    if matrix.ndim == 2:
+        return np.tensordot(matrix, counts, 1)
+    return np.einsum("ij...,j...->i...", matrix, counts)

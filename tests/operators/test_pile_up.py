@@ -24,6 +24,15 @@ def test_it_agrees_with_the_convolution_of_whole_spectra(paralysable, thresholds
     np.testing.assert_allclose(arrays(pile_up.inverse(list(found))), slow, atol=1e-4)
 
 
+def test_each_cell_piles_up_at_its_own_thresholds():
+    own = THRESHOLDS + np.random.default_rng(0).normal(0, 2, (4, 4))
+    slow, fast = logs(Counter(own)), logs(Counter(own, 0, 0.3))
+    pile_up = af.PulsePileUp(model(2, 4, thresholds=own), 0.3)
+    assert abs(arrays(pile_up(list(slow))) - fast).max() < 0.01 * abs(slow - fast).max()
+    change = pile_up.derivative(list(slow))(list(0.01 * slow)) + pile_up(list(slow))
+    np.testing.assert_allclose(arrays(change), arrays(pile_up(list(1.01 * slow))), atol=1e-4)
+
+
 def test_it_agrees_with_a_train_of_pulses():
     rng, load = np.random.default_rng(0), 0.2
 

@@ -146,6 +146,9 @@ class SlabFit:
         old = np.vstack([self.shifts.reshape(aluminium.size, -1).T, aluminium.ravel()]).astype("f4")
         data = each + slopes @ old
         design = np.hstack([slopes, self._offsets()])
+        if self._bins:  # Cells differ in their dead time too, which must not pass for thresholds.
+            rate = np.exp(-base).mean(axis=0)[:, None]
+            design = np.hstack([design, np.kron(np.eye(self._bins), rate)])
         found = self._cell_fit(data, design)
         unknowns = found.gain.astype("f4") @ data
         left = (data - design.astype("f4") @ unknowns) / found.noise.reshape(-1, 1).astype("f4")
@@ -164,7 +167,7 @@ class SlabFit:
             new[:-1] = new[:-1].clip(-limit, limit)
             self.shifts = np.ascontiguousarray(np.moveaxis(new[:-1], 0, -1))
         change = slopes @ (new.reshape(old.shape) - old) / found.noise.reshape(-1, 1)
-        return float(np.sqrt(np.mean(change[:, self.good.ravel()] ** 2))), found.noise
+        return float(np.quantile(np.sqrt(np.mean(change**2, axis=0)), 0.9)), found.noise
 
     def _cell_fit(self, data: np.ndarray, design: np.ndarray) -> CellFit:
         """With Poisson's noise, and from the cells that are not far off."""

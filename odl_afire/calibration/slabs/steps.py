@@ -22,7 +22,7 @@ from .fit import SlabFit
 from .models import Counter, SeparateSpectra
 
 #: The model fails if it leaves more of the cells' mean -ln(I/I₀), or needs a less likely value.
-_POOR_FIT, _UNLIKELY = 0.015, 6.0
+_POOR_FIT, _UNLIKELY = 0.015, 8.0
 _MANY_FAULTY = 0.1
 
 
