@@ -1,4 +1,4 @@
-"""Water and bone as yardsticks, without the time that it takes to load the tables of elements."""
+"""Water, bone and aluminium as yardsticks, without loading the tables of elements."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +8,9 @@ _WATER = [4074, 617.3, 42.59, 5.33, 1.673, 0.8098, 0.5083, 0.3756, 0.3075, 0.268
 _WATER += [0.2059, 0.1837, 0.1707, 0.1505, 0.137, 0.1061, 0.07866]
 _BONE = [3775, 586.7, 191.7, 28.51, 9.032, 4.001, 2.158, 1.331, 0.9061, 0.6655, 0.4242]
 _BONE += [0.3148, 0.2229, 0.1855, 0.148, 0.1309, 0.09908, 0.07308]
-_BONE_DENSITY = 1.92
+_ALUMINIUM = [4000, 2263, 193.4, 26.23, 7.955, 3.441, 1.84, 1.128, 0.77, 0.5685, 0.3681]
+_ALUMINIUM += [0.2778, 0.2018, 0.1704, 0.1378, 0.1223, 0.09276, 0.06841]
+_BONE_DENSITY, _ALUMINIUM_DENSITY = 1.92, 2.699
 
 
 def water(energies: ArrayLike) -> np.ndarray:
@@ -19,6 +21,11 @@ def water(energies: ArrayLike) -> np.ndarray:
 def bone(energies: ArrayLike) -> np.ndarray:
     """The attenuation of cortical bone in 1/cm, to 2% from 20 to 800 keV."""
     return _BONE_DENSITY * _interpolated(energies, _BONE)
+
+
+def aluminium(energies: ArrayLike) -> np.ndarray:
+    """The attenuation of aluminium in 1/cm, to 2% from 10 to 800 keV."""
+    return _ALUMINIUM_DENSITY * _interpolated(energies, _ALUMINIUM)
 
 
 def _interpolated(energies: ArrayLike, table: list) -> np.ndarray:

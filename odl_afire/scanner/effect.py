@@ -5,9 +5,12 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from odl.applications import tomo
 
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays
+from ..projector import UnsupportedGeometryError
+from ..projector.backend import rebuilt
 from ..sinogram.measurements import Measurements
 
 
@@ -125,6 +128,28 @@ class Effect:
 
     def _where(self, measured: Measurements) -> str:
         return measured.name(*self.acts_on(len(measured.data)))
+
+
+@dataclass(frozen=True)
+class GeometricEffect(Effect):
+    """An effect that moves the rays. The data are never resampled."""
+
+    def geometry(self, described: tomo.Geometry, scan: int) -> tomo.Geometry:
+        """The true geometry of one scan."""
+        raise NotImplementedError
+
+    def model(self, op: MultispectralTransform) -> MultispectralTransform:
+        rays, made = list(op.rays), {}
+        for q in self.acts_on(len(rays)):
+            if (ray := op.rays[q]) not in made:
+                made[ray] = rebuilt(ray, geometry=self.geometry(ray.geometry, q))
+            if made[ray] is None:
+                raise UnsupportedGeometryError(
+                    f"the {type(ray).__name__} of scan {q} cannot be made again with other rays; "
+                    "correct its geometry instead"
+                )
+            rays[q] = made[ray]
+        return MultispectralTransform(rays, op.spectra, op.materials)
 
 
 def together_and_alone(kind: type[Effect], measured: Measurements) -> list[Effect]:

@@ -1,6 +1,6 @@
 """The same scan with fewer views and larger cells, for a coarser grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,10 +45,10 @@ class Binning:
         """The binned geometry."""
         return binned(take_views(full, self.views), *self.cells)
 
-    def sinogram(self, full: np.ndarray) -> np.ndarray:
-        """The means of any array of the scan's shape."""
+    def sinogram(self, full: np.ndarray, of: Callable = lambda views: views) -> np.ndarray:
+        """The means of any array of the scan's shape, or ``of`` some function of its views."""
         runs = blocks((len(self.views), *full.shape[1:]))
-        parts = [bin_means(full[self.views[run]], (1, *self.cells)) for run in runs]
+        parts = [bin_means(of(full[self.views[run]]), (1, *self.cells)) for run in runs]
         return np.concatenate(parts, dtype=np.float32)
 
     def spectrum(self, full: Spectrum) -> Spectrum:

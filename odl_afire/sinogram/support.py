@@ -14,6 +14,8 @@ from .sampling import bin_means, with_rows
 _SIGNIFICANT = 5
 #: In data without noise, less than this share of the object's attenuation is rounding.
 _FAINT = 1e-4
+#: Less than this share of it could be a cell's gain, scatter, or a wrong flat field.
+_TRACE = 0.015
 #: Up to this share of the object's attenuation, an end of the detector may see a holder's rim, or
 #: air with a wrong flat field. That does no harm.
 _DIM = 0.1
@@ -27,11 +29,14 @@ class Support:
     ----------
     radius
         The largest distance from the axis of a ray that meets matter, however faint.
+    bulk_radius
+        The same for matter that stops more than a trace of the beam.
     is_truncated
         Whether the object clearly reaches past the detector.
     """
 
     radius: float
+    bulk_radius: float
     is_truncated: bool
 
     @classmethod
@@ -54,7 +59,9 @@ class Support:
             # The mean over columns spreads each edge, so take that back.
             matter |= ndimage.minimum_filter1d(found, columns)
         radius = distances[matter].max() if matter.any() else distances.max()
-        return cls(float(radius), bool(darkest[ends].max() > clear))
+        solid = darkest > np.maximum(_TRACE * typical, _SIGNIFICANT * noise)
+        bulk = distances[solid].max(initial=beam.pitch)
+        return cls(float(radius), float(min(bulk, radius)), bool(darkest[ends].max() > clear))
 
 
 def in_object(data: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:

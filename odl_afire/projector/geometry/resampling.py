@@ -15,14 +15,14 @@ def take_views(geometry: tomo.Geometry, views: Any) -> tomo.Geometry:
     angles = geometry.motion_grid.coord_vectors[0][views]
     if np.ndim(angles) != 1 or not len(angles) or np.any(np.diff(angles) <= 0):
         raise ValueError(f"expected at least one view, in increasing order, got {views!r}")
-    return _with_partitions(geometry, view_partition(angles), geometry.det_partition)
+    return with_parts(geometry, views=view_partition(angles))
 
 
 def binned(geometry: tomo.Geometry, columns: int, rows: int = 1) -> tomo.Geometry:
     """The geometry whose cells each join ``columns`` by ``rows``. The last ones left over go."""
     cells = geometry.det_partition
     parts = [_binned(cells.byaxis[k], size) for k, size in enumerate((columns, rows)[: cells.ndim])]
-    return _with_partitions(geometry, geometry.motion_partition, parts[0].append(*parts[1:]))
+    return with_parts(geometry, cells=parts[0].append(*parts[1:]))
 
 
 def _binned(cells: odl.RectPartition, size: int) -> odl.RectPartition:
@@ -35,10 +35,16 @@ def _binned(cells: odl.RectPartition, size: int) -> odl.RectPartition:
     return odl.RectPartition(odl.IntervalProd(edges[0], edges[used]), odl.RectGrid(centres))
 
 
-def _with_partitions(geometry: tomo.Geometry, views: Any, cells: Any) -> tomo.Geometry:
+def with_parts(
+    geometry: tomo.Geometry, views: Any = None, cells: Any = None, detector: Any = None
+) -> tomo.Geometry:
+    """A copy with another partition of the views or of the cells, or another detector."""
     # ODL's own slicing raises for a curved detector, and translates a parallel one twice.
-    result, detector = copy.copy(geometry), copy.copy(geometry.detector)
-    detector._Detector__partition = cells
-    result._Geometry__detector, result._Geometry__motion_partition = detector, views
+    result = copy.copy(geometry)
+    result._Geometry__detector = copy.copy(geometry.detector) if detector is None else detector
+    if cells is not None:
+        result.detector._Detector__partition = cells
+    if views is not None:
+        result._Geometry__motion_partition = views
     result._Geometry__implementation_cache = {}
     return result

@@ -1,10 +1,19 @@
 """The effects. To add one, write its file and list it here."""
 
 from ..effect import Effect
+from .alignment import Offset, Slant, Tilt
 from .cell_response import CellResponse
 from .charge_sharing import ChargeSharing
+from .creep import Creep
+from .drift import Afterglow, Drift
+from .feed import Feed
+from .filtration import Bowtie, Filtration
 from .lag import Lag
+from .missing_material import MissingMaterial
+from .module_gaps import ModuleGaps
 from .pile_up import PileUp
+from .saturation import Saturation
+from .scatter import Scatter
 from .stray_signal import StraySignal
 from .thresholds import Thresholds
 from .uneven_thresholds import UnevenThresholds
@@ -14,8 +23,21 @@ EFFECTS: list[type[Effect]] = [
     UnevenThresholds,
     PileUp,
     CellResponse,
+    Saturation,
     Lag,
+    Afterglow,
     StraySignal,
+    Scatter,
+    Drift,
+    Creep,
+    Offset,
+    Tilt,
+    Slant,
+    ModuleGaps,
+    Feed,
     Thresholds,
     ChargeSharing,
+    MissingMaterial,
+    Filtration,
+    Bowtie,
 ]

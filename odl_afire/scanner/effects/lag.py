@@ -13,7 +13,7 @@ from ..effect import Effect, parameter
 
 @dataclass(frozen=True)
 class Lag(Effect):
-    """A ``share`` of each frame's signal is held back, and half of what is held leaves per frame.
+    """A ``share`` of each frame's signal appears in the next frames, halving each time.
 
     Attributes
     ----------
@@ -71,8 +71,8 @@ class Lag(Effect):
         held_in_air = flats[frames[0][0]]
         for q, view in frames:
             frame, flat = lights[q][view], flats[q]
-            late = self.share / 2 * held_in_air / flat
-            late /= 1 - self.share / 2 + late
+            late = self.share * held_in_air / flat
+            late /= 1 - self.share + late
             earlier = held / held_in_air
             true = (frame - late * earlier) / (1 - late) if inverse else frame.copy()
             frame[...] = true if inverse else true + late * (earlier - true)

@@ -14,7 +14,7 @@ class StraySignal(Effect):
     The flat field has it too, so I/I₀ becomes I/I₀ (1 - share) + share.
     """
 
-    share: float = parameter("of the open beam", 1e-4, -0.05, 0.2)
+    share: float = parameter("of the open beam", 3e-5, -0.05, 0.2)
 
     cause = "stray_signal"
     remedy = "check the dark field and the collimation, or calibrate"

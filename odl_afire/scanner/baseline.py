@@ -1,0 +1,150 @@
+"""The best coarse image of a scan, and how each effect would change what it leaves unexplained."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..operators import MultispectralTransform
+from ..operators.elements import arrays, wrap
+from ..projector.backend import rebuilt
+from ..sinogram.binning import Binning, binned_scan
+from ..sinogram.measurements import Measurements
+from ..sinogram.preview import whole_field
+from ..sinogram.sampling import bin_means
+from ..sinogram.support import Support
+from .effect import Effect, GeometricEffect
+
+#: The width of the coarse image in pixels, in 2D and in 3D.
+_PIXELS = {2: 64, 3: 40}
+
+
+class Images(Protocol):
+    """What a solver found, on a grid of its own choice that holds all matter."""
+
+    @property
+    def space(self) -> Any: ...
+    @property
+    def images(self) -> np.ndarray: ...
+
+
+Solver = Callable[[Measurements], Images]
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseCopy:
+    """A scan in wide cells, on a coarse grid about the object. It keeps every view, in order.
+
+    Attributes
+    ----------
+    partial_volume
+        For each scan, by how much its data are too low at edges, because a cell averages the light
+        and not its logarithm (Glover and Pelc, 1980).
+    """
+
+    measured: Measurements
+    partial_volume: list[np.ndarray]
+
+    @classmethod
+    def of(cls, measured: Measurements) -> "CoarseCopy":
+        """Bin a scan whose operators are all ray transforms."""
+        beams = measured.beams
+        supports = [Support.of(measured, q, beam) for q, beam in enumerate(beams)]
+        radius = max(np.inf if each.is_truncated else 1.15 * each.radius for each in supports)
+        space = whole_field(beams, _PIXELS[len(beams[0].shape)], radius)
+        bins = [Binning.for_grid(b, g.views, space, False) for b, g in zip(beams, measured.gaps)]
+        edges = [b.sinogram(data, _variation) for b, data in zip(bins, measured.data)]
+        return cls(binned_scan(measured, bins, space), edges)
+
+
+def _variation(views: np.ndarray) -> np.ndarray:
+    """Half the variance of the data within each cell, if they change evenly across it."""
+    steps = np.diff(views, axis=1, append=views[:, -1:])
+    return np.multiply(steps, steps / 24, out=steps)
+
+
+def undone(measured: Measurements, effects: Iterable[Effect]) -> Measurements:
+    """Undo some effects in turn."""
+    for effect in effects:
+        measured = effect.undo(measured)
+    return measured
+
+
+class Baseline:
+    """The image of a coarse scan, once some effects are undone.
+
+    Attributes
+    ----------
+    measured
+        The scan without those effects, with its operator on the image's grid.
+    paths, slopes
+        For each scan, the image's line integrals, and the model's derivatives in them: (D, ...).
+    predicted, residuals
+        For each scan, the model's data, and the measured data less those.
+    """
+
+    def __init__(self, copy: CoarseCopy, effects: Sequence[Effect], solve: Solver) -> None:
+        coarse, self.partial_volume = copy.measured, copy.partial_volume
+        self.effects, measured = list(effects), undone(coarse, effects)
+        space = coarse.op.domain[0]
+        fewer = [
+            replace(Binning.for_grid(beam, gaps.views, space), cells=(1,) * (len(beam.shape) - 1))
+            for beam, gaps in zip(measured.beams, measured.gaps)
+        ]
+        found = solve(binned_scan(measured, fewer, space))
+        self.space, self.images = found.space, found.images
+        rays = {ray: rebuilt(ray, self.space) for ray in coarse.op.rays}
+        rays_of_scans = [rays[ray] for ray in coarse.op.rays]
+        self._described = MultispectralTransform(rays_of_scans, coarse.op.spectra, coarse.op.materials)
+        op = self._model(effects)
+        self.measured = replace(measured, op=op)
+        self.paths = [np.array(arrays(scan)) for scan in op.projection(wrap(op.domain, self.images))]
+        self.slopes = [np.empty_like(each) for each in self.paths]
+        self.predicted = [_data(op, q, self.paths[q], s) for q, s in enumerate(self.slopes)]
+        self.residuals = [data - model for data, model in zip(measured.data, self.predicted)]
+        for residual, gaps in zip(self.residuals, measured.gaps):
+            gaps.bridge(residual)
+        # Effects are tried on the prediction, as the data's own noise would bias the fit.
+        self._ideal = replace(self.measured, data=self.predicted, unlit=None)
+
+    @property
+    def misfit(self) -> float:
+        """The residual without most of its noise, relative to the data."""
+        smooth = [bin_means(each, (2, 2, 2)[: each.ndim]) for each in self.residuals]
+        left, size = (sum(np.mean(x**2) for x in each) for each in (smooth, self.measured.data))
+        return float(np.sqrt(left / max(size, 1e-30)))
+
+    def change(self, old: Effect, new: Effect, order: Sequence[Effect]) -> list[np.ndarray | None]:
+        """By how much each scan's residual falls if one effect gets new values; None if not at all.
+
+        ``order`` lists the effects that are undone, with ``old`` in its place among them.
+        """
+        step = new.with_values(new.values - old.values)
+        restored = step.restore(self._ideal).data
+        falls: list[Any] = [None if a is b else a - b for a, b in zip(self.predicted, restored)]
+        if type(new).model is Effect.model:
+            return falls
+        if moved := isinstance(new, GeometricEffect):
+            op = step.model(self.measured.op)
+        else:
+            spectral = [e for e in order if not isinstance(e, GeometricEffect)]
+            op = self._model([new if e is old else e for e in spectral])
+        paths = op.projection(wrap(op.domain, self.images)) if moved else None
+        for q in new.acts_on(len(falls)):
+            rise = _data(op, q, self.paths[q] if paths is None else arrays(paths[q]))
+            rise -= self.predicted[q]
+            falls[q] = rise if falls[q] is None else falls[q] + rise
+        return falls
+
+    def _model(self, effects: Sequence[Effect]) -> MultispectralTransform:
+        op = self._described
+        for effect in effects:
+            op = effect.model(op)
+        return op
+
+
+def _data(op: MultispectralTransform, scan: int, paths: Any, slopes: Any = None) -> np.ndarray:
+    data = np.empty_like(paths[0])
+    op.spectral_map.sums[scan].evaluate(list(paths), data, slopes, tamed=True)
+    return data

@@ -1,0 +1,163 @@
+"""The part of a change in the data that no change of the image can explain.
+
+This is the variable projection of Golub and Pereyra (1973). The image may change by Gaussian blobs
+of each material, whose projections onto broad rays are known in closed form. There are few enough
+of both to solve for them directly, so nothing is left over for want of iterations.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..sinogram.noise import fine_detail
+from ..sinogram.support import Support
+from .baseline import Baseline
+from .smoothing import WIDTH, BroadRays
+
+#: There are this many blobs across the object.
+_ACROSS = 22
+#: A blob's standard deviation, in steps from one to the next.
+_BLOB = 0.55
+#: No broad ray is trusted to better than this share of its attenuation plus the typical one.
+_MODEL_ERROR = 1e-4
+_RIDGE = 1e-7
+#: Neighbouring broad rays share so much of their noise that this many count as one.
+OVERLAP = 2 * np.sqrt(np.pi) * WIDTH
+
+
+class Consistency:
+    """The broad rays of one slab of all scans, weighted by their noise.
+
+    Attributes
+    ----------
+    directions, distances
+        Of each broad ray's line, in radians and in radii of the object.
+    size
+        The weighted data.
+    freedom
+        By how many the broad rays outnumber the ways in which the image can change.
+    """
+
+    def __init__(self, baseline: Baseline, slab: tuple[float, float]) -> None:
+        measured, beams = baseline.measured, baseline.measured.beams
+        supports = [Support.of(measured, q, beam) for q, beam in enumerate(beams)]
+        radius = max(each.bulk_radius for each in supports) + beams[0].pitch / 2
+        self._step = max(2 * radius / _ACROSS, 1.4 * max(beam.pitch for beam in beams))
+        self._axis = beams[0].axis
+        is_cut = radius > min(np.abs(beam.distances).max() for beam in beams)
+        farthest = min(3 * radius, beams[0].largest_square) if is_cut else 0
+        self._centres, self._widths = _blobs(radius, self._step, farthest)
+        self._rays = [
+            BroadRays.of(beam, gaps.views, self._step, radius, slab)
+            for beam, gaps in zip(beams, measured.gaps)
+        ]
+        self._roots = np.concatenate([self._precision(baseline, q) for q in range(len(beams))]) ** 0.5
+        self.directions = np.concatenate([each.normals.ravel() for each in self._rays])
+        distances = [np.broadcast_to(each.distances, each.shape).ravel() for each in self._rays]
+        self.distances = np.concatenate(distances) / radius
+        self.size = self.weighted(baseline.predicted)
+
+        count = len(baseline.images)
+        slopes = self._roots * [
+            np.concatenate([rays.mean(each[d]) for rays, each in zip(self._rays, baseline.slopes)])
+            for d in range(count)
+        ]
+        shadows = np.vstack([self._shadows(each) for each in self._rays])
+        # Most errors of a spectrum just mix the materials, with all their sharp edges.
+        exact = [
+            self.weighted([s[d] * p[e] for s, p in zip(baseline.slopes, baseline.paths)])
+            for d in range(count)
+            for e in range(count)
+        ]
+        self._mixing = np.transpose(exact)
+        # Nor do these speak of the scanner: faint matter all around, and edges within a cell.
+        exact.append(self.weighted(baseline.partial_volume))
+        for q, data in enumerate(measured.data):
+            alone = [np.ones_like(data) if p == q else None for p in range(len(beams))]
+            exact.append(self.weighted(alone))
+        self._matrix = np.hstack([*(shadows * each[:, None] for each in slopes), np.transpose(exact)])
+        gram = self._matrix.T @ self._matrix
+        blobs = count * len(self._widths)
+        scales = np.diag(gram).copy()
+        scales[:blobs] = scales[:blobs].reshape(count, -1).mean(axis=1).repeat(len(self._widths))
+        gram[np.diag_indices_from(gram)] += _RIDGE * scales + 1e-30
+        self._factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
+        self.freedom = int(np.count_nonzero(self._roots)) - count * int(np.pi * (radius / self._step) ** 2)
+
+    def weighted(self, sinograms: Sequence[np.ndarray | None]) -> np.ndarray:
+        """The broad rays of one sinogram for each scan, in units of their noise. None is zero."""
+        means = [
+            np.zeros(np.prod(rays.shape)) if sinogram is None else rays.total(sinogram)
+            for rays, sinogram in zip(self._rays, sinograms)
+        ]
+        return np.concatenate(means) * self._roots
+
+    def split(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The changes of the image that best explain some weighted columns, and what they leave."""
+        changes = linalg.cho_solve(self._factor, self._matrix.T @ columns, check_finite=False)
+        return changes, columns - self._matrix @ changes
+
+    def response(self, columns: np.ndarray, space: Any) -> tuple[np.ndarray, np.ndarray]:
+        """How the image absorbs some weighted columns.
+
+        Returns matrices (columns, D, D) that mix its materials, and smooth images (columns, D, x,
+        y) that are added to them.
+        """
+        mixing = np.linalg.lstsq(self._mixing, columns, rcond=1e-6)[0]
+        count, rest = math.isqrt(len(mixing)), columns - self._mixing @ mixing
+        size = count * len(self._widths)
+        factor = self._factor[0][:size, :size], self._factor[1]
+        heights = linalg.cho_solve(factor, self._matrix[:, :size].T @ rest, check_finite=False)
+        x, y = (each - centre for each, centre in zip(space.grid.coord_vectors, self._axis))
+        # The broad rays determine the blobs only as blurred by their own width.
+        variances = self._widths**2 + (WIDTH * self._step) ** 2
+        across = np.exp(-0.5 * (x[:, None] - self._centres.real) ** 2 / variances)
+        down = np.exp(-0.5 * (y[:, None] - self._centres.imag) ** 2 / variances)
+        heights = heights.T.reshape(-1, count, 1, len(variances)) * self._widths**2 / variances
+        return mixing.T.reshape(-1, count, count), (heights * across) @ down.T
+
+    def _precision(self, baseline: Baseline, scan: int) -> np.ndarray:
+        """The inverse variances: of the noise, and of all else that is too fine for the image."""
+        rays, measured = self._rays[scan], baseline.measured
+        variances = rays.mean(1.5 * fine_detail(baseline.residuals[scan]) ** 2, power=2)
+        depths = np.abs(rays.mean(baseline.predicted[scan]))
+        variances += (_MODEL_ERROR * (depths + depths.mean())) ** 2 + 1e-14
+        variances += rays.mean(baseline.partial_volume[scan]) ** 2 / 4
+        trust = 1 if measured.trust is None else np.minimum(2 * measured.trust[scan], 1)
+        doubtful = rays.mean(np.float32(1) - ~measured.gaps[scan].missing * np.float32(trust))
+        return np.clip(1 - 2 * doubtful, 0, 1) ** 4 / variances
+
+    def _shadows(self, rays: BroadRays) -> np.ndarray:
+        """Each blob's line integral along each broad ray: (rays, blobs)."""
+        beam, normals = rays.beam, rays.normals[..., None]
+        centres = self._centres + complex(*(self._axis - beam.axis))
+        turned = (centres * np.exp(-1j * normals)).astype(np.complex64)
+        across, along = turned.real - np.float32(rays.distances[:, None]), turned.imag
+        # A fan's broad ray widens away from the source, and a sector's away from the axis.
+        reach = np.sqrt(beam.source_radius**2 - rays.distances[:, None] ** 2)
+        variances = (np.float32(WIDTH * self._step) * (1 + along / np.float32(reach))) ** 2
+        variances += (along * np.float32(rays.spreads[:, None, None])) ** 2
+        variances += np.float32(self._widths) ** 2
+        shadows = np.exp(np.maximum(-0.5 * across**2 / variances, -30)) / np.sqrt(variances)
+        shadows *= np.float32(np.sqrt(2 * np.pi) * self._widths**2)
+        return shadows.reshape(-1, len(centres))
+
+
+def _blobs(radius: float, step: float, farthest: float) -> tuple[np.ndarray, np.ndarray]:
+    """The centres, as complex numbers, and widths of blobs on a hexagonal lattice over a disc.
+
+    Rings of ever wider ones go on to ``farthest``, for what the detector does not always see.
+    """
+    step *= 1.1
+    count = np.arange(-2 * _ACROSS, 2 * _ACROSS + 1)
+    lattice = step * np.add.outer(count, count * np.exp(1j * np.pi / 3)).ravel()
+    centres = [lattice[np.abs(lattice) < radius + step]]
+    steps, radius = [np.full(len(centres[0]), step)], radius + step / 2
+    while (radius := radius + (step := 1.3 * step)) < farthest:
+        around = int(2 * np.pi * radius / step)
+        centres.append(radius * np.exp(2j * np.pi * np.arange(around) / around))
+        steps.append(np.full(around, step))
+    return np.concatenate(centres), _BLOB * np.concatenate(steps)

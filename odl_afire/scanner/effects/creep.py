@@ -1,0 +1,54 @@
+"""An object that slides steadily while it is scanned."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ...projector.geometry.reading import required_beam
+from ...sinogram.measurements import Measurements
+from ..effect import Effect, parameter
+
+
+@dataclass(frozen=True)
+class Creep(Effect):
+    """From the first view to the last, the object moves by ``x`` and ``y`` columns at the axis.
+
+    Attributes
+    ----------
+    pitch
+        The columns' width at the axis in cm, if the effect is to hold for a binned scan too.
+    """
+
+    x: float = parameter("columns", 0.2, -40, 40)
+    y: float = parameter("columns", 0.2, -40, 40)
+    pitch: float | None = None
+
+    cause = "movement"
+    remedy = "fix the object more firmly, and scan it again"
+    # Real movement is seldom steady, and the part of it that the data show is not all of it.
+    is_mendable = False
+
+    @classmethod
+    def candidates(cls, measured: Measurements) -> list[Effect]:
+        return [cls(pitch=measured.beams[0].pitch)]
+
+    def distort(self, measured: Measurements) -> Measurements:
+        for q in self.acts_on(len(measured.data)):
+            beam, data = required_beam(measured.op.rays[q], "movement"), measured.data[q]
+            normals = beam.angles[:, None] - beam.fan_angles
+            time = np.linspace(-0.5, 0.5, len(data))[:, None] * (self.pitch or beam.pitch)
+            moves = time * (self.x * np.cos(normals) + self.y * np.sin(normals))
+            places = np.indices(normals.shape, float)
+            places[1] -= moves / np.gradient(beam.distances)
+            rows = np.moveaxis(np.atleast_3d(data), 2, 0)
+            moved = [ndimage.map_coordinates(row, places, order=1, mode="nearest") for row in rows]
+            measured = measured.with_scan(q, data=np.stack(moved, axis=-1).reshape(data.shape))
+        return measured
+
+    def restore(self, measured: Measurements) -> Measurements:
+        return self.with_values(-self.values).distort(measured)
+
+    def describe(self, measured: Measurements) -> str:
+        distance = 10 * np.hypot(self.x, self.y) * (self.pitch or measured.beams[0].pitch)
+        return f"the object moved by about {distance:.2g} mm during the scan"

@@ -1,0 +1,154 @@
+"""What a scan says about each effect, in the linear approximation about one baseline."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .baseline import Baseline
+from .consistency import OVERLAP, Consistency
+from .effect import Effect
+from .smoothing import slabs
+
+#: An effect is real if it is this many standard errors from zero.
+SIGNIFICANT = 5.0
+#: The residual's own structure is gauged by leaving out each of so many ranges of direction, and
+#: each of so many bands of columns.
+_DIRECTIONS, _BANDS = 12, 8
+_MOST_EFFECTS = 4
+
+Chosen = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The best values of some effects together, and the squared residual that they leave."""
+
+    chosen: Chosen
+    values: np.ndarray
+    left: float
+
+
+class Evidence:
+    """The residual that no image explains, and what each parameter of each effect does to it.
+
+    Attributes
+    ----------
+    effects
+        The candidates, with the values that the baseline has undone.
+    residual
+        As it would be with none of them undone, in units of the noise.
+    slopes, changes
+        (rays, parameters): the part of each parameter's effect that no image can mimic, and all of
+        it in the first slab.
+    freedom
+        The number of independent values in the residual.
+    """
+
+    def __init__(self, baseline: Baseline, effects: Sequence[Effect]) -> None:
+        self.baseline, self.effects = baseline, list(effects)
+        measured = baseline.measured
+        self.slabs = [Consistency(baseline, each) for each in slabs(measured.beams, measured.data)]
+        columns = [[slab.weighted(baseline.residuals)] for slab in self.slabs]
+        for effect in effects:
+            for unit, each in zip(np.eye(len(effect.values)), effect.parameters.values()):
+                step = max(each.usual / 4, (each.high - each.low) / 1000)
+                change = baseline.change(effect, effect.with_values(effect.values + step * unit), effects)
+                for slab, found in zip(self.slabs, columns):
+                    found.append(slab.weighted(change) / step)
+        self.changes = np.transpose(columns[0][1:])
+        left = np.vstack([slab.split(np.transpose(c))[1] for slab, c in zip(self.slabs, columns)])
+        self.slopes, self.undone = left[:, 1:], np.concatenate([each.values for each in effects])
+        self.residual = left[:, 0] + self.slopes @ self.undone
+        self.freedom = max(sum(slab.freedom for slab in self.slabs), 30) / OVERLAP
+
+        self.owners = np.repeat(np.arange(len(effects)), [len(each.values) for each in effects])
+        known = [each[1:] for effect in effects for each in effect.parameters.values()]
+        self.usual, self._low, self._high = np.transpose(known)
+        self._gram, self._pull = self.slopes.T @ self.slopes, self.slopes.T @ self.residual
+        self._gram += np.diag(1e-9 * np.diag(self._gram) + 1 / (self._high - self._low) ** 2)
+        directions = np.concatenate([slab.directions for slab in self.slabs]) % np.pi / np.pi
+        distances = np.concatenate([slab.distances for slab in self.slabs]).clip(-0.99, 0.99)
+        self._groups = (directions * _DIRECTIONS).astype(int), ((distances + 1) / 2 * _BANDS) // 1
+
+    def trial(self, chosen: Iterable[int]) -> Trial:
+        """Fit some effects together, within their plausible ranges."""
+        chosen = tuple(sorted(chosen))
+        at = np.flatnonzero(np.isin(self.owners, chosen))
+        gram, pull, values = self._gram[at][:, at], self._pull[at], np.zeros(len(self.owners))
+        values[at] = np.linalg.solve(gram, pull).clip(self._low[at], self._high[at])
+        left = self.residual @ self.residual + values[at] @ (gram @ values[at] - 2 * pull)
+        return Trial(chosen, values, max(float(left), 1e-30))
+
+    def errors(self, trial: Trial) -> np.ndarray:
+        """The standard errors of a trial's values: the largest that any of three views gives.
+
+        One takes the residual for noise. The others are jackknives, and grow if it has structure,
+        or if the estimate rests on a few directions or columns.
+        """
+        at, errors = np.isin(self.owners, trial.chosen), np.zeros(len(self.owners))
+        gram, pull, slopes = self._gram[at][:, at], self._pull[at], self.slopes[:, at]
+        variances = [np.diag(np.linalg.inv(gram)) * trial.left / self.freedom]
+        for groups in self._groups:
+            parts = [(slopes[groups == k], self.residual[groups == k]) for k in np.unique(groups)]
+            fits = [np.linalg.solve(gram - part.T @ part, pull - part.T @ r) for part, r in parts]
+            variances.append(np.var(fits, axis=0) * (len(fits) - 1))
+        errors[at] = np.sqrt(np.max(variances, axis=0))
+        return errors
+
+    def strength(self, trial: Trial) -> dict[int, float]:
+        """For each effect of a trial, how clear it is. From 1 up it is real, and beyond the usual."""
+        bars = np.maximum(SIGNIFICANT * self.errors(trial), self.usual)
+        ratios = np.abs(trial.values) / bars
+        return {k: float(ratios[self.owners == k].max()) for k in trial.chosen}
+
+    def best(self) -> Trial:
+        """The fewest clear effects that explain as much of the residual as any do."""
+        singles = sorted((self.trial([k]) for k in range(len(self.effects))), key=self._cost)
+        best = self.trial(())
+        useful = [each.chosen[0] for each in singles if self._cost(each) < self._cost(best)]
+        # Two faults together can look like a third, so pairs are tried afresh.
+        sets = {(k,) for k in useful} | self._extended([(k,) for k in useful[:6]])
+        while sets:
+            trials = sorted(map(self.trial, sorted(sets)), key=self._cost)
+            better = (each for each in trials[:40] if self._cost(each) < self._cost(best))
+            clear = (each for each in better if min(self.strength(each).values()) >= 1)
+            if (found := next(clear, None)) is None:
+                break
+            best = found
+            sets = self._extended([best.chosen]) if 1 < len(best.chosen) < _MOST_EFFECTS else set()
+        return best
+
+    def rivals(self, trial: Trial, member: int) -> list[Effect]:
+        """Effects of other causes that explain nearly as much in place of one member."""
+        rest = [k for k in trial.chosen if k != member]
+        gain = self.trial(rest).left - trial.left
+        # The noise cannot tell them apart, or their gain differs by less than a twentieth.
+        margin = max(9 * trial.left / self.freedom, gain / 20)
+        causes = {self.effects[k].cause for k in trial.chosen}
+        others = {k: self.trial([*rest, k]) for k, e in enumerate(self.effects) if e.cause not in causes}
+        close = sorted((k for k in others if others[k].left < trial.left + margin), key=lambda k: others[k].left)
+        return [self.effect(others[k], k) for k in close]
+
+    def effect(self, trial: Trial, member: int) -> Effect:
+        """One candidate with a trial's values."""
+        return self.effects[member].with_values(trial.values[self.owners == member])
+
+    def _extended(self, sets: list[Chosen]) -> set[Chosen]:
+        """Each set with one more effect, which is not another form of one that it has."""
+        pairs = itertools.product(sets, range(len(self.effects)))
+        return {
+            tuple(sorted((*chosen, k)))
+            for chosen, k in pairs
+            if not any(self._overlap(self.effects[k], self.effects[j]) for j in chosen)
+        }
+
+    def _overlap(self, one: Effect, other: Effect) -> bool:
+        count = len(self.baseline.predicted)
+        return type(one) is type(other) and bool(set(one.acts_on(count)) & set(other.acts_on(count)))
+
+    def _cost(self, trial: Trial) -> float:
+        """Twice the negative log-likelihood for noise of unknown size, and a price for each effect."""
+        extra = np.isin(self.owners, trial.chosen).sum() - len(trial.chosen)
+        return self.freedom * np.log(trial.left) + SIGNIFICANT**2 * len(trial.chosen) + 4 * extra

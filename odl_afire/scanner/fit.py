@@ -1,0 +1,119 @@
+"""The one fit: which effects explain what the best image leaves of a scan, and how well."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..sinogram.measurements import Measurements
+from .baseline import Baseline, CoarseCopy, Solver
+from .consistency import OVERLAP
+from .effect import Effect
+from .effects import EFFECTS
+from .evidence import Evidence, Trial
+from .smoothing import slabs
+from .uncertainty import Uncertainty
+
+_MOST_ROUNDS = 6
+#: An estimate has settled when a round moves it by less than its standard error, or this share.
+_SETTLED = 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An effect that the data prefer to any object.
+
+    Attributes
+    ----------
+    errors
+        The standard errors of its values.
+    explained
+        By how much it lowers the mean squared residual, in units of the noise.
+    visible
+        The share of its change of the data that no image can mimic.
+    rivals
+        Effects of other causes that would explain about as much.
+    is_settled
+        Whether the rounds agreed on it, inside its plausible range.
+    """
+
+    effect: Effect
+    errors: np.ndarray
+    explained: float
+    visible: float
+    rivals: list[Effect]
+    is_settled: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ScannerFit:
+    """The effects that were found, and the evidence about the last baseline."""
+
+    copy: CoarseCopy
+    estimates: list[Estimate]
+    evidence: Evidence
+    trial: Trial
+
+    @classmethod
+    def of(
+        cls, copy: CoarseCopy, candidates: Sequence[Effect], solve: Solver
+    ) -> "ScannerFit | None":
+        """Choose and refine effects by Gauss-Newton steps. None if the scan has no level slab.
+
+        Each round undoes what the last one found and solves again, so a large fault is not judged
+        by its tangent, and a wrong first choice gives way.
+        """
+        if not slabs(copy.measured.beams, copy.measured.data):
+            return None
+        effects = list(candidates)
+        for _ in range(_MOST_ROUNDS):
+            baseline = Baseline(copy, [each for each in effects if each.values.any()], solve)
+            evidence = Evidence(baseline, effects)
+            trial = evidence.best()
+            errors = evidence.errors(trial)
+            slack = np.maximum(errors, _SETTLED * np.abs(trial.values))
+            moving = np.abs(trial.values - evidence.undone) > slack
+            effects = [evidence.effect(trial, k) for k in range(len(effects))]
+            if not moving.any():
+                break
+        estimates = [_estimate(evidence, trial, k, errors, moving) for k in trial.chosen]
+        return cls(copy, estimates, evidence, trial)
+
+    @property
+    def left(self) -> float:
+        """The mean squared residual that the estimates leave, in units of the noise."""
+        return self.trial.left / (self.evidence.freedom * OVERLAP)
+
+    @property
+    def relative_misfit(self) -> float:
+        """The same as a share of the data, rms."""
+        size = sum(slab.size @ slab.size for slab in self.evidence.slabs)
+        return float(np.sqrt(self.trial.left / max(size, 1e-30)))
+
+    def uncertainty(self, mended: Sequence[Effect]) -> Uncertainty:
+        """What remains in doubt once some of the estimates are undone."""
+        return Uncertainty.of(self.evidence, self.trial, mended)
+
+
+def candidates(measured: Measurements) -> list[Effect]:
+    """Every form of every effect that a scan could have."""
+    return [each for kind in EFFECTS for each in kind.candidates(measured)]
+
+
+def _estimate(
+    evidence: Evidence, trial: Trial, member: int, errors: np.ndarray, moving: np.ndarray
+) -> Estimate:
+    effect, own = evidence.effect(trial, member), evidence.owners == member
+    without = evidence.trial(k for k in trial.chosen if k != member)
+    explained = (without.left - trial.left) / (evidence.freedom * OVERLAP)
+    whole = evidence.changes[:, own] @ effect.values
+    visible = np.linalg.norm(evidence.slopes[: len(whole), own] @ effect.values)
+    inside = all(p.low < v < p.high for p, v in zip(effect.parameters.values(), effect.values))
+    return Estimate(
+        effect,
+        errors[own],
+        explained,
+        float(visible / max(float(np.linalg.norm(whole)), 1e-30)),
+        evidence.rivals(trial, member),
+        inside and not moving[own].any(),
+    )

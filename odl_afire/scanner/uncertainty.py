@@ -1,0 +1,87 @@
+"""What the parameters that remain uncertain do to the densities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..operators.grids import interpolated
+from ..sinogram.support import in_object
+from .effect import Effect, GeometricEffect
+from .evidence import Evidence, Trial
+
+#: A calibration leaves this share of the usual doubt about a scanner.
+_CALIBRATED = 0.15
+#: The residual's variance counts this many times, as a part of it is the model's and not noise.
+_CAUTION = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Independent ways in which the images may be wrong, each by one standard deviation.
+
+    Attributes
+    ----------
+    mixing
+        (ways, D, D): each adds this matrix times the densities,
+    shading
+        (ways, D, x, y): and these smooth images, on the plane of the grid ``space``.
+    """
+
+    mixing: np.ndarray
+    shading: np.ndarray
+    space: Any
+
+    @classmethod
+    def of(cls, evidence: Evidence, trial: Trial, mended: Sequence[Effect]) -> "Uncertainty":
+        """From each parameter's usual spread, narrowed and shifted by what the scan says of it."""
+        effects, owners = evidence.effects, evidence.owners
+        spreads = evidence.usual * (_CALIBRATED if evidence.baseline.measured.calibrated else 1)
+        spreads = np.where(trial.values != 0, 10 * np.abs(trial.values), spreads)
+        slopes = evidence.slopes * spreads / np.sqrt(_CAUTION * trial.left / evidence.freedom)
+        covariance = np.linalg.inv(slopes.T @ slopes + np.eye(len(spreads)))
+        scaled = evidence.residual / np.sqrt(_CAUTION * trial.left / evidence.freedom)
+        mean = spreads * (covariance @ (slopes.T @ scaled))
+        is_mended = np.isin(owners, [k for k in trial.chosen if evidence.effect(trial, k) in mended])
+        ways = np.column_stack(
+            [mean - trial.values * is_mended, spreads[:, None] * np.linalg.cholesky(covariance)]
+        )
+        # Misplaced rays blur edges, and leave the mean of a region alone.
+        ways *= np.array([not isinstance(effects[k], GeometricEffect) for k in owners])[:, None]
+        space = evidence.baseline.space
+        return cls(*evidence.slabs[0].response(evidence.changes @ ways, space), space)
+
+    def in_regions(self, images: np.ndarray, space: Any, regions: Sequence[Any]) -> np.ndarray:
+        """The standard deviation of each region's mean densities: (regions, D).
+
+        The regions are flat indices into images (D, ...) on the grid ``space``.
+        """
+        flat, deviations = images.reshape(len(images), -1), []
+        for pixels in regions:
+            shares = np.bincount(pixels // int(np.prod(space.shape[2:])), minlength=np.prod(space.shape[:2]))
+            shading = np.einsum("wdxy,xy->wd", self.shading, self._gathered(shares, space))
+            errors = self.mixing @ flat[:, pixels].mean(axis=1) + shading / len(pixels)
+            deviations.append(np.linalg.norm(errors, axis=0))
+        return np.array(deviations)
+
+    def typical(self, images: np.ndarray, space: Any) -> np.ndarray:
+        """The rms over the object of each material's standard deviation: (D,)."""
+        thinned = tuple(slice(None, None, 1 + count // 48) for count in space.shape)
+        images, shading = images[(slice(None), *thinned)], self.shading
+        for axis, places in enumerate(self._places(space)):
+            shading = interpolated(shading, axis + 2, places[thinned[axis]])
+        inside = in_object(np.abs(images).sum(axis=0))
+        errors = self.mixing @ images[:, inside] + shading[:, :, *np.nonzero(inside)[:2]]
+        return np.sqrt(np.sum(errors**2, axis=0).mean(axis=1))
+
+    def _places(self, space: Any) -> list[np.ndarray]:
+        """Another grid's x and y as fractional indices into the shading."""
+        own = zip(self.space.grid.min_pt[:2], self.space.cell_sides)
+        return [(at - first) / side for at, (first, side) in zip(space.grid.coord_vectors, own)]
+
+    def _gathered(self, counts: np.ndarray, space: Any) -> np.ndarray:
+        """Counts of another grid's pixels, shared out among the shading's."""
+        sizes = self.shading.shape[2:]
+        across, down = (interpolated(np.eye(n), 1, at) for n, at in zip(sizes, self._places(space)))
+        return across @ counts.reshape(space.shape[:2]) @ down.T
