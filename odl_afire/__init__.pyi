@@ -56,6 +56,7 @@ from .reconstruction.corrections import correct as correct
 from .reconstruction.result import Result as Result
 from .reconstruction.result import Status as Status
 from .reconstruction.steps import reconstruct as reconstruct
+from .scanner.findings import Finding as Finding
 from .sinogram.counters import EvenColumns as EvenColumns
 from .sinogram.counters import counts_in_bins as counts_in_bins
 from .sinogram.measurements import Measurements as Measurements

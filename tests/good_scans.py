@@ -97,7 +97,9 @@ def draw_object(kind, rng):
         wall = shell(0, radius, rng.uniform(0.05, 0.15), (0, rng.uniform(0.3, 1)), **shape)
         return wall + shell(0.15, 0.35, 0.1, (1, 0))
     if kind == "foam":
-        pores = [Solid(at, r, r, (-0.6, 0), heights=h) for at, r, h in scattered(30, 0.55, (0.03, 0.1))]
+        pores = [
+            Solid(at, r, r, (-0.6, 0), heights=h) for at, r, h in scattered(30, 0.55, (0.03, 0.1))
+        ]
         return [Solid(0, 0.72, 0.68, (0.6, 0), turn, True), *pores]
     bulk = Solid(0, 1, rng.uniform(0.75, 1), (1, 0), turn)
     count, size = (3, (0.04, 0.12)) if kind == "metal" else (14, (0.04, 0.1))
@@ -173,7 +175,9 @@ def good_scan(seed, ndim=2, pixels=None):
     light, photons = [], 10 ** rng.uniform(4.3, 6)
     for q, spectrum in enumerate(spectra):
         points, directions = _rays(geometry(q, 3))
-        paths = sum(np.multiply.outer(s.chords(points / radius, directions), s.fill) for s in solids)
+        paths = sum(
+            np.multiply.outer(s.chords(points / radius, directions), s.fill) for s in solids
+        )
         mu = radius * np.array([d * m(spectrum.energies) for m, d in zip(materials, densities)])
         passed = np.exp(-paths @ mu) @ spectrum.weights
         passed = passed.reshape(len(passed), columns, 3, *passed.shape[2:]).mean(axis=2)
@@ -186,7 +190,9 @@ def good_scan(seed, ndim=2, pixels=None):
     scored = np.broadcast_to(np.hypot(*space.meshgrid[:2]) < 0.9 * radius, space.shape)
     rays = [af.ray_transform(space, geometry(q)) for q in (0, 1)]
     label = f"{kind} of {materials[1].name}, size {size}, holder {holder}, {path}, {photons:.0e}"
-    return GoodScan(label, af.MultispectralTransform(rays, spectra, materials), light, truth, scored)
+    return GoodScan(
+        label, af.MultispectralTransform(rays, spectra, materials), light, truth, scored
+    )
 
 
 def _rays(geometry):

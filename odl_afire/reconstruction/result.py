@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..scanner.findings import Finding
+
 
 class Status(enum.StrEnum):
     """Why `reconstruct` stopped."""
@@ -81,6 +83,11 @@ class Result:
         from their neighbours.
     origin
         What `measure` needs to know of the run. It is not stored in files.
+    findings
+        Every correction and every doubt, the weightiest first. A good scan has none.
+    model_error
+        For each material, by how many g/cm³ the object's densities may typically be off through
+        what is not known of the scanner: one standard deviation. None if the fit could not run.
     """
 
     images: Any
@@ -95,6 +102,8 @@ class Result:
     residual_maps: tuple[np.ndarray, ...] = ()
     determined: range | None = None
     origin: Origin | None = None
+    findings: tuple[Finding, ...] = ()
+    model_error: np.ndarray | None = None
 
     @property
     def converged(self) -> bool:
@@ -138,6 +147,8 @@ class Result:
         facts += [f"{self.excluded_rays} rays left out"] if self.excluded_rays else []
         if self.determined is not None and len(self.determined) < self.images[0].shape[-1]:
             facts += [f"determined slices {self.determined.start}:{self.determined.stop}"]
+        if self.model_error is not None:
+            facts += [f"model error up to {self.model_error.max():.2g} g/cm³"]
         facts += [f"corrected {', '.join(self.corrections)}"] if self.corrections else []
         facts += [f"{len(self.warnings)} warnings"] if self.warnings else []
         return f"Result({', '.join(facts)})"

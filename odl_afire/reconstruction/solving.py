@@ -21,14 +21,41 @@ _EXACT_FIT = 2e-5
 
 def solve(measured: Measurements, settings: Settings) -> Solution:
     """Find the images that explain some measurements."""
+    progress = Progress.at(measured.op, settings)
+    return solve_if_exact(progress, measured, settings) or solve_inexact(
+        progress, measured, settings
+    )
+
+
+def solve_if_exact(
+    progress: Progress, measured: Measurements, settings: Settings
+) -> Solution | None:
+    """Take Newton steps for as long as they promise an exact fit. None if they end short of it."""
+
+    def levelled_off(residuals: list[float]) -> bool:
+        slow = len(residuals) > 2 and residuals[-1] > 0.7 * residuals[-2]
+        return min(residuals) > _EXACT_FIT and (slow or len(residuals) >= settings.niter // 2)
+
+    is_open = settings.is_automatic and not settings.volume_conservation and settings.niter > 1
+    if progress.residuals or not is_open or not _may_be_exact(measured):
+        return None
+    progress.op, start = measured.op, progress.images
+    status = solve_equations(progress, measured, settings, levelled_off)
+    if min(progress.residuals) > _EXACT_FIT:
+        progress.images, progress.fit = start, None
+        return None
+    status = Status.MAX_ITERATIONS if status == Status.STALLED else status
+    return _solution(progress, measured, status, 0.0)
+
+
+def solve_inexact(progress: Progress, measured: Measurements, settings: Settings) -> Solution:
+    """Solve with the regularisation that the settings ask for."""
     if settings.volume_conservation:
         plain = replace(settings, volume_conservation=False)
         return conserve_volume(measured, lambda fewer, x0: solve(fewer, replace(plain, x0=x0)))
-    progress = Progress.at(measured.op, settings)
+    progress.op = measured.op
     if settings.is_unregularized or not any(data.any() for data in measured.data):
         status, strength = solve_equations(progress, measured, settings), 0.0
-    elif settings.is_automatic and (exact := _solve_if_exact(progress, measured, settings)):
-        status, strength = exact, 0.0
     else:
         choice = None if settings.is_automatic else settings.regularization
         penalty = regularized.Penalty(
@@ -38,7 +65,12 @@ def solve(measured: Measurements, settings: Settings) -> Solution:
         default = regularized.DEFAULT_TOLERANCE / (2 if measured.op.domain[0].ndim > 2 else 1)
         tol = default if settings.tol is None else settings.tol
         status, strength = regularized.solve_regularized(progress, measured, tol, penalty)
+    return _solution(progress, measured, status, strength)
 
+
+def _solution(
+    progress: Progress, measured: Measurements, status: Status, strength: float
+) -> Solution:
     fit, residuals = progress.fit, tuple(progress.residuals)
     assert fit is not None
     if strength and not residuals[-1] <= 1.01:  # Clearly worse than images of zeros
@@ -49,25 +81,6 @@ def solve(measured: Measurements, settings: Settings) -> Solution:
     )
     result = replace(result, determined=determined_slices(measured.op.rays))
     return Solution(fit.space, fit.images, fit.misfits, result)
-
-
-def _solve_if_exact(
-    progress: Progress, measured: Measurements, settings: Settings
-) -> Status | None:
-    """Take Newton steps for as long as they promise an exact fit. If not, go back to the start."""
-
-    def levelled_off(residuals: list[float]) -> bool:
-        slow = len(residuals) > 2 and residuals[-1] > 0.7 * residuals[-2]
-        return min(residuals) > _EXACT_FIT and (slow or len(residuals) >= settings.niter // 2)
-
-    if settings.niter < 2 or not _may_be_exact(measured):
-        return None
-    start = progress.images
-    status = solve_equations(progress, measured, settings, levelled_off)
-    if min(progress.residuals) <= _EXACT_FIT:
-        return Status.MAX_ITERATIONS if status == Status.STALLED else status
-    progress.images, progress.fit = start, None
-    return None
 
 
 def _may_be_exact(measured: Measurements) -> bool:

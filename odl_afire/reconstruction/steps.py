@@ -1,6 +1,8 @@
 """`reconstruct`: the best that this package can do with a scan, with no tuning."""
 
+import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +11,21 @@ import odl  # noqa: F401 (for the example)
 
 from ..operators import MultispectralTransform
 from ..projector.threads import quiet_blas
+from ..scanner.findings import Finding
 from ..sinogram.measurements import Measurements
+from ..sinogram.plausibility import implausible_data
 from ..solvers.newton import Callback, ReconstructionWarning
-from .corrections import Choice, Correction, correct
-from .judging import judge
-from .result import Origin, Result
+from .corrections import Choice, Correction, Examination, examine
+from .diagnostics import review
+from .diagnostics.residuals import ScanResidual
+from .progress import Progress
+from .result import Origin, Result, Status
 from .settings import Settings
-from .solving import solve
+from .solution import Solution
+from .solving import solve_if_exact, solve_inexact
+
+#: Below this relative residual the model is exact.
+_EXACT = 1e-4
 
 
 def reconstruct(
@@ -36,6 +46,7 @@ def reconstruct(
     volume_conservation: bool = False,
     calibration: Correction | None = None,
     corrections: Choice | None = None,
+    names: Sequence[str] | None = None,
 ) -> Result:
     """Reconstruct basis images from measured or simulated data.
 
@@ -80,8 +91,11 @@ def reconstruct(
         What `calibrate` found on this scanner. It replaces the spectra and removes the scatter.
     corrections
         Which faults of the data to look for and mend: True for all, False for none, a dict such
-        as ``{"rings": False}`` for all but some, or a list of names and of your own functions.
-        The default is all, or none with ``regularization=0``.
+        as ``{"rings": False}`` for all but some, or a list of names, effects and your functions.
+        The default is all, or none with ``regularization=0``. A fault that is not mended is
+        still named.
+    names
+        What the findings should call the scans. The default is their numbers.
 
     Returns
     -------
@@ -108,14 +122,62 @@ def reconstruct(
     corrections = not settings.is_unregularized if corrections is None else corrections
 
     with quiet_blas(), np.errstate(over="ignore", invalid="ignore"):
-        measured = Measurements.of(op, rhs, weights, photons, mask)
-        measured, notes = correct(measured, corrections, calibration)
-        solution = solve(measured, settings)
-        result = judge(measured, solution, settings, notes)
+        measured = Measurements.of(op, rhs, weights, photons, mask, names)
+        # Data that the operator fits exactly have no fault to find, and the fit can be spared.
+        progress = Progress.at(op, settings)
+        exact = functools.cache(lambda measured: solve_if_exact(progress, measured, settings))
+        examination = examine(measured, corrections, calibration, lambda m: bool(exact(m)))
+        measured = examination.measured
+        solution = exact(measured) or solve_inexact(progress, measured, settings)
+        result = _reviewed(examination, solution, settings)
 
     for message in result.warnings:
         warnings.warn(message, ReconstructionWarning, stacklevel=2)
     options = {"weights": weights, "photons": photons, "mask": mask, "support": support}
     options |= {"corrections": corrections, "calibration": calibration}
-    origin = Origin(options, solution.space, solution.images)
-    return replace(result, corrections=notes, origin=origin)
+    return replace(result, origin=Origin(options, solution.space, solution.images))
+
+
+def _reviewed(examination: Examination, solution: Solution, settings: Settings) -> Result:
+    """The solution's result, with a picture of its misfit, its findings and its model error."""
+    measured, result = examination.measured, solution.result
+    residuals = [ScanResidual.of(measured, q, each) for q, each in enumerate(solution.misfits)]
+    if implausible := implausible_data(measured):
+        result = replace(result, status=Status.IMPLAUSIBLE_DATA)
+        doubts = [Finding.doubt("implausible_data", message) for message in implausible]
+    else:
+        doubts = review.doubts_about_scan(measured)
+        is_cut_short = result.status == Status.MAX_ITERATIONS and settings.niter < 20
+        if not result.residuals[-1] < _EXACT:
+            if "level" not in examination.corrections:
+                doubts += review.wrong_level(measured)
+            if not examination.is_fitted and not is_cut_short:
+                examination.fit()
+            explained = any(each.warning and each.cause != "missing_rays" for each in doubts)
+            explained |= any(
+                not each.mended or each.cause == "metal" for each in examination.findings
+            )
+            if not explained and not is_cut_short:
+                doubts += review.unnamed_faults(measured, solution, residuals)
+        doubts += review.doubts_about_images(measured, solution, settings)
+
+    if measured.inlay is not None:
+        for image, densities in zip(result.images, measured.inlay[1]):
+            image.data[measured.inlay[0]] = densities
+    findings = sorted([*doubts, *examination.findings], key=_weight)
+    uncertainty, model_error = examination.uncertainty, None
+    if uncertainty is not None and len(solution.images) == len(result.images):
+        model_error = uncertainty.typical(solution.images, solution.space)
+    return replace(
+        result,
+        findings=tuple(findings),
+        warnings=tuple(each.warning for each in findings if each.warning),
+        corrections=examination.corrections,
+        residual_maps=tuple(each.picture for each in residuals),
+        model_error=model_error,
+    )
+
+
+def _weight(finding: Finding) -> tuple:
+    """Sorts what spoils the whole image first, then local doubts, and last what was mended."""
+    return finding.mended, not finding.warning, finding.cause in ("truncation", "missing_rays")

@@ -12,7 +12,6 @@ from ..projector.backend import rebuilt
 from ..sinogram.binning import Binning, binned_scan
 from ..sinogram.measurements import Measurements
 from ..sinogram.preview import whole_field
-from ..sinogram.sampling import bin_means
 from ..sinogram.support import Support
 from .effect import Effect, GeometricEffect
 
@@ -94,26 +93,23 @@ class Baseline:
         ]
         found = solve(binned_scan(measured, fewer, space))
         self.space, self.images = found.space, found.images
-        rays = {ray: rebuilt(ray, self.space) for ray in coarse.op.rays}
+        rays = {ray: rebuilt(ray, self.space) for ray in set(coarse.op.rays)}
         rays_of_scans = [rays[ray] for ray in coarse.op.rays]
-        self._described = MultispectralTransform(rays_of_scans, coarse.op.spectra, coarse.op.materials)
+        self._described = MultispectralTransform(
+            rays_of_scans, coarse.op.spectra, coarse.op.materials
+        )
         op = self._model(effects)
         self.measured = replace(measured, op=op)
-        self.paths = [np.array(arrays(scan)) for scan in op.projection(wrap(op.domain, self.images))]
+        self.paths = [
+            np.array(arrays(scan)) for scan in op.projection(wrap(op.domain, self.images))
+        ]
         self.slopes = [np.empty_like(each) for each in self.paths]
         self.predicted = [_data(op, q, self.paths[q], s) for q, s in enumerate(self.slopes)]
         self.residuals = [data - model for data, model in zip(measured.data, self.predicted)]
         for residual, gaps in zip(self.residuals, measured.gaps):
             gaps.bridge(residual)
         # Effects are tried on the prediction, as the data's own noise would bias the fit.
-        self._ideal = replace(self.measured, data=self.predicted, unlit=None)
-
-    @property
-    def misfit(self) -> float:
-        """The residual without most of its noise, relative to the data."""
-        smooth = [bin_means(each, (2, 2, 2)[: each.ndim]) for each in self.residuals]
-        left, size = (sum(np.mean(x**2) for x in each) for each in (smooth, self.measured.data))
-        return float(np.sqrt(left / max(size, 1e-30)))
+        self._ideal = replace(measured, op=self._described, data=self.predicted, unlit=None)
 
     def change(self, old: Effect, new: Effect, order: Sequence[Effect]) -> list[np.ndarray | None]:
         """By how much each scan's residual falls if one effect gets new values; None if not at all.
@@ -121,6 +117,8 @@ class Baseline:
         ``order`` lists the effects that are undone, with ``old`` in its place among them.
         """
         step = new.with_values(new.values - old.values)
+        if not step.can_be_undone:
+            return step.tangent(self.measured.op, self.images, self.paths)
         restored = step.restore(self._ideal).data
         falls: list[Any] = [None if a is b else a - b for a, b in zip(self.predicted, restored)]
         if type(new).model is Effect.model:

@@ -54,7 +54,9 @@ class Consistency:
             BroadRays.of(beam, gaps.views, self._step, radius, slab)
             for beam, gaps in zip(beams, measured.gaps)
         ]
-        self._roots = np.concatenate([self._precision(baseline, q) for q in range(len(beams))]) ** 0.5
+        self._roots = (
+            np.concatenate([self._precision(baseline, q) for q in range(len(beams))]) ** 0.5
+        )
         self.directions = np.concatenate([each.normals.ravel() for each in self._rays])
         distances = [np.broadcast_to(each.distances, each.shape).ravel() for each in self._rays]
         self.distances = np.concatenate(distances) / radius
@@ -78,14 +80,18 @@ class Consistency:
         for q, data in enumerate(measured.data):
             alone = [np.ones_like(data) if p == q else None for p in range(len(beams))]
             exact.append(self.weighted(alone))
-        self._matrix = np.hstack([*(shadows * each[:, None] for each in slopes), np.transpose(exact)])
+        self._matrix = np.hstack(
+            [*(shadows * each[:, None] for each in slopes), np.transpose(exact)]
+        )
         gram = self._matrix.T @ self._matrix
         blobs = count * len(self._widths)
         scales = np.diag(gram).copy()
         scales[:blobs] = scales[:blobs].reshape(count, -1).mean(axis=1).repeat(len(self._widths))
         gram[np.diag_indices_from(gram)] += _RIDGE * scales + 1e-30
         self._factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
-        self.freedom = int(np.count_nonzero(self._roots)) - count * int(np.pi * (radius / self._step) ** 2)
+        self.freedom = int(np.count_nonzero(self._roots)) - count * int(
+            np.pi * (radius / self._step) ** 2
+        )
 
     def weighted(self, sinograms: Sequence[np.ndarray | None]) -> np.ndarray:
         """The broad rays of one sinogram for each scan, in units of their noise. None is zero."""

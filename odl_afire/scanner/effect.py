@@ -9,6 +9,7 @@ from odl.applications import tomo
 
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays
+from ..operators.transform import energy_bins
 from ..projector import UnsupportedGeometryError
 from ..projector.backend import rebuilt
 from ..sinogram.measurements import Measurements
@@ -54,6 +55,8 @@ class Effect:
         What the user can do about it.
     is_mendable
         Whether an estimate from the object's own scan may ever be applied.
+    can_be_undone
+        False if it depends on the images, and so has only a `tangent`.
     """
 
     scans: tuple[int, ...] | None = field(default=None, kw_only=True)
@@ -61,6 +64,7 @@ class Effect:
     cause: ClassVar[str]
     remedy: ClassVar[str]
     is_mendable: ClassVar[bool] = True
+    can_be_undone: ClassVar[bool] = True
 
     @classmethod
     def candidates(cls, measured: Measurements) -> Sequence["Effect"]:
@@ -78,6 +82,10 @@ class Effect:
     def restore(self, measured: Measurements) -> Measurements:
         """The inverse of `distort`."""
         return measured
+
+    def tangent(self, op: MultispectralTransform, images: np.ndarray, paths: list) -> list:
+        """If it cannot be undone: what it adds to each scan's data, given their line integrals."""
+        raise NotImplementedError
 
     def describe(self, measured: Measurements) -> str:
         """The fault as a clause in plain words, with its size and the scans' names."""
@@ -153,6 +161,11 @@ class GeometricEffect(Effect):
 
 
 def together_and_alone(kind: type[Effect], measured: Measurements) -> list[Effect]:
-    """An effect in all scans at once, and in each by itself."""
+    """An effect in all scans at once, and in each by itself unless they were taken together."""
+    return [kind(), *(kind(scans=each) for each in exposures(measured) if each)]
+
+
+def exposures(measured: Measurements) -> list[tuple[int, ...] | None]:
+    """The ``scans`` of each exposure. Only the bins of a counting detector surely share one."""
     count = len(measured.data)
-    return [kind(), *(kind(scans=(q,)) for q in range(count) if count > 1)]
+    return [None] if count == 1 or energy_bins(measured.op) else [(q,) for q in range(count)]

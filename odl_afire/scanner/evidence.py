@@ -54,18 +54,23 @@ class Evidence:
         for effect in effects:
             for unit, each in zip(np.eye(len(effect.values)), effect.parameters.values()):
                 step = max(each.usual / 4, (each.high - each.low) / 1000)
-                change = baseline.change(effect, effect.with_values(effect.values + step * unit), effects)
+                change = baseline.change(
+                    effect, effect.with_values(effect.values + step * unit), effects
+                )
                 for slab, found in zip(self.slabs, columns):
                     found.append(slab.weighted(change) / step)
-        self.changes = np.transpose(columns[0][1:])
+        self.changes = np.transpose(columns[0])[:, 1:]
         left = np.vstack([slab.split(np.transpose(c))[1] for slab, c in zip(self.slabs, columns)])
-        self.slopes, self.undone = left[:, 1:], np.concatenate([each.values for each in effects])
+        self.slopes = left[:, 1:]
+        self.undone = np.concatenate([[], *(e.values * e.can_be_undone for e in effects)])
         self.residual = left[:, 0] + self.slopes @ self.undone
         self.freedom = max(sum(slab.freedom for slab in self.slabs), 30) / OVERLAP
 
-        self.owners = np.repeat(np.arange(len(effects)), [len(each.values) for each in effects])
+        self.owners = np.repeat(
+            np.arange(len(effects)), np.array([len(each.values) for each in effects], int)
+        )
         known = [each[1:] for effect in effects for each in effect.parameters.values()]
-        self.usual, self._low, self._high = np.transpose(known)
+        self.usual, self._low, self._high = np.reshape(known, (-1, 3)).T
         self._gram, self._pull = self.slopes.T @ self.slopes, self.slopes.T @ self.residual
         self._gram += np.diag(1e-9 * np.diag(self._gram) + 1 / (self._high - self._low) ** 2)
         directions = np.concatenate([slab.directions for slab in self.slabs]) % np.pi / np.pi
@@ -98,13 +103,22 @@ class Evidence:
         return errors
 
     def strength(self, trial: Trial) -> dict[int, float]:
-        """For each effect of a trial, how clear it is. From 1 up it is real, and beyond the usual."""
+        """How clear each effect of a trial is. From 1 up it is real, and beyond the usual."""
         bars = np.maximum(SIGNIFICANT * self.errors(trial), self.usual)
         ratios = np.abs(trial.values) / bars
         return {k: float(ratios[self.owners == k].max()) for k in trial.chosen}
 
-    def best(self) -> Trial:
-        """The fewest clear effects that explain as much of the residual as any do."""
+    def excess(self, trial: Trial) -> float:
+        """The mean squared residual that a trial leaves, in units of the noise."""
+        return trial.left / (self.freedom * OVERLAP)
+
+    def relative_misfit(self, trial: Trial) -> float:
+        """The same as a share of the data, rms."""
+        size = sum(slab.size @ slab.size for slab in self.slabs)
+        return float(np.sqrt(trial.left / max(size, 1e-30)))
+
+    def best(self, least: float = 1.0) -> Trial:
+        """The fewest effects, of at least this `strength`, that explain as much as any do."""
         singles = sorted((self.trial([k]) for k in range(len(self.effects))), key=self._cost)
         best = self.trial(())
         useful = [each.chosen[0] for each in singles if self._cost(each) < self._cost(best)]
@@ -113,7 +127,7 @@ class Evidence:
         while sets:
             trials = sorted(map(self.trial, sorted(sets)), key=self._cost)
             better = (each for each in trials[:40] if self._cost(each) < self._cost(best))
-            clear = (each for each in better if min(self.strength(each).values()) >= 1)
+            clear = (each for each in better if min(self.strength(each).values()) >= least)
             if (found := next(clear, None)) is None:
                 break
             best = found
@@ -127,8 +141,13 @@ class Evidence:
         # The noise cannot tell them apart, or their gain differs by less than a twentieth.
         margin = max(9 * trial.left / self.freedom, gain / 20)
         causes = {self.effects[k].cause for k in trial.chosen}
-        others = {k: self.trial([*rest, k]) for k, e in enumerate(self.effects) if e.cause not in causes}
-        close = sorted((k for k in others if others[k].left < trial.left + margin), key=lambda k: others[k].left)
+        others = {
+            k: self.trial([*rest, k]) for k, e in enumerate(self.effects) if e.cause not in causes
+        }
+        close = sorted(
+            (k for k in others if others[k].left < trial.left + margin),
+            key=lambda k: others[k].left,
+        )
         return [self.effect(others[k], k) for k in close]
 
     def effect(self, trial: Trial, member: int) -> Effect:
@@ -146,9 +165,11 @@ class Evidence:
 
     def _overlap(self, one: Effect, other: Effect) -> bool:
         count = len(self.baseline.predicted)
-        return type(one) is type(other) and bool(set(one.acts_on(count)) & set(other.acts_on(count)))
+        return type(one) is type(other) and bool(
+            set(one.acts_on(count)) & set(other.acts_on(count))
+        )
 
     def _cost(self, trial: Trial) -> float:
-        """Twice the negative log-likelihood for noise of unknown size, and a price for each effect."""
+        """-2 ln of the likelihood for noise of unknown size, and a price for each effect."""
         extra = np.isin(self.owners, trial.chosen).sum() - len(trial.chosen)
         return self.freedom * np.log(trial.left) + SIGNIFICANT**2 * len(trial.chosen) + 4 * extra

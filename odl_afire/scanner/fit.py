@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ..sinogram.measurements import Measurements
 from .baseline import Baseline, CoarseCopy, Solver
-from .consistency import OVERLAP
 from .effect import Effect
 from .effects import EFFECTS
 from .evidence import Evidence, Trial
@@ -15,6 +15,9 @@ from .smoothing import slabs
 from .uncertainty import Uncertainty
 
 _MOST_ROUNDS = 6
+#: The tangent understates a large fault. So while much is unexplained, the first rounds also try
+#: effects of this strength, which must then prove themselves.
+_BOLD_ROUNDS, _HINT = 3, 0.4
 #: An estimate has settled when a round moves it by less than its standard error, or this share.
 _SETTLED = 0.04
 
@@ -34,7 +37,7 @@ class Estimate:
     rivals
         Effects of other causes that would explain about as much.
     is_settled
-        Whether the rounds agreed on it, inside its plausible range.
+        Whether the rounds agreed on it, clear of its errors and inside its plausible range.
     """
 
     effect: Effect
@@ -53,6 +56,11 @@ class ScannerFit:
     estimates: list[Estimate]
     evidence: Evidence
     trial: Trial
+    #: What `left` was before any effect was undone.
+    first_left: float
+
+    #: A residual of more than this many times the noise's power has some cause.
+    CLEAR_EXCESS: ClassVar[float] = 3.0
 
     @classmethod
     def of(
@@ -65,30 +73,33 @@ class ScannerFit:
         """
         if not slabs(copy.measured.beams, copy.measured.data):
             return None
-        effects = list(candidates)
-        for _ in range(_MOST_ROUNDS):
+        effects, first_left = list(candidates), 0.0
+        for count in range(_MOST_ROUNDS):
             baseline = Baseline(copy, [each for each in effects if each.values.any()], solve)
             evidence = Evidence(baseline, effects)
+            first_left = first_left or evidence.excess(evidence.trial(()))
             trial = evidence.best()
+            if count < _BOLD_ROUNDS and evidence.excess(trial) > cls.CLEAR_EXCESS:
+                trial = evidence.best(_HINT)
             errors = evidence.errors(trial)
             slack = np.maximum(errors, _SETTLED * np.abs(trial.values))
             moving = np.abs(trial.values - evidence.undone) > slack
+            moving &= np.array([effects[k].can_be_undone for k in evidence.owners], bool)
             effects = [evidence.effect(trial, k) for k in range(len(effects))]
             if not moving.any():
                 break
         estimates = [_estimate(evidence, trial, k, errors, moving) for k in trial.chosen]
-        return cls(copy, estimates, evidence, trial)
+        return cls(copy, estimates, evidence, trial, first_left)
 
     @property
     def left(self) -> float:
         """The mean squared residual that the estimates leave, in units of the noise."""
-        return self.trial.left / (self.evidence.freedom * OVERLAP)
+        return self.evidence.excess(self.trial)
 
     @property
     def relative_misfit(self) -> float:
         """The same as a share of the data, rms."""
-        size = sum(slab.size @ slab.size for slab in self.evidence.slabs)
-        return float(np.sqrt(self.trial.left / max(size, 1e-30)))
+        return self.evidence.relative_misfit(self.trial)
 
     def uncertainty(self, mended: Sequence[Effect]) -> Uncertainty:
         """What remains in doubt once some of the estimates are undone."""
@@ -105,7 +116,7 @@ def _estimate(
 ) -> Estimate:
     effect, own = evidence.effect(trial, member), evidence.owners == member
     without = evidence.trial(k for k in trial.chosen if k != member)
-    explained = (without.left - trial.left) / (evidence.freedom * OVERLAP)
+    explained = evidence.excess(without) - evidence.excess(trial)
     whole = evidence.changes[:, own] @ effect.values
     visible = np.linalg.norm(evidence.slopes[: len(whole), own] @ effect.values)
     inside = all(p.low < v < p.high for p, v in zip(effect.parameters.values(), effect.values))
@@ -115,5 +126,5 @@ def _estimate(
         explained,
         float(visible / max(float(np.linalg.norm(whole)), 1e-30)),
         evidence.rivals(trial, member),
-        inside and not moving[own].any(),
+        inside and not moving[own].any() and evidence.strength(trial)[member] >= 1,
     )

@@ -43,7 +43,9 @@ class Uncertainty:
         covariance = np.linalg.inv(slopes.T @ slopes + np.eye(len(spreads)))
         scaled = evidence.residual / np.sqrt(_CAUTION * trial.left / evidence.freedom)
         mean = spreads * (covariance @ (slopes.T @ scaled))
-        is_mended = np.isin(owners, [k for k in trial.chosen if evidence.effect(trial, k) in mended])
+        is_mended = np.isin(
+            owners, [k for k in trial.chosen if evidence.effect(trial, k) in mended]
+        )
         ways = np.column_stack(
             [mean - trial.values * is_mended, spreads[:, None] * np.linalg.cholesky(covariance)]
         )
@@ -59,7 +61,9 @@ class Uncertainty:
         """
         flat, deviations = images.reshape(len(images), -1), []
         for pixels in regions:
-            shares = np.bincount(pixels // int(np.prod(space.shape[2:])), minlength=np.prod(space.shape[:2]))
+            shares = np.bincount(
+                pixels // int(np.prod(space.shape[2:])), minlength=np.prod(space.shape[:2])
+            )
             shading = np.einsum("wdxy,xy->wd", self.shading, self._gathered(shares, space))
             errors = self.mixing @ flat[:, pixels].mean(axis=1) + shading / len(pixels)
             deviations.append(np.linalg.norm(errors, axis=0))

@@ -1,43 +1,100 @@
-"""Where the ends of the detector see air, and what they read there."""
+"""Where the ends of the detector see air, and what they read there.
+
+Air that reads above zero means a weak source, but so does matter that reaches past the detector.
+Air is flat across the columns and alike at both ends. Matter only ever adds to it.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from .noise import robust_deviation
-from .sampling import some_lines, with_rows
+from ..projector.geometry.beam import Beam
+from .measurements import Measurements
+from .noise import ray_noise
+from .sampling import mean_of_known, some_lines, with_rows
 
 #: No tube is this much weaker, in -ln(I/I₀), than when its flat field was taken.
 _WEAKEST = 0.8
-#: By how much the two halves of a patch of air may differ, through scatter and rings.
-_TILT = 0.006
+#: By how much two patches of air may differ through scatter and the cells' gains.
+_UNEVEN = 0.006
+#: Readings differ clearly from this many standard errors.
+_CLEAR = 4.0
+#: Air is in view all through a scan if it is in this share of the views, and at all from the next.
+_THROUGHOUT, _SOMETIMES = 0.8, 0.1
+#: A level that could be a round object's, of less than this many times the field, is not air.
+_WIDEST_OBJECT = 3.5
+#: Scatter brightens the air towards the axis by up to this much.
+_SCATTER = 0.03
 
 
-def air_readings(data: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, float]:
-    """The data at each end of the detector as (views, 2, rows), NaN if not air, and their noise.
+@dataclass(frozen=True, eq=False)
+class Air:
+    """The air at the ends of one scan's detector.
 
-    Air is flat from column to column, ends at an object that stands well above it, and reads no
-    more than the other end does. Only the ``views`` marked True count.
+    Attributes
+    ----------
+    readings
+        (views, ends, rows): the mean data there, or NaN if that end is not flat and bright.
+    noise
+        Of one reading.
+    is_throughout
+        Whether nearly every view has air at its outer ends.
+    is_flat
+        Whether the mean of all readings is too even to be the inside of a wide object.
     """
-    data = with_rows(data)
-    half = int(np.clip(data.shape[1] // 64, 2, 12))
-    ends = np.stack([data[:, : 2 * half], data[:, : -2 * half - 1 : -1]], 1, dtype=np.float32)
-    outer, inner = ends[:, :, :half].mean(axis=2), ends[:, :, half:].mean(axis=2)
-    level, tilt = (outer + inner) / 2, inner - outer
-    # Each end's noise, from how its tilt changes between views.
-    noise = robust_deviation(np.diff(tilt[views, :, :: -(-data.shape[2] // 8)], axis=0), (0, 2))
-    noise = noise.min() / np.sqrt(2)
-    allowed = _TILT + 0.02 * np.maximum(level, 0)
-    peak = data[:, :: -(-data.shape[1] // 24), :: -(-data.shape[2] // 8)].max(axis=(1, 2))
-    is_air = (np.abs(tilt) < allowed + 4 * noise) & views[:, None, None]
-    is_air &= level < np.clip(peak / 2, 0.05, _WEAKEST)[:, None, None]
-    is_air &= level < level[:, ::-1] + 3 * _TILT + 3 * noise
-    for end in (0, 1):
-        # Noise hides a gentle slope in one view, but not in all of them.
-        found = is_air[:, end]
-        if found.any() and tilt[:, end][found].mean() > allowed[:, end][found].mean():
-            found[:] = False
-    changes = np.diff(tilt, axis=0)[is_air[1:] & is_air[:-1]]
-    jitter = robust_deviation(changes[:: 1 + len(changes) // 4000]) if len(changes) else 0.0
-    return np.where(is_air, level, np.nan), float(jitter / np.sqrt(8))
+
+    readings: np.ndarray
+    noise: float
+    is_throughout: bool
+    is_flat: bool
+
+    @classmethod
+    def of(cls, measured: Measurements, scan: int, beam: Beam) -> "Air":
+        """Read a patch of columns at each end."""
+        data, views = with_rows(measured.data[scan]), measured.gaps[scan].views
+        half = int(np.clip(data.shape[1] // 64, 2, 12))
+        ends = np.stack([data[:, : 2 * half], data[:, : -2 * half - 1 : -1]], 1, dtype=np.float32)
+        outer, inner = ends[:, :, :half].mean(axis=2), ends[:, :, half:].mean(axis=2)
+        level, tilt = (outer + inner) / 2, inner - outer
+        some = tilt[views, :, :: -(-data.shape[2] // 8)]
+        noise = float(ray_noise(some, axis=0, over=(0, 2)).min()) / 2
+        peak = data[:, :: -(-data.shape[1] // 24), :: -(-data.shape[2] // 8)].max(axis=(1, 2))
+        is_air = (np.abs(tilt) < _UNEVEN + _CLEAR * 2 * noise) & views[:, None, None]
+        is_air &= level < np.clip(peak / 2, 0.05, _WEAKEST)[:, None, None]
+        # The two ends may differ by a steady amount, but an object that turns makes that vary.
+        apart = level - level[:, ::-1]
+        both = is_air & is_air[:, ::-1]
+        steady = np.median(apart[:, 0][both[:, 0]]) if both.any() else 0.0
+        steady = np.clip(steady, -3 * _UNEVEN, 3 * _UNEVEN) * np.array([[1], [-1]])
+        is_air &= apart - steady < _UNEVEN + _CLEAR * 1.5 * noise
+        is_air &= np.isin([0, -1], beam.outer_ends)[:, None]
+        readings = np.where(is_air, level, np.nan)
+        share = is_air[views][:, beam.outer_ends].all(axis=1).any(axis=1).mean()
+        is_flat = _is_flat(ends, is_air, data.shape[1] / 2)
+        return cls(readings, noise, bool(share > _THROUGHOUT), is_flat)
+
+    @property
+    def by_view(self) -> np.ndarray:
+        """Each view's mean reading, or NaN. All are NaN if too few views have any."""
+        means = mean_of_known(self.readings, (1, 2))
+        return means if np.mean(~np.isnan(means)) >= _SOMETIMES else np.nan * means
+
+
+def _is_flat(ends: np.ndarray, is_air: np.ndarray, reach: float) -> bool:
+    """Whether the mean air's slope is less than a round object's that reads as much.
+
+    At a distance u from its axis, a cylinder of radius R that reads c rises inwards by
+    c u / (R² - u²), and a pipe falls by as much.
+    """
+    counts = is_air.sum(axis=(0, 2))
+    if not counts.any():
+        return False
+    profile = np.einsum("vecr,ver->c", ends, np.float32(is_air)) / counts.sum()
+    columns = np.arange(len(profile)) - (len(profile) - 1) / 2
+    rise = reach * (columns @ profile) / (columns @ columns)
+    error = reach * np.std(np.diff(profile, 2)) / np.sqrt(6 * (columns @ columns))
+    allowed = max(profile.mean(), 0) / (_WIDEST_OBJECT**2 - 1) + _CLEAR * error
+    return bool(profile.mean() < 0 or -allowed - _SCATTER < rise < allowed)
 
 
 def has_perfect_air(data: np.ndarray, views: np.ndarray) -> bool:

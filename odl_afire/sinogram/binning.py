@@ -94,4 +94,4 @@ def binned_scan(measured: Measurements, binnings: Sequence[Binning], space: Any)
     coarse = MultispectralTransform(binned_rays(op.rays, binnings, space), spectra, op.materials)
     gaps = [Gaps(share >= 0.5) for share in means([each.missing for each in measured.gaps])]
     noise = sums(measured.photons), sums(measured.weights), means(measured.trust)
-    return Measurements(coarse, means(measured.data), gaps, *noise)
+    return Measurements(coarse, means(measured.data), gaps, *noise, calibrated=measured.calibrated)

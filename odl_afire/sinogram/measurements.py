@@ -50,8 +50,8 @@ class Measurements:
     doubts
         What the corrections could not wholly mend. Each becomes a warning.
     inlay
-        Pixels that distrusted rays alone see, such as metal's, and the densities (D, pixels) to
-        show there in place of the solver's.
+        Pixels, and the densities (D, pixels) that a correction of your own wants shown there in
+        place of the solver's.
     names
         What the user calls the scans, if anything.
     calibrated
@@ -81,10 +81,13 @@ class Measurements:
         weights: Any = None,
         photons: Any = None,
         mask: Any = None,
+        names: Sequence[str] | None = None,
     ) -> "Measurements":
         """Check the arguments of `reconstruct`, without changing them."""
         if weights is not None and photons is not None:
             raise ValueError("give weights or photons, not both")
+        if names is not None and (isinstance(names, str) or len(names) != len(op.rays)):
+            raise ValueError(f"expected a name for each of the {len(op.rays)} scans, got {names!r}")
         given = arrays(as_element(op, rhs))
         masks = _per_scan(op, False if mask is None else mask, "mask")
         if not all(np.isin(_stored(m), (0, 1)).all() for m in masks if m.dtype != bool):
@@ -109,7 +112,18 @@ class Measurements:
             unlit.append(dark)
             not_finite += count
         photons, weights = (known, None) if weights is None else (None, known)
-        return cls(op, data, gaps, photons, weights, None, not_finite, unlit, counts)
+        return cls(
+            op,
+            data,
+            gaps,
+            photons,
+            weights,
+            None,
+            not_finite,
+            unlit,
+            counts,
+            names=tuple(names or ()),
+        )
 
     @property
     def beams(self) -> list[Beam]:

@@ -1,8 +1,9 @@
-"""Whether data can be -ln(I/I₀) at all."""
+"""Whether data can be -ln(I/I₀) at all, and whether they are cut off."""
 
 import numpy as np
 
 from .measurements import Measurements
+from .noise import ray_noise
 from .sampling import some_lines
 
 #: No detector sees a transmission of exp(-30).
@@ -12,13 +13,29 @@ _LARGEST_ATTENUATION = 30
 def implausible_data(measured: Measurements) -> list[str]:
     """Say if the data do not look like -ln(I/I₀)."""
     for q, (data, gaps) in enumerate(zip(measured.data, measured.gaps)):
-        rows = some_lines(data, gaps.views)
+        rows, scan = some_lines(data, gaps.views), measured.name(q)
         low, middle, high = np.percentile(rows, [1, 50, 99])
         ends, centre = np.median(rows[:, [0, -1]]), np.median(np.array_split(rows, 3, axis=1)[1])
         if middle > _LARGEST_ATTENUATION and ends > _LARGEST_ATTENUATION:
-            return [f"scan {q} looks like counts (median {middle:.3g}); pass -ln(counts / flat)"]
+            return [f"{scan} looks like counts (median {middle:.3g}); pass -ln(counts / flat)"]
         if low < -0.1 and high < -0.25 * low:
-            return [f"scan {q} is negative in matter, so it has the wrong sign; pass -ln(I/I₀)"]
+            return [f"{scan} is negative in matter, so it has the wrong sign; pass -ln(I/I₀)"]
         if abs(ends - 1) < 0.05 and low >= -0.05 and centre < 0.9 and high < 1.2:
-            return [f"scan {q} looks like transmission, I/I₀, being 1 in air; pass -ln(I/I₀)"]
+            return [f"{scan} looks like transmission, I/I₀, being 1 in air; pass -ln(I/I₀)"]
     return []
+
+
+def clipped_end(measured: Measurements, scan: int) -> str | None:
+    """The end of a noisy scan's range, "dark" or "bright", at which rays have exactly one value."""
+    lines = some_lines(measured.data[scan], measured.gaps[scan].views)
+    low, high = lines.min(), lines.max()
+    between = (lines > low + 0.1 * (high - low)) & (lines < high)
+    if not between.any() or ray_noise(lines, where=between) < 2e-4:
+        return None
+    # With few counts, equal values are chance.
+    same = lines[:, 1:] == lines[:, :-1]
+    if np.mean(same & (lines[:, 1:] == high)) > 0.01 and np.mean(same[between[:, 1:]]) < 0.01:
+        return "dark"
+    # Noise that was clipped at zero leaves half of the air above it.
+    near_air = lines[:, 1:] < low + 0.01 * (high - low)
+    return "bright" if near_air.mean() > 0.03 and same[near_air].mean() > 0.7 else None

@@ -17,7 +17,9 @@ def with_columns_moved(geometry: tomo.Geometry, shifts: float | np.ndarray) -> t
     across, moves = cells.byaxis[0], np.broadcast_to(shifts, cells.shape[0])
     limits = odl.IntervalProd(across.min_pt + moves[0], across.max_pt + moves[-1])
     moved = odl.RectPartition(limits, odl.RectGrid(across.coord_vectors[0] + moves))
-    return with_parts(geometry, cells=moved.append(*(cells.byaxis[k] for k in range(1, cells.ndim))))
+    return with_parts(
+        geometry, cells=moved.append(*(cells.byaxis[k] for k in range(1, cells.ndim)))
+    )
 
 
 def with_detector_turned(geometry: tomo.Geometry, tilt: float, slant: float) -> tomo.Geometry:

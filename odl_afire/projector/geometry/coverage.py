@@ -1,5 +1,6 @@
 """Which part of space a 3D scan crosses, and which part it determines."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,6 +13,8 @@ from .reading import beam_of
 from .redundancy import Path
 
 _DIRECTIONS = 36
+#: Rays that all cross the slices more steeply than this leave too wide a cone of directions out.
+STEEP = np.radians(14)
 #: A slice is determined if this share of its field of view is.
 WHOLLY = 0.98
 #: Coverage changes slowly across a slice, so it is found on at most this many points each way.
@@ -57,13 +60,41 @@ def _seen_all_round(beam: ConeBeam, grid: Grid) -> np.ndarray:
     return always[nearest[0]][:, nearest[1]]
 
 
+def missing_wedge(beams: Sequence[Beam], radius: float) -> float:
+    """The widest range of directions, beyond the usual step, that no beam has at some distance.
+
+    The distances reach ``radius``, or the edge of the field of view.
+    """
+    radius = min(radius, max(np.abs(beam.distances).max() for beam in beams))
+    widest = 0.0
+    for distance in np.linspace(0.05, 0.95, 10) * radius:
+        normals = []
+        for beam, side in itertools.product(beams, (1, -1)):
+            if beam.distances.min() <= side * distance <= beam.distances.max():
+                turned = beam.angles - np.arcsin(side * distance / beam.source_radius)
+                normals.append(turned + np.pi * (side < 0))
+        if normals:
+            found = np.sort(np.concatenate(normals) % (2 * np.pi))
+            gaps = np.sort(np.diff(found, append=found[0] + 2 * np.pi))
+            widest = max(widest, gaps[-1] - 2 * np.quantile(gaps, 0.8, method="lower"))
+    return float(widest)
+
+
+def elevation(beam: Beam) -> float:
+    """The least angle between the rays of any row and the slices."""
+    if not isinstance(beam, ConeBeam) or beam.is_parallel:
+        return 0.0
+    first, last = beam.row_heights[:, np.abs(beam.distances).argmin()]
+    return float(np.arctan(max(min(first, last), -max(first, last), 0) / beam.source_radius))
+
+
 def determined_shares(beams: Sequence[Beam], grid: Grid) -> np.ndarray:
     """The share of each slice's field of view that the beam which sees least determines."""
     shape = np.minimum(grid.shape, (_POINTS, _POINTS, grid.shape[2]))
     probes = replace(grid, shape=tuple(shape), pixel=grid.pixel * grid.shape / shape)
     fields = [beam.field_of_view(probes).any(axis=2) for beam in beams]
     shares = [determined(b, probes)[f].sum(axis=0) / max(f.sum(), 1) for b, f in zip(beams, fields)]
-    return np.min(shares, axis=0)
+    return np.min(shares, axis=0) * (min(map(elevation, beams)) <= STEEP)
 
 
 def determined_slices(rays: Sequence[odl.Operator]) -> range | None:

@@ -1,14 +1,18 @@
-"""Mending what a scan itself reveals. To add a correction, write its file and list it here."""
+"""Mending what a scan itself reveals: first by direct tests, and then by the one fit."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
+from ...scanner.effect import Effect
+from ...scanner.effects import EFFECTS
+from ...scanner.findings import Finding
+from ...scanner.uncertainty import Uncertainty
 from ...sinogram.measurements import Measurements
 from ...sinogram.plausibility import implausible_data
 from .bad_cells import bad_cells
-from .drift import drift
+from .fitting import fit_scanner
 from .level import level
 from .low_counts import low_counts
-from .metal import metal
 from .movement import movement
 from .outliers import outliers
 from .rings import rings
@@ -17,13 +21,57 @@ from .rings import rings
 Correction = Callable[[Measurements], tuple[Measurements, str] | None]
 Choice = bool | Mapping[str, bool] | Sequence[str | Correction]
 
-#: By name, in the order in which they run.
-CORRECTIONS: dict[str, Correction] = {
-    each.__name__: each
-    for each in (bad_cells, outliers, level, rings, drift, low_counts, metal, movement)
+#: The direct tests by name, in the order in which they run.
+DIRECT: dict[str, Correction] = {
+    each.__name__: each for each in (bad_cells, outliers, level, rings, low_counts, movement)
 }
+#: What the fit may mend after them.
+FITTED = (*dict.fromkeys(kind.cause for kind in EFFECTS if kind.is_mendable), "metal")
+#: The names of all corrections.
+CORRECTIONS = (*DIRECT, *FITTED)
 #: Those that repair the detector's signal. A calibration follows them, and precedes the rest.
-BEFORE_CALIBRATION = ("bad_cells", "outliers", "level", "rings", "drift")
+BEFORE_CALIBRATION = ("bad_cells", "outliers", "level", "rings")
+
+
+@dataclass
+class Examination:
+    """A scan on its way through the corrections.
+
+    Attributes
+    ----------
+    findings
+        In the order in which they were made.
+    uncertainty
+        What the fit left in doubt, once it has run.
+    """
+
+    measured: Measurements
+    findings: list[Finding] = field(default_factory=list)
+    uncertainty: Uncertainty | None = None
+    is_fitted: bool = False
+
+    @property
+    def corrections(self) -> dict[str, str]:
+        """What each correction did, by its name."""
+        notes: dict[str, list[str]] = {}
+        for finding in self.findings:
+            if finding.mended:
+                notes.setdefault(finding.cause, []).append(finding.message)
+        return {name: " ".join(sentences) for name, sentences in notes.items()}
+
+    def apply(self, name: str, correction: Correction) -> None:
+        """Run one correction. The doubts that it raises become warnings."""
+        if outcome := correction(self.measured):
+            known, (self.measured, note) = len(self.measured.doubts), outcome
+            first, *more = self.measured.doubts[known:] or [None]
+            self.findings.append(Finding(name, True, note, warning=first))
+            self.findings += [Finding.doubt(name, str(each)) for each in more]
+
+    def fit(self, may_mend: Sequence[str] = ()) -> None:
+        """Run the fit, and mend those of its findings that have these names."""
+        self.measured, findings, self.uncertainty = fit_scanner(self.measured, may_mend)
+        self.findings += findings
+        self.is_fitted = True
 
 
 def correct(
@@ -37,31 +85,47 @@ def correct(
         The data with their operator, from ``Measurements.of(op, rhs)``.
     choice
         True for all, False for none, a dict such as ``{"rings": False}`` for all but some, or a
-        list of names and of your own functions, which run in that order.
+        list of names, effects and your own functions, which run in that order. Those that the fit
+        finds run together, in the place of the last of them.
     calibration
         It runs after those that repair the detector's signal, and before the others.
     """
-    steps = _chosen(choice)
-    notes: dict[str, str] = {}
+    examination = examine(measured, choice, calibration)
+    return examination.measured, examination.corrections
+
+
+def examine(
+    measured: Measurements,
+    choice: Choice,
+    calibration: Correction | None,
+    skip_fit: Callable[[Measurements], bool] = lambda measured: False,
+) -> Examination:
+    """`correct`, with all that it found. The fit is left out if ``skip_fit`` says so."""
+    steps, examination = _chosen(choice), Examination(measured)
     if steps and implausible_data(measured):
-        steps = [(name, each) for name, each in steps if each not in CORRECTIONS.values()]
+        steps = [each for each in steps if not isinstance(each, str)]
     if calibration is not None:
-        needs_model = [name in CORRECTIONS.keys() - BEFORE_CALIBRATION for name, _ in steps]
+        later = [isinstance(each, str) and each not in BEFORE_CALIBRATION for each in steps]
         # What it knows of each cell must not be taken for a fault of the cell first.
         is_first = getattr(calibration, "is_per_cell", False)
-        steps.insert(
-            0 if is_first else [*needs_model, True].index(True), ("calibration", calibration)
-        )
-    for name, correction in steps:
-        if outcome := correction(measured):
-            measured, note = outcome
-            notes[name] = f"{notes[name]} {note}" if name in notes else note
-    return measured, notes
+        steps.insert(0 if is_first else [*later, True].index(True), "calibration")
+    fitted = [each for each in steps if isinstance(each, str) and each in FITTED]
+    for step in steps:
+        if not isinstance(step, str):
+            name = step.cause if isinstance(step, Effect) else type(step).__name__
+            examination.apply(getattr(step, "__name__", name), step)
+        elif step not in FITTED:
+            examination.apply(step, DIRECT.get(step) or calibration)  # type: ignore[arg-type]
+        elif (
+            step == fitted[-1] and not examination.is_fitted and not skip_fit(examination.measured)
+        ):
+            examination.fit(fitted)
+    return examination
 
 
-def _chosen(choice: Choice) -> list[tuple[str, Correction]]:
+def _chosen(choice: Choice) -> list[str | Correction]:
     if isinstance(choice, bool):
-        return list(CORRECTIONS.items()) if choice else []
+        return list(CORRECTIONS) if choice else []
     if isinstance(choice, str) or callable(choice):
         choice = [choice]
     if not isinstance(choice, Mapping | Sequence):
@@ -69,10 +133,5 @@ def _chosen(choice: Choice) -> list[tuple[str, Correction]]:
     if unknown := [each for each in choice if not callable(each) and each not in CORRECTIONS]:
         raise ValueError(f"unknown corrections {unknown}; choose from {', '.join(CORRECTIONS)}")
     if isinstance(choice, Mapping):
-        return [(name, each) for name, each in CORRECTIONS.items() if choice.get(name, True)]
-    return [
-        (each, CORRECTIONS[each])
-        if isinstance(each, str)
-        else (getattr(each, "__name__", type(each).__name__), each)
-        for each in choice
-    ]
+        return [name for name in CORRECTIONS if choice.get(name, True)]
+    return list(choice)

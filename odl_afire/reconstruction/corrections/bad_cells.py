@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ...projector.geometry.beam import Beam
 from ...sinogram.measurements import Measurements
 from ...sinogram.sampling import spread, with_rows
 from .each_scan import each_scan
 
 #: The widest run of bad cells that is recognised, in columns.
 _WIDEST = 6
+#: Rays whose -ln(I/I₀) changes by this much from view to view have only a few counts.
+_STARVED = 0.3
 
 
 @each_scan
-def bad_cells(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
+def bad_cells(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, str] | None:
     """Leave out the cells that change far less, or far more, between views than their neighbours.
 
     A stuck cell lacks even the noise that air has.
@@ -32,7 +35,12 @@ def bad_cells(measured: Measurements, scan: int, beam: Any) -> tuple[Measurement
     # Noise-free air does not change either, but reads zero.
     bad &= (reading > 1e-3) | (_filled(reading) > 0.1)
     bad |= (ranges == 0) & (reading > 1e-3) & (np.percentile(lower, 10) > 1e-5)
-    erratic = np.nonzero((lower > 0.02) & (lower > -4 * _filled(-typical)))
+    # A ray that is darker than its neighbours is noisier too, at most in proportion.
+    depth = np.median(data[firsts], axis=0)
+    darker = np.exp(np.clip(depth + _filled(-depth), 0, 10))
+    erratic = np.nonzero((lower > 0.02) & (lower > -4 * darker * _filled(-typical)))
+    # Among rays with a handful of counts, one that reads the same each time may just get none.
+    bad &= (ndimage.maximum_filter1d(typical, 5, axis=0) < _STARVED) | (depth < _filled(depth) - 1)
     # The rim of an object that wobbles changes a lot too, but smoothly.
     courses = data[:, erratic[0], erratic[1]][gaps.views]
     first, second = (np.median(np.abs(np.diff(courses, k, axis=0)), axis=0) for k in (1, 2))

@@ -1,15 +1,15 @@
 """From a function that mends one scan to a correction of them all."""
 
 from collections.abc import Callable
-from typing import Any
 
+from ...projector.geometry.beam import Beam
 from ...sinogram.measurements import Measurements
 
 Outcome = tuple[Measurements, str] | None
 
 
 def each_scan(
-    mend: Callable[[Measurements, int, Any], Outcome],
+    mend: Callable[[Measurements, int, Beam], Outcome],
 ) -> Callable[[Measurements], Outcome]:
     """Call ``mend(measured, scan, beam)`` for each ray transform's scan, and join what it says."""
 
@@ -18,7 +18,7 @@ def each_scan(
         for scan, beam in enumerate(measured.beams):
             if outcome := mend(measured, scan, beam):
                 measured, note = outcome
-                notes.append(f"Scan {scan}: {note}.")
+                notes.append(f"S{measured.name(scan)[1:]}: {note}.")
         return (measured, " ".join(notes)) if notes else None
 
     for name in ("__name__", "__qualname__", "__module__", "__doc__"):

@@ -1,11 +1,12 @@
 """A tube that is weaker or stronger than its flat field, or flickers from view to view."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from ...sinogram.air import air_readings
+from ...projector.geometry.beam import Beam
+from ...sinogram.air import Air
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import robust_deviation
 from ...sinogram.sampling import bin_means, central_rows, mean_of_known, some_lines
@@ -18,28 +19,32 @@ _SEEN = 0.1
 
 
 @each_scan
-def level(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
+def level(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, str] | None:
     """Scale each view, and each row of a cone beam, so that air reads zero.
 
-    Views without air take the slow part of their level from the others, and the flicker from
-    their own mean, which the object can change only slowly.
+    If the object hides the air in many views, the level follows the brightest ones, and the flicker
+    comes from each view's own mean, which the object can change only slowly.
     """
     data, kept = measured.data[scan], measured.gaps[scan].views
     # Simulated without noise, or clipped at zero.
     if np.mean(np.abs(some_lines(data, kept).min(axis=1)) < 1e-6) > 0.3:
         return None
-    air, noise = air_readings(data, kept)
-    by_row = _row_levels(air)
-    readings = mean_of_known(air - by_row, (1, 2))
+    air = Air.of(measured, scan, beam)
+    by_row = _row_levels(air.readings) if air.is_throughout else np.zeros(air.readings.shape[2])
+    readings = replace(air, readings=air.readings - by_row).by_view
     seen = ~np.isnan(readings)
-    flicker = np.zeros(len(data)) if seen[kept].all() else _flicker(data, kept, beam.angles)
-    by_view = flicker
-    if seen.sum() >= max(_SEEN * kept.sum(), 8):
-        counts = np.count_nonzero(~np.isnan(air), axis=(1, 2))[seen]
-        noise *= float(np.sqrt(np.mean(1 / counts)))
-        by_view = flicker + _without_noise(readings - flicker, noise)
+    by_view = np.zeros(len(data)) if seen[kept].all() else _flicker(data, kept, beam.angles)
+    noise = 0.0
+    if seen.any():
+        counts = np.count_nonzero(~np.isnan(air.readings), axis=(1, 2))[seen]
+        noise = air.noise * float(np.sqrt(np.mean(1 / counts)))
+        if air.is_throughout:
+            slow = _without_noise(readings - by_view, noise)
+        else:
+            slow = _lower_envelope(readings - by_view, noise)
+        by_view = by_view + slow - (0 if air.is_flat else max(slow.min(), 0))
     size = np.sqrt(np.mean(by_view[kept] ** 2))
-    if size < max(_NEGLIGIBLE, 0.4 * noise * seen.any()) and not by_row.any():
+    if size < max(_NEGLIGIBLE, 0.4 * noise) and not by_row.any():
         return None
 
     levels = (by_view[:, None, None] + by_row).astype(data.dtype)
@@ -80,6 +85,25 @@ def _without_noise(readings: np.ndarray, noise: float) -> np.ndarray:
         if power > 2 * expected:
             levels += (1 - expected / power) * part
     return np.interp(views, views[seen], levels)
+
+
+def _lower_envelope(readings: np.ndarray, noise: float) -> np.ndarray:
+    """The line in time that the brightest views lie on, if enough do, and else zeros.
+
+    A couch or a holder can look like air in one view, but only adds to the reading.
+    """
+    time, seen = np.linspace(-1, 1, len(readings)), ~np.isnan(readings)
+    low, slack = seen, _NEGLIGIBLE + 3 * noise
+    for _ in range(12):
+        line = np.polyval(np.polyfit(time[low], readings[low], 1), time)
+        if np.count_nonzero(below := low & (readings < line + slack)) < 8 or (below == low).all():
+            break
+        low = below
+    on_line = np.abs(readings - line) < slack
+    # The brightest view of a slab lies on no line: it darkens on both sides.
+    is_sure = on_line.mean() >= _SEEN and np.ptp(time[on_line]) > 0.6 and line.max() < 0.8
+    is_sure &= line.mean() < slack or np.mean(on_line[seen]) > 0.7
+    return line * is_sure
 
 
 def _flicker(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.ndarray:

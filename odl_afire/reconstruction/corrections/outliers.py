@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...projector.geometry.beam import Beam
 from ...sinogram.measurements import Measurements
 from ...sinogram.sampling import blocks, spread, with_rows
 from .each_scan import each_scan
@@ -15,7 +16,7 @@ _ALONE = 3.5
 
 
 @each_scan
-def outliers(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
+def outliers(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, str] | None:
     """Leave out the rays that stand out from their view, and from the views before and after.
 
     A thin wire makes a spike too, but it makes one close by in the next view.

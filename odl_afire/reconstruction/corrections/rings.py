@@ -1,16 +1,15 @@
 """Cells whose gain has changed since the flat field, which draw rings about the axis."""
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg, ndimage
 
+from ...projector.geometry.beam import Beam
 from ...sinogram.air import has_perfect_air
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import robust_deviation
 from ...sinogram.sampling import bin_means
-from ..clues.fixed_pattern import FixedPattern
 from .each_scan import each_scan
+from .fixed_pattern import FixedPattern
 
 #: The fourth difference, and the factor by which it raises white noise.
 _KERNEL = np.array([1.0, -4, 6, -4, 1])
@@ -26,7 +25,7 @@ _SMOOTH = 5e-4
 
 
 @each_scan
-def rings(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, str] | None:
+def rings(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, str] | None:
     """Divide out the fine pattern that stays in place on the detector as the object turns.
 
     A ring or a tube about the axis stays in place too. It is kept, because it shows at the same
@@ -36,7 +35,7 @@ def rings(measured: Measurements, scan: int, beam: Any) -> tuple[Measurements, s
     if kept.sum() < 16:
         return None
     pattern = FixedPattern.of(data, kept, beam)
-    usual, least = _usual_errors(pattern), _NEGLIGIBLE_ALONE
+    usual, least = _usual_errors(pattern) * pattern.unmirrored(), _NEGLIGIBLE_ALONE
     if has_perfect_air(data, kept):
         usual, least = 0 * usual, _NEGLIGIBLE_IN_SIMULATIONS
     faulty, own = pattern.split(_GAIN * usual[2:-2], least)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...sinogram.measurements import Measurements
-from ..effect import Effect, parameter
+from ..effect import Effect, exposures, parameter
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Drift(Effect):
 
     @classmethod
     def candidates(cls, measured: Measurements) -> Sequence[Effect]:
-        return [cls(scans=(q,)) for q in range(len(measured.data))]
+        return [cls(scans=each) for each in exposures(measured)]
 
     def distort(self, measured: Measurements) -> Measurements:
         for q in self.acts_on(len(measured.data)):
@@ -61,8 +61,8 @@ class Afterglow(Effect):
 
     @classmethod
     def candidates(cls, measured: Measurements) -> Sequence[Effect]:
-        scans = range(len(measured.data))
-        return [cls(scans=(q,), backwards=way) for q in scans for way in (False, True)]
+        scans = exposures(measured)
+        return [cls(scans=each, backwards=way) for each in scans for way in (False, True)]
 
     def distort(self, measured: Measurements) -> Measurements:
         return self._added(measured, inverse=False)

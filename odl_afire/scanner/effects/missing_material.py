@@ -1,66 +1,107 @@
 """Matter that no mix of the basis materials attenuates like."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...operators import MultispectralTransform
-from ...operators.transform import flattest_first
+from ...operators.elements import arrays, wrap
+from ...operators.spectral_sum import SpectralSum
 from ...physics import Material
 from ...sinogram.measurements import Measurements
+from ...sinogram.support import in_object
 from ..effect import Effect, parameter
 
 #: Light and heavy elements, with absorption edges below, low in and high in the usual spectra.
 _USUAL = "bone", "iron", "iodine", "gadolinium", "tungsten"
 #: A material is as good as in the basis if a mix attenuates like it to this share.
 _SPANNED = 1e-3
+#: Parts that attenuate this many times as much as most of the object may be something else.
+_DENSER = 1.15
+#: The share of the material for which its effect is computed, and then scaled.
+_NUDGE = 0.02
+_parts: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class MissingMaterial(Effect):
-    """A ``share`` of what the heaviest basis material shows is really another ``material``."""
+    """The ``densest`` parts of the object, and the other ``dense`` ones, are partly a ``material``.
 
-    share: float = parameter("of the heaviest image", 0.02, 0, 1.5)
+    Both numbers are shares of those parts' attenuation.
+    """
+
+    densest: float = parameter("of the attenuation", 0.02, -0.5, 8)
+    dense: float = parameter("of the attenuation", 0.02, -0.5, 8)
     material: str = field(default="bone", kw_only=True)
 
     cause = "missing_material"
     remedy = "choose a basis that holds the object's materials"
-    is_mendable = False
+    is_mendable = can_be_undone = False
 
     @classmethod
     def candidates(cls, measured: Measurements) -> Sequence[Effect]:
         found = [cls(material=name) for name in _USUAL]
-        return [each for each in found if each._departure(measured.op) is not None]
+        return [each for each in found if each._stand_in(measured.op)[1] > _SPANNED]
 
-    def model(self, op: MultispectralTransform) -> MultispectralTransform:
-        if (found := self._departure(op)) is None:
-            return op
-        (energies, departure), heaviest = found, flattest_first(op)[-1]
-        materials, old = list(op.materials), op.materials[heaviest]
-        table = np.maximum(old(energies) + self.share * departure, 0.05 * old(energies))
-        materials[heaviest] = Material(old.name, energies, table, density=old.density)
-        return MultispectralTransform(op.rays, op.spectra, materials)
+    def tangent(self, op: MultispectralTransform, images: np.ndarray, paths: list) -> list:
+        if op not in _parts:
+            _parts[op] = _dense_paths(op, images)
+        amounts, other, changes = self._stand_in(op)[0], Material.named(self.material), []
+        size = np.abs(self.values).max()
+        shares = _NUDGE * self.values / size / (_attenuation(op) @ amounts)
+        for spectrum, sums, own, parts in zip(op.spectra, op.spectral_map.sums, paths, _parts[op]):
+            energies = spectrum.energies[spectrum.by_cell.any(axis=0)]
+            missed = _table(other, energies) - sums.attenuation @ amounts
+            wider = SpectralSum(
+                sums.weights, np.column_stack([sums.attenuation, missed]), sums.rows
+            )
+            added, data = (
+                np.tensordot(np.float32(shares), parts, 1),
+                np.empty((2, *own.shape[1:]), own.dtype),
+            )
+            for amount, values in zip((added, 0 * added), data):
+                wider.evaluate([*own, amount], values, tamed=True)
+            changes.append((data[0] - data[1]) * np.float32(size / _NUDGE))
+        return changes
 
     def describe(self, measured: Measurements) -> str:
         return (
-            "the object holds a material that the basis cannot stand in for, which hardens the "
-            f"beam more like {self.material} does"
+            "the object's dense parts hold a material that the basis cannot stand in for, and "
+            f"harden the beam more like {self.material} does"
         )
 
-    def _departure(self, op: MultispectralTransform) -> tuple[np.ndarray, np.ndarray] | None:
-        """What the basis misses of the material, for as much as reads 1 in the heaviest image."""
-        used = [each.by_cell.mean(axis=0) for each in op.spectra]
-        energies = np.concatenate([s.energies[w > 0] for s, w in zip(op.spectra, used)])
-        energies, places = np.unique(energies, return_inverse=True)
-        weights = np.bincount(places, np.concatenate([w[w > 0] for w in used]))
-        other = Material.named(self.material)
-        if len(energies) <= len(op.materials):
-            return None
-        own = other(np.clip(energies, *other.energies[[0, -1]]))
-        basis, roots = np.column_stack([m(energies) for m in op.materials]), weights**0.5 / own
-        amounts = np.linalg.lstsq(basis * roots[:, None], own * roots)[0]
-        missed, amount = own - basis @ amounts, amounts[flattest_first(op)[-1]]
-        if np.linalg.norm(missed * roots) < _SPANNED or amount <= 0:
-            return None
-        return energies, missed / amount
+    def _stand_in(self, op: MultispectralTransform) -> tuple[np.ndarray, float]:
+        """The mix of the basis that attenuates most like the material, and its relative error."""
+        other, rows, roots = Material.named(self.material), [], []
+        for spectrum, sums in zip(op.spectra, op.spectral_map.sums):
+            own = _table(other, spectrum.energies[spectrum.by_cell.any(axis=0)])
+            roots.append(np.sqrt(sums.weights.mean(axis=0) / len(op.spectra)))
+            rows.append(sums.attenuation * (roots[-1] / own)[:, None])
+        basis, wanted = np.vstack(rows), np.concatenate(roots)
+        amounts = np.linalg.lstsq(basis, wanted)[0]
+        return amounts, float(np.linalg.norm(basis @ amounts - wanted))
+
+
+def _table(material: Material, energies: np.ndarray) -> np.ndarray:
+    return material(np.clip(energies, *material.energies[[0, -1]]))
+
+
+def _attenuation(op: MultispectralTransform) -> np.ndarray:
+    """That of each basis material, for the most penetrating spectrum."""
+    phi = op.mixing().matrix
+    return phi[phi.sum(axis=1).argmin()]
+
+
+def _dense_paths(op: MultispectralTransform, images: np.ndarray) -> list[np.ndarray]:
+    """For each scan, the line integrals of the attenuation of the densest and the dense parts."""
+    attenuation = np.tensordot(np.float32(_attenuation(op)), images, 1)
+    solid = attenuation[in_object(np.minimum(attenuation, np.quantile(attenuation, 0.9)))]
+    least = _DENSER * np.median(solid)
+    middle = max((least + attenuation.max()) / 2.5, least)
+    parts = attenuation * np.array(
+        [attenuation > middle, (attenuation > least) & (attenuation <= middle)]
+    )
+    two = MultispectralTransform(op.rays, op.spectra, op.materials[:1] * 2).projection
+    return [np.array(arrays(scan)) for scan in two(wrap(two.domain, parts))]

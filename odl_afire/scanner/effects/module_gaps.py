@@ -38,7 +38,12 @@ class ModuleGaps(GeometricEffect):
         layouts = {_layout(ray.geometry) for ray in measured.op.rays}
         count = measured.data[0].shape[1]
         fitting = [n for n in range(2, count // _NARROWEST + 1) if count % n == 0]
-        return [cls(modules=n, layout=each) for each in layouts for n in fitting[:3] if len(layouts) == 1]
+        return [
+            cls(modules=n, layout=each)
+            for each in layouts
+            for n in fitting[:3]
+            if len(layouts) == 1
+        ]
 
     def geometry(self, described: tomo.Geometry, scan: int) -> tomo.Geometry:
         first, last, width = self.layout or _layout(described)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ...operators.transform import energy_bins
 from ...sinogram.measurements import Measurements
 from ..effect import Effect, parameter, together_and_alone
 
@@ -18,7 +19,8 @@ class Saturation(Effect):
 
     @classmethod
     def candidates(cls, measured: Measurements) -> Sequence[Effect]:
-        return together_and_alone(cls, measured) if len(measured.data) < 3 else [cls()]
+        # A counting detector saturates by pile-up.
+        return [] if energy_bins(measured.op) else together_and_alone(cls, measured)
 
     def distort(self, measured: Measurements) -> Measurements:
         for q in self.acts_on(len(measured.data)):

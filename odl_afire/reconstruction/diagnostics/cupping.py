@@ -8,8 +8,8 @@ from ...sinogram.sampling import bin_means, central_rows
 
 #: Neighbouring pixels of a coarse image that differ by less than this share are of one material.
 _SAME = 0.025
-#: Smoothing alone can cause less, and more is the object's own.
-_LEAST, _MOST = 0.01, 0.35
+#: Smoothing alone can cause less, and more is a hollow object.
+_LEAST, _MOST = 0.01, 0.9
 #: A coarsely sampled rim causes up to this share, over the object's radius in pixels.
 _BY_THE_RIM = 0.2
 

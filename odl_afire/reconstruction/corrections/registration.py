@@ -27,10 +27,6 @@ class Motion:
         matrix[:2, :2] = [[cos, -sin], [sin, cos]]
         return matrix
 
-    def undo(self, points: np.ndarray) -> np.ndarray:
-        """Where points (..., ndim) were before the motion."""
-        return (points - self.centre - self.shift) @ self.rotation + self.centre
-
     def __str__(self) -> str:
         shift = ", ".join(f"{each:.2f}" for each in np.round(10 * self.shift, 2) + 0.0)
         return f"by ({shift}) mm and {np.round(np.degrees(self.turn), 2) + 0.0:.2f}°"

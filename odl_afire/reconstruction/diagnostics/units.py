@@ -1,29 +1,11 @@
-"""The usual mistakes with measured data, recognised and named."""
+"""Lengths in the wrong unit, and spectra that no detector would see."""
 
 import numpy as np
 
 from ...operators import MultispectralTransform
 from ...physics import tissues
-from ...projector.geometry.reading import beam_of
-from ...sinogram.measurements import Measurements
-from ...sinogram.sampling import some_lines
 
 _SOFTEST_KEV = 8
-
-
-def overfilled_scans(op: MultispectralTransform, measured: Measurements) -> list[int]:
-    """The scans in which the object reaches past the end of the detector."""
-    found = []
-    for q, (ray, data, gaps) in enumerate(zip(op.rays, measured.data, measured.gaps)):
-        if (beam := beam_of(ray)) is not None:
-            reach = np.abs(beam.distances[[0, -1]])
-            # The short end of a shifted detector is meant to lie in the object's shadow.
-            lines = some_lines(data, gaps.views)
-            ends = lines[:, [0, -1]][:, reach > 0.9 * reach.max()]
-            shadow = max(0.1 * np.percentile(lines, 99), 5 * ray_noise(lines[:, :8]))
-            if np.mean(ends > max(shadow, 0.05)) > 0.02:
-                found.append(q)
-    return found
 
 
 def implausible_images(op: MultispectralTransform, images: list[np.ndarray]) -> list[str]:
@@ -59,11 +41,3 @@ def unfiltered_spectra(op: MultispectralTransform) -> list[str]:
                 "filters, such as spectrum.filtered({'Al': 1.0})"
             ]
     return []
-
-
-def ray_noise(rows: np.ndarray) -> float:
-    """The noise of single rays, from second differences, without the few that cross an edge."""
-    if rows.shape[1] < 3:
-        return 0.0
-    sizes = np.abs(np.diff(rows, 2, axis=1))
-    return float(np.sqrt(np.mean(np.minimum(sizes, np.percentile(sizes, 95)) ** 2) / 6))

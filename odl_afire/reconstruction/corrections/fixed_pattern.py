@@ -1,16 +1,17 @@
 """What stays in place on the detector as the object turns, and whether a detector could make it."""
 
-from typing import Any
-
 import numpy as np
 from scipy import ndimage
 
+from ...projector.geometry.beam import Beam
 from ...sinogram.noise import robust_deviation
 from ...sinogram.sampling import bin_means, with_rows
 
 _SECTORS = 32
 #: The widest run of cells whose common error is recognised by its shape.
 _WIDEST = 4
+#: Real layers correlate with their mirror image by at least this, after sampling and noise.
+_MIRRORED = 0.75
 
 
 class FixedPattern:
@@ -44,7 +45,7 @@ class FixedPattern:
         self.noise = np.sqrt(quiet[1:-1] * 70 / 6 / len(bends)) * 1.1
 
     @classmethod
-    def of(cls, data: np.ndarray, kept: np.ndarray, beam: Any) -> "FixedPattern":
+    def of(cls, data: np.ndarray, kept: np.ndarray, beam: Beam) -> "FixedPattern":
         """The pattern of a scan's views that are marked in ``kept``."""
         angles = np.sort(beam.angles[kept] % (2 * np.pi))
         is_full_turn = np.diff(angles, append=angles[0] + 2 * np.pi).max() < 0.2
@@ -54,6 +55,34 @@ class FixedPattern:
         """The pattern that is left in bins of so many columns, once the errors are taken out."""
         sectors = bin_means(self._sectors, (1, size)) - bin_means(errors, [size]).astype("f4")
         return FixedPattern(sectors, bin_means(self._distances, [size]), self._is_full_turn)
+
+    def unmirrored(self) -> float:
+        """The share of the pattern's spread that the other side of the axis does not repeat.
+
+        Layers about the axis cast the same shadow on both sides, and the cells' gains do not. So
+        it is about 1 for gains and 0 for layers. The axis may be a few columns from where it
+        was said to be. Bands of a few columns are compared, which can be interpolated.
+        """
+        from scipy.interpolate import CubicSpline
+
+        rows = self._bends[:, :: -(-self._bends.shape[1] // 8)]
+        band = ndimage.gaussian_filter1d(rows, 0.8, axis=0)
+        band -= ndimage.gaussian_filter1d(band, 2, axis=0)
+        distances, columns = self._distances[1:-1], np.arange(len(band))
+        order = np.argsort(distances)
+        mirror = np.interp(-distances, distances[order], order, np.nan, np.nan)
+        paired = np.flatnonzero(~np.isnan(mirror))[4:-4]
+        if len(paired) < 24:
+            return 1.0
+        # Beyond twice the usual size, a few large features would decide alone.
+        limit = 2 * np.quantile(np.abs(band[paired]), 0.7) + 1e-12
+        curve, own = CubicSpline(columns, band), np.tanh(band[paired] / limit)
+        shifts = np.arange(-3, 3.1, 0.25)[:, None]
+        mirrored = np.tanh(curve(np.clip(mirror[paired] + shifts, 0, columns[-1])) / limit)
+        alike = np.max(np.sum(mirrored * own, axis=(1, 2))) / max(np.sum(own**2), 1e-30)
+        # The best of many shifts finds some likeness by chance.
+        chance = min(4 / np.sqrt(own.size), 0.6)
+        return float(np.sqrt(np.clip((_MIRRORED - alike) / (_MIRRORED - chance), 0, 1)))
 
     def split(self, usual: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of the values far above the ``usual``: the detector's, and the object's.

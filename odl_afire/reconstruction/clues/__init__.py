@@ -1,1 +1,0 @@
-"""Cheap readings of a scan, which the corrections and the judging share."""

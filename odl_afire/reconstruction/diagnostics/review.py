@@ -1,0 +1,97 @@
+"""Every doubt about a solution that the corrections and the fit have not raised."""
+
+import numpy as np
+
+from ...scanner.findings import Finding
+from ...sinogram.air import Air
+from ...sinogram.measurements import Measurements
+from ...sinogram.noise import ray_noise
+from ...sinogram.sampling import some_lines
+from ...sinogram.support import Support
+from ..result import Status
+from ..settings import Settings
+from ..solution import Solution
+from .angles import missing_angles, wrong_unit
+from .cupping import cupping
+from .residuals import ScanResidual
+from .units import implausible_images, unfiltered_spectra
+
+#: A residual of more than this share of the data is poor, unless it is noise.
+_POOR = 0.015
+#: Air that reads more than this, in -ln(I/I₀), changes the densities.
+_LARGEST_AIR = 0.03
+
+
+def doubts_about_scan(measured: Measurements) -> list[Finding]:
+    """What the data and the geometry show by themselves."""
+    found, beams = wrong_unit(measured), measured.beams
+    if measured.not_finite:
+        message = f"left out {measured.not_finite} rays that are NaN or infinite"
+        found.append(Finding.doubt("missing_rays", message, value=measured.not_finite))
+    if cut := [q for q, beam in enumerate(beams) if Support.of(measured, q, beam).is_truncated]:
+        message = (
+            f"the object overfills the detector in {measured.name(*cut)}, so densities near the "
+            "edge of the field of view are unreliable; check the flat field, or use a wider "
+            "detector"
+        )
+        found.append(Finding.doubt("truncation", message))
+    if beams and not any(each.cause == "units" for each in found):
+        lit = [beam.take(gaps.views) for beam, gaps in zip(beams, measured.gaps)]
+        found += missing_angles(lit, measured.op.domain[0].partition.extent[:2].max() / 2)
+    return found
+
+
+def wrong_level(measured: Measurements) -> list[Finding]:
+    """Say if air does not read zero, where nothing has seen to that."""
+    for q, beam in enumerate(measured.beams):
+        air = Air.of(measured, q, beam)
+        level = float(np.nanmedian(air.by_view)) if air.is_throughout and air.is_flat else 0
+        if abs(level) > max(_LARGEST_AIR, air.noise):
+            message = (
+                f"air reads {level:.2g} in {measured.name(q)}, not 0, so the flat field does not "
+                "match it; take a new one, or switch on the correction 'level'"
+            )
+            return [Finding.doubt("level", message, value=level)]
+    return []
+
+
+def doubts_about_images(
+    measured: Measurements, solution: Solution, settings: Settings
+) -> list[Finding]:
+    """What the images and the way that they came about show."""
+    op, result = measured.op, solution.result
+    images = [image.data for image in result.images]
+    found = [Finding.doubt("units", message) for message in implausible_images(op, images)]
+    if not result.regularization and not result.converged:
+        found += [Finding.doubt("filtration", message) for message in unfiltered_spectra(op)]
+    if not result.converged and (settings.tol != 0 or result.status != Status.MAX_ITERATIONS):
+        message = f"not converged ({result.status.value}). {result.advice}"
+        found.append(Finding.doubt("not_converged", message))
+    return found
+
+
+def unnamed_faults(
+    measured: Measurements, solution: Solution, residuals: list[ScanResidual]
+) -> list[Finding]:
+    """For a scan in which nothing else was wrong: a poor fit, or a uniform object that is not."""
+    for q, residual in enumerate(residuals):
+        lines = some_lines(measured.data[q], measured.gaps[q].views)
+        # Pixels and edges leave only a fine misfit, which the patches average out.
+        left = residual.smooth_size if measured.beams else float(residual.misfit.std())
+        if left > max(_POOR * np.sqrt(np.mean(lines**2)), 3 * ray_noise(lines)):
+            message = (
+                f"the residual of {measured.name(q)}, {left:.2g} rms, stays far above the noise; "
+                "check that the operator, the grid, the support and the regularization suit it"
+            )
+            return [Finding.doubt("unexplained", message, value=left)]
+    if not measured.beams or not solution.result.regularization:
+        return []
+    if bowl := cupping(measured.op, solution.images):
+        message = (
+            f"the main material attenuates {abs(bowl):.1%} {'less' if bowl > 0 else 'more'} in "
+            "the middle than at the rim. If it is uniform, the densities are in doubt: the "
+            f"data cannot tell that from {'scatter or ' * (bowl > 0)}wrong spectra; scan a "
+            "phantom, and pass what calibrate finds"
+        )
+        return [Finding.doubt("cupping", message, value=bowl)]
+    return []

@@ -1,0 +1,84 @@
+"""The one rule that decides what is mended, what is named, and what is left."""
+
+from collections.abc import Collection
+
+from ..sinogram.measurements import Measurements
+from ..sinogram.plausibility import clipped_end
+from .baseline import Solver
+from .effect import GeometricEffect
+from .findings import Finding
+from .fit import Estimate, ScannerFit
+from .mistakes import find_mistake
+
+#: An effect of which images can mimic less than this does little harm if it is not the whole story.
+_PLAINLY_VISIBLE = 0.3
+#: A misfit of less than this share of the data is not worth a warning, however small the noise.
+_NEGLIGIBLE = 1e-3
+
+
+def verdict(
+    fit: ScannerFit, measured: Measurements, may_mend: Collection[str], solve: Solver
+) -> list[Finding]:
+    """Turn a fit into findings. Those that are ``mended`` hold the effect to undo.
+
+    An effect is named if it has settled in its plausible range, and explains more than remains. It
+    is also mended, unless it never may be, or another cause would explain as much.
+    """
+    excess = max(fit.left - 1, 0)
+    named = [
+        each
+        for each in fit.estimates
+        if each.is_settled and (each.explained > excess or each.visible > _PLAINLY_VISIBLE)
+    ]
+    left = fit.left + sum(each.explained for each in fit.estimates if each not in named)
+    misfit = fit.relative_misfit * (left / fit.left) ** 0.5
+    is_unexplained = left > fit.CLEAR_EXCESS and misfit > _NEGLIGIBLE
+    if saturation := _saturation(measured, named, is_unexplained):
+        geometric = [each for each in named if isinstance(each.effect, GeometricEffect)]
+        return [saturation, *(_finding(each, measured, may_mend) for each in geometric)]
+    is_poor = is_unexplained or fit.first_left > 10 * fit.CLEAR_EXCESS
+    if is_poor and (mistake := find_mistake(fit, measured, solve, is_unexplained)):
+        return [mistake]
+
+    findings = [_finding(each, measured, may_mend) for each in named]
+    if is_unexplained:
+        message = (
+            f"no image fits the data: a misfit of {misfit:.2%} stays far above the noise, and no "
+            "fault that was tried explains it, so the densities are in doubt; check the scan's "
+            "description, look at result.residual_maps, and calibrate"
+        )
+        findings.append(Finding.doubt("unexplained", message, value=misfit))
+    return findings
+
+
+def _finding(estimate: Estimate, measured: Measurements, may_mend: Collection[str]) -> Finding:
+    effect, text = estimate.effect, estimate.effect.describe(measured)
+    size = {"value": float(effect.values[0]), "standard_error": float(estimate.errors[0])}
+    if effect.is_mendable and effect.cause in may_mend and not estimate.rivals:
+        message = f"{text[0].upper()}{text[1:]}; corrected."
+        return Finding(effect.cause, True, message, effect=effect, **size)  # type: ignore[arg-type]
+    message = f"{text}, so the densities are in doubt; {effect.remedy}"
+    if estimate.rivals:
+        message += f". The data fit about as well if {estimate.rivals[0].describe(measured)}"
+    return Finding.doubt(effect.cause, message, effect=effect, **size)
+
+
+def _saturation(
+    measured: Measurements, named: list[Estimate], is_unexplained: bool
+) -> Finding | None:
+    """A detector that cuts its signal off, which no smooth effect can stand for.
+
+    Air of exactly zero in every scan may also be a simulation's, and then needs other evidence.
+    """
+    ends = {q: end for q in range(len(measured.data)) if (end := clipped_end(measured, q))}
+    is_sure = "dark" in ends.values() or len(ends) < len(measured.data)
+    is_likely = is_unexplained or any(e.effect.cause in ("saturation", "pile_up") for e in named)
+    if not ends or not (is_sure or is_likely):
+        return None
+    end = next(iter(ends.values()))
+    return Finding.doubt(
+        "saturation",
+        f"the signal of {measured.name(*ends)} is cut off at its {end} end, as by saturation, so "
+        f"the densities are in doubt; {'lower' if end == 'bright' else 'raise'} the exposure, "
+        "also for the flat field, or mask those rays",
+    )
