@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..operators import MultispectralTransform
 from ..operators.elements import arrays, wrap
 from ..projector.backend import rebuilt
+from ..projector.geometry.adjusting import cell_moves
 from ..sinogram.binning import Binning, binned_scan
 from ..sinogram.measurements import Measurements
 from ..sinogram.preview import whole_field
@@ -119,21 +121,29 @@ class Baseline:
         step = new.with_values(new.values - old.values)
         if not step.can_be_undone:
             return step.tangent(self.measured.op, self.images, self.paths)
-        restored = step.restore(self._ideal).data
-        falls: list[Any] = [None if a is b else a - b for a, b in zip(self.predicted, restored)]
-        if type(new).model is Effect.model:
-            return falls
-        if moved := isinstance(new, GeometricEffect):
-            op = step.model(self.measured.op)
+        falls: list[Any] = [None] * len(self.predicted)
+        scans = step.acts_on(len(falls))
+        if isinstance(step, GeometricEffect):
+            for q in scans:
+                geometry = self.measured.op.rays[q].geometry
+                moves = cell_moves(geometry, step.geometry(geometry, q))
+                falls[q] = sum(np.float32(m) * g for m, g in zip(moves, self._gradients[q]))
+        elif type(step).model is Effect.model:
+            restored = step.restore(self._ideal).data
+            for q in scans:
+                falls[q] = self.predicted[q] - restored[q]
         else:
-            spectral = [e for e in order if not isinstance(e, GeometricEffect)]
-            op = self._model([new if e is old else e for e in spectral])
-        paths = op.projection(wrap(op.domain, self.images)) if moved else None
-        for q in new.acts_on(len(falls)):
-            rise = _data(op, q, self.paths[q] if paths is None else arrays(paths[q]))
-            rise -= self.predicted[q]
-            falls[q] = rise if falls[q] is None else falls[q] + rise
+            spectral = (e for e in order if not isinstance(e, GeometricEffect))
+            op = self._model(
+                [new if e is old else e for e in spectral if e is old or e.values.any()]
+            )
+            for q in scans:
+                falls[q] = _data(op, q, self.paths[q]) - self.predicted[q]
         return falls
+
+    @cached_property
+    def _gradients(self) -> list[list[np.ndarray]]:
+        return [[np.gradient(g, axis=k) for k in range(1, g.ndim)] for g in self.predicted]
 
     def _model(self, effects: Sequence[Effect]) -> MultispectralTransform:
         op = self._described

@@ -112,7 +112,7 @@ class Consistency:
         Returns matrices (columns, D, D) that mix its materials, and smooth images (columns, D, x,
         y) that are added to them.
         """
-        mixing = np.linalg.lstsq(self._mixing, columns, rcond=1e-6)[0]
+        mixing = np.linalg.pinv(self._mixing, rcond=1e-6) @ columns
         count, rest = math.isqrt(len(mixing)), columns - self._mixing @ mixing
         size = count * len(self._widths)
         factor = self._factor[0][:size, :size], self._factor[1]

@@ -40,6 +40,8 @@ def find_mistake(
         evidence = Evidence(Baseline(copy, [], solve), [])
         if (misfit := evidence.relative_misfit(evidence.trial(()))) < least:
             best, least = mistake, misfit
+            if evidence.excess(evidence.trial(())) < fit.CLEAR_EXCESS:
+                break
     return best and Finding.doubt(best.cause, best.message)
 
 

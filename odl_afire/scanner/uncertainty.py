@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.grids import interpolated
+from ..operators.grids import grid, interpolated
 from ..sinogram.support import in_object
 from .effect import Effect, GeometricEffect
 from .evidence import Evidence, Trial
@@ -15,6 +15,8 @@ from .evidence import Evidence, Trial
 _CALIBRATED = 0.15
 #: The residual's variance counts this many times, as a part of it is the model's and not noise.
 _CAUTION = 2.0
+#: So many of the largest ways are kept, on a grid of this width.
+_WAYS, _PIXELS = 12, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,10 @@ class Uncertainty:
         )
         # Misplaced rays blur edges, and leave the mean of a region alone.
         ways *= np.array([not isinstance(effects[k], GeometricEffect) for k in owners])[:, None]
-        space = evidence.baseline.space
-        return cls(*evidence.slabs[0].response(evidence.changes @ ways, space), space)
+        changes, whole = evidence.changes @ ways, evidence.baseline.space
+        changes = changes @ np.linalg.eigh(changes.T @ changes)[1][:, -_WAYS:]
+        space = grid(whole.min_pt[:2], whole.max_pt[:2], (_PIXELS, _PIXELS))
+        return cls(*evidence.slabs[0].response(changes, space), space)
 
     def in_regions(self, images: np.ndarray, space: Any, regions: Sequence[Any]) -> np.ndarray:
         """The standard deviation of each region's mean densities: (regions, D).

@@ -93,5 +93,7 @@ def binned_scan(measured: Measurements, binnings: Sequence[Binning], space: Any)
     spectra = [binning.spectrum(each) for binning, each in zip(binnings, op.spectra)]
     coarse = MultispectralTransform(binned_rays(op.rays, binnings, space), spectra, op.materials)
     gaps = [Gaps(share >= 0.5) for share in means([each.missing for each in measured.gaps])]
-    noise = sums(measured.photons), sums(measured.weights), means(measured.trust)
+    # A bin is as doubtful as its worst ray.
+    doubts = means(measured.trust and [1 / np.maximum(each, 1e-6) for each in measured.trust])
+    noise = sums(measured.photons), sums(measured.weights), doubts and [1 / each for each in doubts]
     return Measurements(coarse, means(measured.data), gaps, *noise, calibrated=measured.calibrated)

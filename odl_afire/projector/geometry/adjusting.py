@@ -4,10 +4,10 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
-from .beam import UnsupportedGeometryError
+from .beam import Beam, Grid, UnsupportedGeometryError
 from .data_sheet import view_partition
 from .poses import Poses
-from .resampling import with_parts
+from .resampling import take_views, with_parts
 from .view_vectors import vector_geometry
 
 
@@ -67,6 +67,22 @@ def following(
         return tomo.Parallel2dGeometry(*partitions, place, **frame)
     radii = geometry.src_radius, geometry.det_radius, geometry.det_curvature_radius
     return tomo.FanBeamGeometry(*partitions, *radii, geometry.src_to_det_init, **frame)
+
+
+def cell_moves(old: tomo.Geometry, new: tomo.Geometry) -> list[np.ndarray]:
+    """By how many columns, and in 3D rows, each ray of a slightly moved detector has moved."""
+    old, new = take_views(old, [0]), take_views(new, [0])
+    if old.ndim == 2:
+        point = Grid((1, 1), np.zeros(2), np.asarray(old.translation, float))
+        before, after = (Beam.of(each, point).distances for each in (old, new))
+        return [(after - before) / np.gradient(before)]
+    poses = Poses.of(old), Poses.of(new)
+    rows = np.arange(poses[0].rows)[:, None]
+    before, after = (each.cells()[0][:, None] + rows * each.row_steps[0] for each in poses)
+    along = poses[0].sources[0] - (0 if poses[0].is_parallel else before)
+    frame = np.broadcast_arrays(np.gradient(before, axis=0), poses[0].row_steps[0], along)
+    moves = np.linalg.solve(np.stack(frame, axis=-1), (after - before)[..., None])
+    return [moves[..., 0, 0], moves[..., 1, 0]]
 
 
 def _vectors(geometry: tomo.Geometry) -> np.ndarray:

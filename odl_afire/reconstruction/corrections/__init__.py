@@ -13,6 +13,7 @@ from .bad_cells import bad_cells
 from .fitting import fit_scanner
 from .level import level
 from .low_counts import low_counts
+from .metal import metal
 from .movement import movement
 from .outliers import outliers
 from .rings import rings
@@ -23,10 +24,10 @@ Choice = bool | Mapping[str, bool] | Sequence[str | Correction]
 
 #: The direct tests by name, in the order in which they run.
 DIRECT: dict[str, Correction] = {
-    each.__name__: each for each in (bad_cells, outliers, level, rings, low_counts, movement)
+    each.__name__: each for each in (bad_cells, outliers, level, rings, low_counts, metal, movement)
 }
 #: What the fit may mend after them.
-FITTED = (*dict.fromkeys(kind.cause for kind in EFFECTS if kind.is_mendable), "metal")
+FITTED = tuple(dict.fromkeys(kind.cause for kind in EFFECTS if kind.is_mendable))
 #: The names of all corrections.
 CORRECTIONS = (*DIRECT, *FITTED)
 #: Those that repair the detector's signal. A calibration follows them, and precedes the rest.

@@ -40,7 +40,9 @@ def bad_cells(measured: Measurements, scan: int, beam: Beam) -> tuple[Measuremen
     darker = np.exp(np.clip(depth + _filled(-depth), 0, 10))
     erratic = np.nonzero((lower > 0.02) & (lower > -4 * darker * _filled(-typical)))
     # Among rays with a handful of counts, one that reads the same each time may just get none.
-    bad &= (ndimage.maximum_filter1d(typical, 5, axis=0) < _STARVED) | (depth < _filled(depth) - 1)
+    bad &= (ndimage.maximum_filter1d(typical, 2 * _WIDEST + 1, axis=0) < _STARVED) | (
+        depth < _filled(depth) - 1
+    )
     # The rim of an object that wobbles changes a lot too, but smoothly.
     courses = data[:, erratic[0], erratic[1]][gaps.views]
     first, second = (np.median(np.abs(np.diff(courses, k, axis=0)), axis=0) for k in (1, 2))

@@ -31,15 +31,15 @@ def fit_scanner(
     measured: Measurements, may_mend: Sequence[str]
 ) -> tuple[Measurements, list[Finding], Uncertainty | None]:
     """The measurements without the faults that were mended, all findings, and what is uncertain."""
-    if not _can_fit(measured):
+    if not can_fit(measured):
         return measured, [], None
     try:
-        fit = ScannerFit.of(CoarseCopy.of(measured), candidates(measured), _solve)
+        fit = ScannerFit.of(CoarseCopy.of(measured), candidates(measured), solve_roughly)
     except UnsupportedGeometryError:
         fit = None
     if fit is None:
         return measured, [], None
-    findings = verdict(fit, measured, may_mend, _solve)
+    findings = verdict(fit, measured, may_mend, solve_roughly)
     for k, finding in enumerate(findings):
         if finding.mended and finding.effect is not None:
             try:
@@ -51,7 +51,7 @@ def fit_scanner(
     return measured, findings, fit.uncertainty(mended)
 
 
-def _can_fit(measured: Measurements) -> bool:
+def can_fit(measured: Measurements) -> bool:
     """Whether there is an object, seen in enough views along rays that the fit can follow."""
     op, beams = measured.op, measured.beams
     if (
@@ -66,5 +66,6 @@ def _can_fit(measured: Measurements) -> bool:
     return bool(np.percentile(lines, 99) > 10 * ray_noise(lines) + 1e-6)
 
 
-def _solve(coarse: Measurements) -> Solution:
+def solve_roughly(coarse: Measurements) -> Solution:
+    """The image of a scan's coarse copy."""
     return solve(coarse, _ROUGHLY)

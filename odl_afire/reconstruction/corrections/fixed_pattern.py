@@ -3,7 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
+from ...operators.spectral_sum import SpectralSum
+from ...operators.transform import flattest_first
 from ...projector.geometry.beam import Beam
+from ...sinogram.measurements import Measurements
 from ...sinogram.noise import robust_deviation
 from ...sinogram.sampling import bin_means, with_rows
 
@@ -45,11 +48,16 @@ class FixedPattern:
         self.noise = np.sqrt(quiet[1:-1] * 70 / 6 / len(bends)) * 1.1
 
     @classmethod
-    def of(cls, data: np.ndarray, kept: np.ndarray, beam: Beam) -> "FixedPattern":
-        """The pattern of a scan's views that are marked in ``kept``."""
+    def of(cls, measured: Measurements, scan: int, beam: Beam) -> "FixedPattern":
+        """The pattern of one scan, without what the cells' own spectra explain."""
+        kept = measured.gaps[scan].views
         angles = np.sort(beam.angles[kept] % (2 * np.pi))
         is_full_turn = np.diff(angles, append=angles[0] + 2 * np.pi).max() < 0.2
-        return cls(_sector_means(with_rows(data), kept, beam.angles), beam.distances, is_full_turn)
+        sectors = _sector_means(with_rows(measured.data[scan]), kept, beam.angles)
+        sectors -= _from_spectra(
+            sectors, measured.op.spectral_map.sums[scan], flattest_first(measured.op)[0]
+        )
+        return cls(sectors, beam.distances, is_full_turn)
 
     def binned(self, size: int, errors: np.ndarray) -> "FixedPattern":
         """The pattern that is left in bins of so many columns, once the errors are taken out."""
@@ -173,6 +181,25 @@ def _sector_means(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.
             mean += data[view]
         mean /= len(sector)
     return means
+
+
+def _from_spectra(sectors: np.ndarray, spectrum: SpectralSum, material: int) -> np.ndarray:
+    """The fine pattern that uneven spectra make behind as much of one material as the data show."""
+    if len(spectrum.weights) == 1:
+        return np.zeros(1, np.float32)
+    depths = ndimage.median_filter(spectrum.depth(sectors, material), (1, 5, 1), mode="nearest")
+    paths = [depths * (d == material) for d in range(spectrum.attenuation.shape[1])]
+    cells = spectrum.weights.reshape(sectors.shape[1], -1)
+    smooth = ndimage.gaussian_filter1d(cells, 4, axis=0, mode="nearest")
+    # A second pass follows a bowtie's curve, which is no pattern.
+    smooth += ndimage.gaussian_filter1d(cells - smooth, 4, axis=0, mode="nearest")
+    smooth = np.maximum(smooth, 0).reshape(spectrum.weights.shape)
+    data = np.empty((2, *sectors.shape), np.float32)
+    for each, values in zip(
+        (spectrum, SpectralSum(smooth, spectrum.attenuation, spectrum.rows)), data
+    ):
+        each.evaluate(paths, values)
+    return data[0] - data[1]
 
 
 def _median(values: np.ndarray) -> np.ndarray:

@@ -1,31 +1,77 @@
-"""Metal inside a lighter object, whose rays no image on a grid can fit."""
+"""Dense parts whose rays no image can fit, and whose misfit would spread over the rest."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from ...operators import MultispectralTransform
 from ...physics import tissues
+from ...scanner.baseline import Baseline, CoarseCopy
 from ...sinogram.measurements import Measurements
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import blocks
+from ...sinogram.support import in_object
 from .each_scan import Outcome
+from .fitting import can_fit, solve_roughly
 
-#: Metal attenuates at least this many times as much as cortical bone. Titanium has about 3.5.
+#: A part is suspected if it attenuates this many times as much as cortical bone. Titanium has 3.5.
 _TIMES_BONE = 2.2
-#: An object with a larger share of metal is a metal part, and is reconstructed as it is.
-_LARGEST_SHARE = 0.2
-#: The weight of a ray through metal. From 0.01 up, its misfit spreads as streaks.
+#: If the suspects are a larger share of the object, or of its rays, the rest cannot do without.
+_LARGEST_SHARE, _MOST_RAYS = 0.2, 0.6
+#: The weight of a ray that is distrusted. From 0.01 up, its misfit spreads as streaks.
 _TRUST = 1e-3
+#: The suspects' rays do harm if the others' misfit falls by this factor without them.
+_HARM = 3.0
 
 
 def metal(measured: Measurements) -> Outcome:
-    """Find metal in a quick image, and trust the rays through it far less than the others.
+    """Distrust the rays through dense parts, if the other rays then fit far better.
 
-    A material of the basis is not taken for metal, and nor is an object that is largely metal.
-    The images show the metal as the amount of the heaviest material that attenuates as much.
+    Density only makes a part a suspect. Steel or iodine that the basis and the counts can
+    describe does the other rays no harm, and is left as it is.
     """
+    if not can_fit(measured) or (suspects := _suspects(measured)) is None:
+        return None
+    preview, found = suspects
+    without = _distrusting(measured, preview, found)
+    copy = CoarseCopy.of(without)
+    share = np.mean(
+        [
+            np.mean(t[in_object(g)] < 0.5)
+            for g, t in zip(copy.measured.data, copy.measured.trust or ())
+        ]
+    )
+    if share > _MOST_RAYS:
+        return None
+    misfits = [_misfit(copy, trust) for trust in (None, copy.measured.trust)]
+    if misfits[0] < _HARM * misfits[1]:
+        return None
+    size = f"{found.sum() * preview.space.cell_volume:.2g} cm{'²' if found.ndim == 2 else '³'}"
+    doubt = (
+        f"the object holds about {size} of metal, or other dense material, whose rays are starved "
+        "or do not fit the basis, so densities in and beside it are unreliable"
+    )
+    note = f"No image fits the rays through {size} of metal; distrusted them, {share:.0%} of all."
+    return replace(without, doubts=(*measured.doubts, doubt)), note
+
+
+def _misfit(copy: CoarseCopy, trust: list[np.ndarray] | None) -> float:
+    """The rms misfit, without its fine detail, of the rays that pass the suspects by."""
+    baseline = Baseline(
+        replace(copy, measured=replace(copy.measured, trust=trust)), [], solve_roughly
+    )
+    squares = []
+    for data, residual, shares in zip(
+        copy.measured.data, baseline.residuals, copy.measured.trust or ()
+    ):
+        clear = ndimage.minimum_filter1d(shares, 3, axis=1) > 0.5
+        smooth = ndimage.uniform_filter(residual * clear, 3)
+        squares.append(np.mean(smooth[in_object(data, clear)] ** 2) if clear.any() else 0)
+    return float(np.sqrt(np.mean(squares)))
+
+
+def _suspects(measured: Measurements) -> tuple[Preview, np.ndarray] | None:
+    """A quick image, and its pixels that are dense, if there are some but not many."""
     coarse = Preview.of(measured)
     # A thin wire shows in a coarse image at a fraction of its density.
     if coarse is None or _times_bone(coarse).max() < 0.6 * _TIMES_BONE:
@@ -36,67 +82,27 @@ def metal(measured: Measurements) -> Outcome:
         return None
     image = _times_bone(preview)
     found = image > np.maximum(_TIMES_BONE, 0.3 * ndimage.maximum_filter(image, 7))
-    if not found.any() or _is_legitimate(preview, image, found):
-        return None
-
-    shares = []
-    for scan, ray in enumerate(preview.measured.op.rays):
-        paths = ray(found.astype(np.float32)).data / np.float32(preview.space.cell_sides[0])
-        trust, distrusted = np.empty(measured.data[scan].shape, np.float32), 0
-        for views in blocks(trust.shape):
-            shadow = preview.binnings[scan].enlarged(paths, views, trust.shape) > 0.01
-            trust[views] = np.where(shadow, np.float32(_TRUST), np.float32(1))
-            distrusted += int(np.count_nonzero(shadow))
-        if measured.trust is not None:
-            trust *= measured.trust[scan]
-        measured = measured.with_scan(scan, trust=trust)
-        shares.append(distrusted / trust.size)
-    size = f"{found.sum() * preview.space.cell_volume:.2g} cm{'²' if found.ndim == 2 else '³'}"
-    doubt = f"the object holds about {size} of metal, so densities in and beside it are unreliable"
-    inlay = _inlay(measured.op, preview, image, found)
-    return replace(measured, doubts=(*measured.doubts, doubt), inlay=inlay), (
-        f"Found {size} of metal, which attenuates up to {image.max():.2g} times as much as bone; "
-        f"distrusted the {np.mean(shares):.0%} of the rays that cross it."
-    )
-
-
-def _hardest(preview: Preview) -> tuple[int, float]:
-    """The scan with the most penetrating spectrum, and its mean energy."""
-    energies = [float(np.mean(each.mean_energy)) for each in preview.measured.op.spectra]
-    return int(np.argmax(energies)), max(energies)
+    outline = ndimage.gaussian_filter(image, 1) > max(0.08, 0.02 * image.max())
+    return (preview, found) if 0 < found.sum() <= _LARGEST_SHARE * outline.sum() else None
 
 
 def _times_bone(preview: Preview) -> np.ndarray:
     """The hardest scan's image, with cortical bone as 1, and without a truncated object's rim."""
-    scan, energy = _hardest(preview)
+    energies = [float(np.mean(each.mean_energy)) for each in preview.measured.op.spectra]
+    scan, energy = int(np.argmax(energies)), max(energies)
     image = preview.images[scan] * float(tissues.water(energy) / tissues.bone(energy))
     return image * preview.seen(scan, 0.03 * len(image))
 
 
-def _inlay(
-    op: MultispectralTransform, preview: Preview, image: np.ndarray, found: np.ndarray
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """The user's pixels that are metal, and their densities."""
-    space, energy = op.domain[0], _hardest(preview)[1]
-    scales = space.cell_sides / preview.space.cell_sides
-    first = (space.grid.min_pt - preview.space.grid.min_pt) / preview.space.cell_sides
-    share, values = (
-        ndimage.affine_transform(each, scales, first, space.shape, np.float32, order=1)
-        for each in (np.float32(found), image)
-    )
-    pixels, attenuations = np.nonzero(share > 0.5), [float(m(energy)) for m in op.materials]
-    softest = int(np.argmin([np.mean(each.mean_energy) for each in op.spectra]))
-    heaviest = np.argmax(np.divide(*op.mixing().matrix[[softest, _hardest(preview)[0]]]))
-    densities = np.zeros((len(attenuations), len(pixels[0])))
-    densities[heaviest] = values[pixels] * tissues.bone(energy) / attenuations[heaviest]
-    return pixels, densities
-
-
-def _is_legitimate(preview: Preview, image: np.ndarray, found: np.ndarray) -> bool:
-    """Whether the dense part is much of the object, or could be a material of the basis."""
-    outline = ndimage.gaussian_filter(image, 1) > max(0.08, 0.02 * image.max())
-    if found.sum() > _LARGEST_SHARE * outline.sum():
-        return True
-    energy, peak = _hardest(preview)[1], np.percentile(image[found], 90)
-    solids = [m.density * m(energy) for m in preview.measured.op.materials if m.density]
-    return any(0.7 < each / tissues.bone(energy) / peak < 2.5 for each in solids)
+def _distrusting(measured: Measurements, preview: Preview, found: np.ndarray) -> Measurements:
+    """The same scan with little trust in the rays through some pixels of its preview."""
+    for scan, (ray, binning) in enumerate(zip(preview.measured.op.rays, preview.binnings)):
+        paths = ray(found.astype(np.float32)).data / np.float32(preview.space.cell_sides[0])
+        trust = np.empty(measured.data[scan].shape, np.float32)
+        for views in blocks(trust.shape):
+            crossing = binning.enlarged(paths, views, trust.shape) > 0.01
+            trust[views] = np.where(crossing, np.float32(_TRUST), np.float32(1))
+        if measured.trust is not None:
+            trust *= measured.trust[scan]
+        measured = measured.with_scan(scan, trust=trust)
+    return measured

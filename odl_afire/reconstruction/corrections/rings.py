@@ -34,7 +34,7 @@ def rings(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, 
     data, kept = measured.data[scan], measured.gaps[scan].views
     if kept.sum() < 16:
         return None
-    pattern = FixedPattern.of(data, kept, beam)
+    pattern = FixedPattern.of(measured, scan, beam)
     usual, least = _usual_errors(pattern) * pattern.unmirrored(), _NEGLIGIBLE_ALONE
     if has_perfect_air(data, kept):
         usual, least = 0 * usual, _NEGLIGIBLE_IN_SIMULATIONS

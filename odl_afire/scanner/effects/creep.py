@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ...projector.geometry.reading import required_beam
 from ...sinogram.measurements import Measurements
@@ -39,11 +38,12 @@ class Creep(Effect):
             normals = beam.angles[:, None] - beam.fan_angles
             time = np.linspace(-0.5, 0.5, len(data))[:, None] * (self.pitch or beam.pitch)
             moves = time * (self.x * np.cos(normals) + self.y * np.sin(normals))
-            places = np.indices(normals.shape, float)
-            places[1] -= moves / np.gradient(beam.distances)
-            rows = np.moveaxis(np.atleast_3d(data), 2, 0)
-            moved = [ndimage.map_coordinates(row, places, order=1, mode="nearest") for row in rows]
-            measured = measured.with_scan(q, data=np.stack(moved, axis=-1).reshape(data.shape))
+            places = np.arange(data.shape[1]) - moves / np.gradient(beam.distances)
+            left = np.clip(places, 0, data.shape[1] - 2).astype(int)
+            share = np.clip(places - left, 0, 1).astype(data.dtype)
+            before, after = (data[np.arange(len(data))[:, None], left + k] for k in (0, 1))
+            moved = before + (after - before) * share.reshape(*share.shape, *[1] * (data.ndim - 2))
+            measured = measured.with_scan(q, data=moved)
         return measured
 
     def restore(self, measured: Measurements) -> Measurements:
