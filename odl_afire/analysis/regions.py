@@ -8,12 +8,13 @@ import numpy as np
 
 from ..operators import MultispectralTransform
 from ..operators import pixel_matrices as matrices
+from ..operators.elements import arrays
 from ..operators.grids import moved, stretched
 from ..operators.preconditioner import Preconditioner
 from ..operators.view_parts import interleaved_parts
 from ..physics import Material
 from ..projector.threads import quiet_blas
-from ..reconstruction.corrections import correct
+from ..reconstruction.corrections import examine
 from ..reconstruction.regularized.levels import Levels
 from ..reconstruction.result import Result
 from ..reconstruction.settings import Settings
@@ -22,12 +23,12 @@ from ..sinogram.measurements import Measurements
 
 #: The views of each scan are dealt into this many groups, whose scatter gives the error.
 _GROUPS = 24
-_OPTIONS = {"weights", "photons", "mask", "corrections", "calibration", "support"}
+_OPTIONS = {"weights", "photons", "mask", "corrections", "calibration", "support", "names"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegionMeans:
-    """What `measure` found. The errors are those of the noise alone, and not of the model.
+    """What `measure` found.
 
     Attributes
     ----------
@@ -37,15 +38,20 @@ class RegionMeans:
         Of each region's densities, (regions, materials, materials).
     materials
         The basis materials.
+    model_error
+        One standard deviation of each mean from what is not known of the scanner, in g/cm³,
+        (regions, materials). It shrinks with a calibration. None for operators or scans that the
+        fit of the scanner cannot take.
     """
 
     mean: np.ndarray
     covariance: np.ndarray
     materials: tuple[Material, ...]
+    model_error: np.ndarray | None = None
 
     @property
     def standard_error(self) -> np.ndarray:
-        """Of each mean density, in g/cm³, (regions, materials)."""
+        """Of each mean density from the noise alone, in g/cm³, (regions, materials)."""
         return np.sqrt(np.einsum("rdd->rd", self.covariance))
 
     def derived(self, function: Callable, *args: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -65,11 +71,15 @@ class RegionMeans:
 
     def __repr__(self) -> str:
         names = [material.name for material in self.materials]
-        lines = [
-            f"region {r}: " + ", ".join(f"{n} {m:.5g} ± {e:.2g}" for n, m, e in zip(names, *pair))
-            for r, pair in enumerate(zip(self.mean, self.standard_error))
-        ]
-        return "\n".join([*lines, "in g/cm³; the errors are the noise's, and omit the model's"])
+        lines = []
+        for r, (means, errors) in enumerate(zip(self.mean, self.standard_error)):
+            parts = [f"{name} {m:.5g} ± {e:.2g}" for name, m, e in zip(names, means, errors)]
+            if self.model_error is not None:
+                parts = [f"{part} ± {e:.2g}" for part, e in zip(parts, self.model_error[r])]
+            lines.append(f"region {r}: {', '.join(parts)}")
+        if self.model_error is None:
+            return "\n".join([*lines, "in g/cm³; the errors are the noise's, and omit the model's"])
+        return "\n".join([*lines, "in g/cm³, ± the noise ± what is not known of the scanner"])
 
 
 def measure(
@@ -77,8 +87,9 @@ def measure(
 ) -> RegionMeans:
     """Measure the mean densities in some regions, and their standard errors.
 
-    The errors come from the noise alone. **They leave out the errors of the model**, such as
-    wrong spectra, scatter and blur across a region's rim, which on a real scanner are often larger.
+    ``standard_error`` is the noise's share, and ``model_error`` that of the scanner: of spectra,
+    stray signal and lag that the scan cannot rule out. Add them in quadrature. Neither holds the
+    blur across a region's rim.
 
     Parameters
     ----------
@@ -117,9 +128,11 @@ def measure(
     settings = Settings(support=options.get("support")).checked(op)
     measured = Measurements.of(op, rhs, *map(options.get, ("weights", "photons", "mask")))
     with quiet_blas():
-        measured, _ = correct(
-            measured, options.get("corrections", True), options.get("calibration")
-        )
+        choice, calibration = options.get("corrections", True), options.get("calibration")
+        examination = examine(measured, choice, calibration)
+        if not examination.is_fitted:
+            examination.fit()
+        measured = examination.measured
         fit = origin if origin is not None and result.regularization else solve(measured, settings)
         levels = Levels(measured, settings.support, may_shrink=True)
         level, coarse = levels.level(0, cutoff=0.5), levels.level(min(levels.coarsest, 1))
@@ -139,7 +152,9 @@ def measure(
             mean += shares.sum(axis=0)
             shares -= shares.mean(axis=0)
             covariance += np.einsum("grd,gre->rde", shares, shares) / (1 - 1 / len(groups))
-    return RegionMeans(mean, np.asarray(covariance), op.materials)
+    known, pixels = examination.uncertainty, np.array(arrays(result.images))
+    model_error = known and known.in_regions(pixels, op.domain[0], members)
+    return RegionMeans(mean, np.asarray(covariance), op.materials, model_error)
 
 
 def _groups(op: MultispectralTransform) -> list[list]:

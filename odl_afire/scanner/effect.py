@@ -41,8 +41,8 @@ def parameter(unit: str, usual: float, low: float, high: float) -> Any:
 class Effect:
     """One way in which a scanner departs from its description.
 
-    An effect changes the operator (`model`) or else the data (`distort` and `restore`), and works on a
-    scan at any binning. Use `simulate` to make such a scanner's data. To undo a fault that you
+    An effect changes the operator (`model`) or else the data (`distort` and `restore`), and works
+    on a scan at any binning. Use `simulate` to make such a scanner's data. To undo a fault that you
     have measured, list the effect in the ``corrections`` of `reconstruct`.
 
     Attributes

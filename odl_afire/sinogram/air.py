@@ -19,8 +19,9 @@ _WEAKEST = 0.8
 _UNEVEN = 0.006
 #: Readings differ clearly from this many standard errors.
 _CLEAR = 4.0
-#: Air is in view all through a scan if it is in this share of the views, and at all from the next.
-_THROUGHOUT, _SOMETIMES = 0.8, 0.1
+#: Air is in view throughout if no edge crosses the ends in this share of the views, and sometimes
+#: from the next.
+_THROUGHOUT, _SOMETIMES = 0.97, 0.1
 #: A level that could be a round object's, of less than this many times the field, is not air.
 _WIDEST_OBJECT = 3.5
 #: Scatter brightens the air towards the axis by up to this much.
@@ -59,6 +60,8 @@ class Air:
         some = tilt[views, :, :: -(-data.shape[2] // 8)]
         noise = float(ray_noise(some, axis=0, over=(0, 2)).min()) / 2
         peak = data[:, :: -(-data.shape[1] // 24), :: -(-data.shape[2] // 8)].max(axis=(1, 2))
+        # A cell of the wrong gain tilts its patch in every view alike.
+        tilt -= np.clip(np.median(tilt[views], axis=0), -2 * _UNEVEN, 2 * _UNEVEN)
         is_air = (np.abs(tilt) < _UNEVEN + _CLEAR * 2 * noise) & views[:, None, None]
         is_air &= level < np.clip(peak / 2, 0.05, _WEAKEST)[:, None, None]
         # The two ends may differ by a steady amount, but an object that turns makes that vary.

@@ -135,8 +135,10 @@ class Measurements:
         """Some scans as a message should call them."""
         if len(set(scans)) == len(self.data) > 1:
             return "both scans" if len(scans) == 2 else "all scans"
-        called = [f"'{self.names[q]}'" if self.names else str(q) for q in scans]
-        return f"scan{'s' * (len(scans) > 1)} {', '.join(called)}"
+        if not self.names:
+            return f"scan{'s' * (len(scans) > 1)} {', '.join(map(str, scans))}"
+        names = (self.names[q] for q in scans)
+        return " and ".join(n if n.startswith("channel") else f'channel "{n}"' for n in names)
 
     def precision(self, scan: int) -> np.ndarray:
         """Each ray's inverse variance, up to one factor for the scan. It is zero in the gaps."""

@@ -106,5 +106,7 @@ def _report(result: Any) -> Report:
         "excluded_rays": int(result.excluded_rays),
         "warnings": list(result.warnings),
         "corrections": {name: str(text) for name, text in result.corrections.items()},
+        "findings": [finding.as_dict() for finding in result.findings],
+        "model_error": None if result.model_error is None else result.model_error.tolist(),
         "residual_map_rms": [float(np.sqrt(np.mean(each**2))) for each in result.residual_maps],
     }

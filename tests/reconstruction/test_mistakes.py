@@ -1,10 +1,15 @@
 """What `reconstruct` says about the usual mistakes."""
 
+import warnings
+
 import numpy as np
 import odl
 import pytest
 
 import odl_afire as af
+from odl_afire.projector.geometry.beam import Grid
+from odl_afire.projector.geometry.reading import read_beam
+from odl_afire.reconstruction.diagnostics.angles import missing_angles
 from tests.simulated import BODY, BONE, SPECTRA, WATER, fan, simulate, switching
 
 
@@ -60,11 +65,6 @@ def test_a_bare_tube_spectrum():
     warned(op, data, "below 8 keV", regularization=0, niter=20)
 
 
-def test_a_wrong_detector_offset(scan):
-    op, data = scan
-    warned(op, np.roll(data, 3, axis=-1), "far above the noise")
-
-
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -99,10 +99,11 @@ def test_a_result_describes_and_draws_itself(scan):
     assert [ax.get_title() for ax in result.plot().axes[:2]] == [m.name for m in scan[0].materials]
 
 
-def only_warning(op, data, **options):
-    with pytest.warns(af.ReconstructionWarning):
-        (message,) = af.reconstruct(op, data, **options).warnings
-    return message
+def causes(op, data, **options):
+    with warnings.catch_warnings(action="ignore", category=af.ReconstructionWarning):
+        result = af.reconstruct(op, data, **options)
+    assert result.warnings == tuple(each.warning for each in result.findings if each.warning)
+    return [each.cause for each in result.findings]
 
 
 def rebuilt(op, geometries=None, spectra=None):
@@ -111,68 +112,69 @@ def rebuilt(op, geometries=None, spectra=None):
     return af.MultispectralTransform(rays, spectra or op.spectra, op.materials)
 
 
-CAUSES = {
-    "scatter",
-    "spectra",
-    "saturation",
-    "moved",
-    "offset",
-    "degrees",
-    "other way",
-    "flat field",
-}
-
-
-def named(message):
-    return {cause for cause in CAUSES if cause in message}
-
-
 @pytest.mark.parametrize(
-    ("damage", "causes"),
+    ("damage", "cause"),
     [
-        (lambda g: -np.log((np.exp(-g) + 0.002) / 1.002), {"scatter"}),
-        (lambda g: np.maximum(g - 0.4, 0), {"saturation"}),
-        (lambda g: np.roll(g, 1, axis=2), {"offset"}),
-        (lambda g: g[:, ::-1], {"other way"}),
+        (lambda g: -np.log((np.exp(-g) + 0.002) / 1.002), "stray_signal"),
+        (lambda g: np.maximum(g - 0.4, 0), "saturation"),
+        (lambda g: np.minimum(g, 3), "saturation"),
+        (lambda g: np.roll(g, 3, axis=2), "offset"),
+        (lambda g: g[:, ::-1], "rotation"),
+        (lambda g: g + 0.1, "level"),
+        (lambda g: g * (1 + 0.03 * np.cos(np.arange(96) / 2))[:, None], "unexplained"),
     ],
 )
-def test_one_cause_is_named_for_damaged_data(scan, damage, causes):
+def test_one_cause_is_named_for_damaged_data_without_corrections(scan, damage, cause):
     op, data = scan
-    assert named(only_warning(op, damage(data), corrections=False)) == causes
+    assert causes(op, damage(data), corrections=False) == [cause]
 
 
 def test_a_bowtie_that_the_model_lacks():
     bowtie = [each.filtered({"Al": 40 * np.linspace(-1, 1, 128) ** 2}) for each in SPECTRA]
     op, data, _ = simulate(switching(96), 1e6, bowtie, n=48)
-    message = only_warning(rebuilt(op, spectra=SPECTRA), data)
-    assert named(message) == {"spectra"} and "calibrate" in message
+    assert set(causes(rebuilt(op, spectra=SPECTRA), data)) == {"filtration"}
 
 
-def test_only_the_cupping_of_a_round_object_shows_stray_signal():
-    op, data, _ = simulate(switching(96), 1e6, body=([(0.1, 0.2, 8, 8, 1)], []), n=48)
-    assert af.reconstruct(op, data).warnings == ()
-    message = only_warning(op, -np.log((np.exp(-np.array(data)) + 0.002) / 1.002))
-    assert "less in the middle" in message and "scatter" in message
+@pytest.mark.parametrize("stray", [0, 0.002, 0.05])
+def test_a_round_object_hides_stray_signal_from_the_fit_but_shows_cupping(stray):
+    op, data, _ = simulate(switching(96), 1e6, body=([(0, 0, 8, 8, 1)], []), n=48)
+    damaged = -np.log((np.exp(-np.array(data)) + stray) / (1 + stray))
+    assert causes(op, damaged) == ["cupping"] * bool(stray)
+    result = af.reconstruct(op, data)
+    again = causes(op, damaged, regularization=result.regularization)
+    assert again == ["cupping"] * bool(stray)
 
 
 def test_degrees_for_radians(scan):
     op, data = scan
     wrong = rebuilt(op, [fan(np.degrees(ray.geometry.angles)) for ray in op.rays])
-    assert named(only_warning(wrong, data, corrections=False)) == {"degrees"}
+    assert causes(wrong, data, corrections=False)[0] == "units"
 
 
 def test_movement_during_a_scan(scan):
     op, data = scan
     shifted = [[(x + 0.6, *rest) for x, *rest in part] for part in BODY]
     later = np.array(simulate(switching(96), 1e6, body=shifted, n=48)[1])
-    assert "move" in only_warning(op, np.concatenate([data[:, :40], later[:, 40:]], axis=1))
+    assert "movement" in causes(op, np.concatenate([data[:, :40], later[:, 40:]], axis=1))
 
 
-def test_a_wrong_flat_field_is_mended_or_named(scan):
+def test_a_wrong_flat_field_is_mended_without_a_warning_and_by_name(scan):
     op, data = scan
-    assert named(only_warning(op, data + 0.1, corrections=False)) == {"flat field"}
-    result = af.reconstruct(op, data + 0.1)
-    assert list(result.corrections) == ["level"] and not result.warnings
+    result = af.reconstruct(op, [data[0] + 0.1, data[1]], names=["soft", "hard"])
+    (finding,) = result.findings
+    assert (finding.cause, finding.mended, result.warnings) == ("level", True, ())
+    assert result.corrections == {"level": finding.message} and '"soft"' in finding.message
+
+
+@pytest.mark.parametrize(
+    ("degrees", "options", "wedge"),
+    [(90, {}, 120), (220, {"columns": 80, "offset": 32}, 140), (225, {}, 0), (360, {}, 0)],
+)
+def test_missing_angles_follow_from_the_geometry(degrees, options, wedge):
+    geometry = fan(np.radians(np.arange(0, degrees, 2.0)), **options)
+    beam = read_beam(geometry, Grid((1, 1), np.zeros(2), np.zeros(2)))
+    found = [each.value for each in missing_angles([beam], 10)]
+    assert found == pytest.approx([wedge] * bool(wedge), abs=8)
 
 
 def test_the_residual_maps_show_where_the_data_are_off(scan):

@@ -114,7 +114,7 @@ class Model:
 
     def options(self, views: Parts = None, rows: Parts = None) -> dict[str, Any]:
         """Return the keyword arguments of `reconstruct` that the scan file sets."""
-        options = dict(self.solver)
+        options = self.solver | {"names": [channel.name for channel in self.channels]}
         photons = [
             c.geometry.arrange_columns(c.photons) for c in self.channels if c.photons is not None
         ]

@@ -35,8 +35,9 @@ class Reconstruction:
     grid : Grid
         The pixels' number, size and position in cm; ``grid.space()`` is their ODL space.
     reports : list of dict
-        For each slice its status, iterations, residuals, regularization, excluded_rays, warnings
-        and corrections, or only its error. A volume's also say which slab the slice came from,
+        For each slice its status, iterations, residuals, regularization, excluded_rays, warnings,
+        corrections, findings and model_error, or only its error.
+        A volume's also say which slab the slice came from,
         and what share of its field of view the data determine.
     record : dict
         The settings and software versions of the run.
@@ -102,6 +103,8 @@ class Reconstruction:
             materials=self.materials,
             corrections=dict(report.get("corrections", {})),
             residual_maps=self.residual_maps(index),
+            findings=tuple(af.Finding(**each) for each in report.get("findings", ())),
+            model_error=np.array(known) if (known := report.get("model_error")) else None,
         )
 
     def planes(self, chosen: Map) -> Iterator[np.ndarray]:
@@ -131,6 +134,10 @@ class Reconstruction:
             largest = " and ".join(f"{size:.2g}" for size in np.max(sizes, axis=0))
             lines.append(f"pictures of the residual: {'at most ' * many}{largest} rms")
         lines += [f"corrected {name}: {text}" for name, text in self.corrections().items()]
+        if errors := [error for report in done if (error := report.get("model_error"))]:
+            typical = zip(self.materials, np.median(errors, axis=0))
+            listed = ", ".join(f"{material.name} {size:.2g}" for material, size in typical)
+            lines.append(f"typical error from what is not known of the scanner, in g/cm3: {listed}")
         if seams := self.seams():
             lines.append(f"the slabs agree to {max(seams.values()):.2g} g/cm3 rms where they meet")
         if len(self.determined) < len(done):

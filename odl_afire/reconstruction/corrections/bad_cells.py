@@ -35,10 +35,11 @@ def bad_cells(measured: Measurements, scan: int, beam: Beam) -> tuple[Measuremen
     # Noise-free air does not change either, but reads zero.
     bad &= (reading > 1e-3) | (_filled(reading) > 0.1)
     bad |= (ranges == 0) & (reading > 1e-3) & (np.percentile(lower, 10) > 1e-5)
-    # A ray that is darker than its neighbours is noisier too, at most in proportion.
+    # A dark ray is noisy by its counts alone.
     depth = np.median(data[firsts], axis=0)
-    darker = np.exp(np.clip(depth + _filled(-depth), 0, 10))
-    erratic = np.nonzero((lower > 0.02) & (lower > -4 * darker * _filled(-typical)))
+    poisson = np.exp(np.clip(depth, 0, 30) / 2)
+    expected = np.maximum(-4 * _filled(-typical), 2 * np.median(typical / poisson) * poisson)
+    erratic = np.nonzero((lower > 0.02) & (lower > expected))
     # Among rays with a handful of counts, one that reads the same each time may just get none.
     bad &= (ndimage.maximum_filter1d(typical, 2 * _WIDEST + 1, axis=0) < _STARVED) | (
         depth < _filled(depth) - 1

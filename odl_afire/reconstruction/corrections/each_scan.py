@@ -18,7 +18,8 @@ def each_scan(
         for scan, beam in enumerate(measured.beams):
             if outcome := mend(measured, scan, beam):
                 measured, note = outcome
-                notes.append(f"S{measured.name(scan)[1:]}: {note}.")
+                name = measured.name(scan)
+                notes.append(f"{name[0].upper()}{name[1:]}: {note}.")
         return (measured, " ".join(notes)) if notes else None
 
     for name in ("__name__", "__qualname__", "__module__", "__doc__"):

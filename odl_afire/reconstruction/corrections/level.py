@@ -16,6 +16,8 @@ from .each_scan import each_scan
 _NEGLIGIBLE = 0.002
 #: The share of the views in which air must be seen.
 _SEEN = 0.1
+#: Where the object often hides the air, this share of all views must agree on its level.
+_ON_LINE = 0.25
 
 
 @each_scan
@@ -41,7 +43,7 @@ def level(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, 
         if air.is_throughout:
             slow = _without_noise(readings - by_view, noise)
         else:
-            slow = _lower_envelope(readings - by_view, noise)
+            slow = _lower_envelope(readings - by_view, noise) * air.is_flat
         by_view = by_view + slow - (0 if air.is_flat else max(slow.min(), 0))
     size = np.sqrt(np.mean(by_view[kept] ** 2))
     if size < max(_NEGLIGIBLE, 0.4 * noise) and not by_row.any():
@@ -100,10 +102,10 @@ def _lower_envelope(readings: np.ndarray, noise: float) -> np.ndarray:
             break
         low = below
     on_line = np.abs(readings - line) < slack
-    # The brightest view of a slab lies on no line: it darkens on both sides.
-    is_sure = on_line.mean() >= _SEEN and np.ptp(time[on_line]) > 0.6 and line.max() < 0.8
-    is_sure &= line.mean() < slack or np.mean(on_line[seen]) > 0.7
-    return line * is_sure
+    if on_line.mean() < _ON_LINE or np.ptp(time[on_line]) < 1:
+        return 0 * line
+    # A slab reads least when it is seen face on, and more from every other direction.
+    return line * (line.mean() < slack or np.mean(on_line[seen]) > 0.7)
 
 
 def _flicker(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.ndarray:

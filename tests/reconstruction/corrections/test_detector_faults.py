@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 import odl_afire as af
-from odl_afire.reconstruction.corrections import CORRECTIONS, correct
+from odl_afire.reconstruction.corrections import CORRECTIONS, DIRECT, FITTED, correct
 from odl_afire.sinogram.measurements import Measurements, Transmission
 from tests.ellipses import turn
 from tests.simulated import BONE, SPECTRA, WATER, fan, simulate, switching
@@ -25,7 +25,11 @@ def scan():
     return op, np.array(data)
 
 
-def mended(op, data, choice=True, **options):
+#: The fit has its own tests, and takes far longer than the direct ones.
+DIRECTLY = list(DIRECT)
+
+
+def mended(op, data, choice=DIRECTLY, **options):
     measured, notes = correct(Measurements.of(op, data, **options), choice)
     return np.array(measured.data), notes
 
@@ -73,8 +77,8 @@ def test_an_offset_that_grows_where_each_view_was_scaled_to_its_air(scan):
     op, data = scan
     offset = 0.03 * TIME * (2 - TIME)
     damaged = -np.log(np.exp(-data) * (1 - offset) + offset)
-    found, notes = mended(op, damaged)
-    assert list(notes) == ["drift"] and "offset" in notes["drift"]
+    found, notes = mended(op, damaged, True)
+    assert list(notes) == ["drift"] and "added signal" in notes["drift"]
     assert rms(found - data) < 0.05 * rms(damaged - data)
 
 
@@ -83,7 +87,7 @@ def test_stuck_and_erratic_cells(scan):
     damaged = data.copy()
     damaged[0, :, 40], damaged[0, :, 70:73], damaged[1, :, 0] = 2.0, 0.0, 1.0
     damaged[1, :, 100] += np.random.default_rng(0).normal(0, 1, 160)
-    measured, notes = correct(Measurements.of(op, damaged))
+    measured, notes = correct(Measurements.of(op, damaged), DIRECTLY)
     assert list(notes) == ["bad_cells"]
     left_out = [np.flatnonzero(gaps.missing.all(axis=0)).tolist() for gaps in measured.gaps]
     assert left_out == [[40, 70, 71, 72], [0, 100]]
@@ -128,7 +132,7 @@ def test_low_counts_lose_their_bias(as_counts):
     light = (rng.poisson(130 * np.exp(-clean)) + rng.normal(0, 3, clean.shape)) / 130
     with np.errstate(invalid="ignore"):
         given = Measurements.of(op, Transmission(light) if as_counts else -np.log(light))
-    measured, notes = correct(given)
+    measured, notes = correct(given, DIRECTLY)
     darkest = clean[0] > 3.7
     assert list(notes) == ["low_counts"] and (light[0][darkest] <= 0).mean() > 0.08
     # Without those rays, the others are too bright.
@@ -150,11 +154,50 @@ def test_the_choice_of_corrections(scan):
         return measured, "looked"
 
     assert list(mended(op, damaged)[1]) == ["level", "rings"]
-    assert list(mended(op, damaged, {"rings": False})[1]) == ["level"]
+    assert list(mended(op, damaged, {"rings": False} | dict.fromkeys(FITTED, False))[1]) == [
+        "level"
+    ]
     assert list(mended(op, damaged, [mine, "level", mine])[1]) == ["mine", "level"]
     assert said == pytest.approx([0.1, 0], abs=0.005)
-    assert list(correct(Measurements.of(op, damaged), True, mine)[1])[-1] == "calibration"
+    assert list(correct(Measurements.of(op, damaged), DIRECTLY, mine)[1])[-1] == "calibration"
     assert np.array_equal(mended(op, damaged, False)[0], damaged)
     assert mended(op, 6e4 * np.exp(-damaged))[1] == {}
     with pytest.raises(ValueError, match=f"unknown corrections.*{', '.join(CORRECTIONS)}"):
         mended(op, data, ["ring"])
+
+
+@pytest.mark.parametrize("offset", [0, 0.25, 0.4])
+def test_layers_about_the_axis_are_no_rings_even_among_uneven_gains(offset):
+    radii = 8 - np.cumsum(np.random.default_rng(0).uniform(0.25, 0.6, 16))
+    layers = [(0, 0, r - wall, r - wall, d) for r in radii for wall, d in ((0, 0.4), (0.15, -0.4))]
+    fine = switching(columns=3 * 192, pitch=0.08, offset=3 * offset)
+    data = np.array(simulate(fine, 1e6, body=([(0, 0, 8, 8, 0.5), *layers], []), n=16)[1])
+    data = data.reshape(2, 160, 192, 3).mean(axis=3)
+    op = simulate(switching(columns=192, pitch=0.24, offset=offset), n=16)[0]
+    assert mended(op, data)[1] == {}
+    fault = np.random.default_rng(1).normal(0, 0.003, (2, 1, 192))
+    assert rms(mended(op, data + fault)[0] - data) < 1.05 * rms(fault)
+
+
+@pytest.mark.parametrize(
+    "around",
+    [
+        [(0, 0, 18, 18, 0.05)],
+        [(0, 0, 30, 30, 0.03)],
+        [(0, 0, 19, 19, 0.5), (0, 0, 18.5, 18.5, -0.5)],
+        [(0, -9, 22, 0.5, 0.3)],
+    ],
+    ids=["foam", "wide foam", "pipe", "couch"],
+)
+def test_matter_that_reaches_past_the_detector_is_no_weak_source(around):
+    op, data, _ = simulate(switching(), 1e6, body=([(0, 0, 7, 6, 1), *around], []), n=16)
+    assert mended(op, data)[1] == {}
+
+
+def test_a_bowtie_and_uneven_spectra_that_the_model_has_are_no_rings():
+    uneven = 20 * np.linspace(-1, 1, 128) ** 2 + np.random.default_rng(0).uniform(0, 1, 128)
+    spectra = [each.filtered({"Al": uneven}) for each in SPECTRA]
+    op, data, _ = simulate(switching(), 1e6, spectra, body=([(1, 0, 8, 6, 1)], []), n=16)
+    assert mended(op, data)[1] == {}
+    blind = af.MultispectralTransform(op.rays, SPECTRA, op.materials)
+    assert list(mended(blind, data)[1]) == ["rings"]

@@ -7,7 +7,7 @@ import pytest
 import odl_afire as af
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
 from odl_afire.projector import cone_geometry
-from odl_afire.reconstruction.corrections import correct
+from odl_afire.reconstruction.corrections import DIRECT, correct
 from odl_afire.sinogram.measurements import Measurements
 from tests.ellipses import exact_sinogram, turn
 from tests.simulated import BODY, BONE, SPECTRA, WATER, simulate, switching
@@ -17,11 +17,12 @@ IRON, IODINE = af.Material.named("iron"), af.Material.named("iodine")
 
 def with_insert(material, insert, body=BODY, basis=(WATER, BONE)):
     op, data, _ = simulate(switching(), 1e8, SPECTRA, (WATER, BONE, material), (*body, [insert]))
-    return correct(Measurements.of(af.MultispectralTransform(op.rays, SPECTRA, basis), data))
+    op = af.MultispectralTransform(op.rays, SPECTRA, basis)
+    return correct(Measurements.of(op, data), ["metal"])
 
 
-@pytest.mark.parametrize(("name", "radius"), [("titanium", 0.8), ("iron", 0.25)])
-def test_the_rays_through_metal_are_distrusted(name, radius):
+@pytest.mark.parametrize(("name", "radius"), [("tungsten", 0.3), ("iron", 0.8)])
+def test_the_rays_through_metal_that_spoils_the_fit_are_distrusted(name, radius):
     metal = af.Material.named(name)
     pin = (-1, -4, radius, radius, metal.density)
     measured, notes = with_insert(metal, pin)
@@ -36,7 +37,7 @@ def test_the_rays_through_metal_are_distrusted(name, radius):
     "arguments",
     [
         (BONE, (-1, -4, 1, 1, 2.2)),
-        (IODINE, (-1, -4, 1, 1, 0.15), BODY, (WATER, IODINE)),
+        (IODINE, (-1, -4, 1, 1, 0.3), BODY, (WATER, IODINE)),
         (IRON, (-1, -4, 0.5, 0.5, 7.87), BODY, (WATER, IRON)),
         (IRON, (1, 0, 1.5, 1, 7.87), ([], [])),
     ],
@@ -60,7 +61,7 @@ def test_the_rays_follow_an_object_that_moved(shift, angle, parallel):
     moved = simulate([geometry(-angle)] * 2, 1e6, body=body, n=16)[1]
     rays = [op.rays[0], af.ray_transform(op.domain[0], geometry(0))]
     op = af.MultispectralTransform(rays, op.spectra, op.materials)
-    measured, notes = correct(Measurements.of(op, [still[0], moved[1]]))
+    measured, notes = correct(Measurements.of(op, [still[0], moved[1]]), list(DIRECT))
     assert list(notes) == ["movement"] and "moved" in measured.doubts[0]
 
     true = exact_sinogram(geometry(-angle), body[0])
@@ -91,12 +92,12 @@ def volume_scan(feed=0.0, shift=(0, 0, 0)):
 @pytest.mark.parametrize("feed", [0, 5])
 def test_the_detector_of_a_cone_beam(feed):
     op, data, *_ = volume_scan(feed)
-    assert correct(Measurements.of(op, data))[1] == {}
+    assert correct(Measurements.of(op, data), list(DIRECT))[1] == {}
     rng = np.random.default_rng(1)
     damaged = data + rng.normal(0.05, 0.01, (2, len(data[0]), 1, 1)) + rng.normal(0, 0.02, 24)
     damaged[0, :, 20, 5], damaged[1, 7, 30, 9] = 1.0, 0.0
     damaged[1, :, 40, 12] += 0.4
-    measured, notes = correct(Measurements.of(op, damaged))
+    measured, notes = correct(Measurements.of(op, damaged), list(DIRECT))
     assert list(notes) == ["bad_cells", "outliers", "level", "rings"]
     left = np.array(measured.data) - data
     assert np.sqrt(np.mean(left**2)) < 0.01 and np.abs(left[1, :, 40, 12]).max() < 0.03
@@ -106,7 +107,7 @@ def test_the_detector_of_a_cone_beam(feed):
 @pytest.mark.parametrize("feed", [0, 5])
 def test_movement_in_a_cone_beam(feed):
     op, data, still, moved = volume_scan(feed, (0.3, -0.2, 0.4))
-    measured, notes = correct(Measurements.of(op, data))
+    measured, notes = correct(Measurements.of(op, data), list(DIRECT))
     true = line_integrals(moved, op.rays[1].geometry)
     before, after = (line_integrals(still, each.rays[1].geometry) for each in (op, measured.op))
     assert list(notes) == ["movement"]

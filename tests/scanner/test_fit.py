@@ -1,0 +1,144 @@
+"""Faults are put into closed-form scans by formulas of the tests' own, and must be found."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import odl_afire as af
+from odl_afire import scanner
+from odl_afire.experiments.ellipsoids import line_integrals
+from odl_afire.projector.geometry.reading import beam_of
+from tests.reconstruction.corrections.test_object_faults import volume_scan
+from tests.simulated import BODY, BONE, SPECTRA, WATER, error, simulate, switching
+
+pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
+
+
+@pytest.fixture(scope="module")
+def scan():
+    op, data, truth = simulate(switching(120), 4e6, n=48)
+    return op, np.array(data), truth, error(af.reconstruct(op, data).images, truth)
+
+
+def with_lag(data, share):
+    frames = np.exp(-data).swapaxes(0, 1).reshape(-1, data.shape[2])
+    held = frames[0].copy()
+    for frame in frames:
+        held, frame[...] = (held + frame) / 2, (1 - share) * frame + share * held
+    return -np.log(frames.reshape(-1, 2, data.shape[2]).swapaxes(0, 1))
+
+
+def with_stray(data, share):
+    return -np.log(np.exp(-data) * (1 - share) + share)
+
+
+def shifted(columns):
+    return np.array(simulate(switching(120, offset=columns), 4e6, n=48)[1])
+
+
+FAULTS = {
+    "lag": (lambda g: with_lag(g, 0.04), {"lag": 0.04}),
+    "much stray signal": (lambda g: with_stray(g, 0.02), {"stray_signal": 0.02}),
+    "saturation": (lambda g: g + np.log(0.8 + 0.2 * np.exp(-g)), {"saturation": 0.2}),
+    "two at once": (
+        lambda g: with_stray(shifted(-0.7), 0.002),
+        {"offset": -0.7, "stray_signal": 0.002},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_measured_and_mended(scan, name):
+    (op, data, truth, sound), (damage, expected) = scan, FAULTS[name]
+    result = af.reconstruct(op, damage(data))
+    assert {each.cause: each.value for each in result.findings} == pytest.approx(expected, rel=0.12)
+    assert all(
+        each.mended and 0 < each.standard_error < abs(each.value) / 5 for each in result.findings
+    )
+    assert error(result.images, truth) < 1.3 * sound and not result.warnings
+
+
+def test_filtration_is_named_and_never_applied(scan):
+    op, _, truth, _ = scan
+    data = simulate(switching(120), 4e6, [each.filtered({"Al": 3}) for each in SPECTRA], n=48)[1]
+    result = af.reconstruct(op, data)
+    (finding,) = result.findings
+    assert (finding.cause, finding.mended) == ("filtration", False)
+    assert finding.value == pytest.approx(3, abs=0.7) and "calibrate" in result.warnings[0]
+    plain = af.reconstruct(op, data, corrections=False)
+    assert np.array_equal(result.images.asarray(), plain.images.asarray())
+
+
+def test_a_material_that_the_basis_lacks():
+    iodine = af.Material.named("iodine")
+    vials = [(-1, -4, 1, 1, 0.12), (5, -1, 1, 1, 0.12)]
+    op, data, _ = simulate(
+        switching(120), 4e6, SPECTRA, (WATER, BONE, iodine), (*BODY, vials), n=48
+    )
+    result = af.reconstruct(af.MultispectralTransform(op.rays, SPECTRA, (WATER, BONE)), data)
+    assert [each.cause for each in result.findings] == ["missing_material"]
+
+
+@pytest.mark.parametrize("effect", [scanner.Tilt(2.0), scanner.Slant(-5.0)])
+def test_a_panel_that_is_turned(effect):
+    op = volume_scan()[0]
+    shapes, real = volume_scan()[2], effect.model(op)
+    data = op.spectral_map([list(line_integrals(shapes, ray.geometry)) for ray in real.rays])
+    data = data.asarray() + np.random.default_rng(0).normal(0, 0.002, op.range.shape)
+    measured, notes = af.correct(af.Measurements.of(op, np.float32(data)))
+    assert list(notes) == [effect.cause]
+    wanted, given, found = (beam_of(each.rays[0]).poses.cells() for each in (real, op, measured.op))
+    assert np.abs(found - wanted).max() < 0.1 * np.abs(given - wanted).max()
+
+
+def test_tilt_and_offset_count_as_the_geometries_do():
+    settings = np.arange(4.0), 20, 10, 0.5, 30, 50
+    space = volume_scan()[0].domain[0]
+
+    def scan_of(**options):
+        ray = af.ray_transform(space, af.cone_geometry(*settings, **options))
+        return af.MultispectralTransform([ray], SPECTRA[:1], [WATER])
+
+    moved = scanner.Tilt(2.0).model(scanner.Offset(1.5).model(scan_of()))
+    stated = scan_of(offset=1.5, tilt=np.radians(2))
+    np.testing.assert_allclose(
+        *(beam_of(op.rays[0]).poses.cells(3) for op in (moved, stated)), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [
+        scanner.Lag(0.05),
+        scanner.Lag(0.05, switching=False, backwards=True),
+        scanner.StraySignal(0.01, scans=(1,)),
+        scanner.Saturation(0.2),
+        scanner.Drift(0.02, 0.01),
+        scanner.Afterglow(0.02, 0.004),
+        scanner.Offset(1.3),
+        scanner.ModuleGaps(1.0, modules=4),
+        scanner.Bowtie(10.0),
+    ],
+    ids=repr,
+)
+def test_a_user_simulates_an_effect_and_undoes_it(scan, effect):
+    op, _, truth, _ = scan
+    data = effect.simulate(op, truth)
+    assert np.abs(np.array(data) - op(truth).asarray()).max() > 0.005
+    measured, notes = af.correct(af.Measurements.of(op, data), [effect])
+    assert list(notes) == [effect.cause]
+    np.testing.assert_allclose(measured.data, measured.op(truth).asarray(), atol=1e-6)
+
+
+def test_the_error_bars_hold_filters_that_the_scan_cannot_show():
+    op, _, truth = simulate(switching(96), n=48)
+    regions = [ndimage.binary_erosion(each) for each in (truth[0] == 1, truth[1] == 1.8)]
+    wanted, scores = np.array([truth[:, each].mean(axis=1) for each in regions]), []
+    for mm in (-1.0, -0.3, 0.6, 1.2):
+        spectra = [each.filtered({"Al": 1.2 + mm}) for each in SPECTRA]
+        data = simulate(switching(96), 1e5, spectra, n=48)[1]
+        stated = [each.filtered({"Al": 1.2}) for each in SPECTRA]
+        model = af.MultispectralTransform(op.rays, stated, op.materials)
+        found = af.measure(model, data, af.reconstruct(model, data), regions)
+        scores.append((found.mean - wanted) / np.hypot(found.standard_error, found.model_error))
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
