@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..sinogram.noise import fine_detail
+from ..sinogram.noise import fine_detail, robust_deviation
 from ..sinogram.support import Support
 from .baseline import Baseline
 from .smoothing import WIDTH, BroadRays
@@ -35,6 +35,8 @@ class Consistency:
     ----------
     directions, distances
         Of each broad ray's line, in radians and in radii of the object.
+    roughness
+        The share of each broad ray's variance that comes of edges, and not of photons.
     size
         The weighted data.
     freedom
@@ -54,9 +56,11 @@ class Consistency:
             BroadRays.of(beam, gaps.views, self._step, radius, slab)
             for beam, gaps in zip(beams, measured.gaps)
         ]
+        self._photon_shares: list[np.ndarray] = []
         self._roots = (
             np.concatenate([self._precision(baseline, q) for q in range(len(beams))]) ** 0.5
         )
+        self.roughness = 1 - np.minimum(np.concatenate(self._photon_shares), 1)
         self.directions = np.concatenate([each.normals.ravel() for each in self._rays])
         distances = [np.broadcast_to(each.distances, each.shape).ravel() for each in self._rays]
         self.distances = np.concatenate(distances) / radius
@@ -75,11 +79,12 @@ class Consistency:
             for e in range(count)
         ]
         self._mixing = np.transpose(exact)
-        # Nor do these speak of the scanner: faint matter all around, and edges within a cell.
-        exact.append(self.weighted(baseline.partial_volume))
-        for q, data in enumerate(measured.data):
-            alone = [np.ones_like(data) if p == q else None for p in range(len(beams))]
-            exact.append(self.weighted(alone))
+        # Nor do these speak of the scanner: faint matter all around, edges within a cell, and the
+        # blur of the coarse image.
+        for q, data in enumerate(baseline.predicted):
+            blur, steps = fine_detail(data), np.gradient(data, axis=1)
+            for each in np.ones_like(data), baseline.partial_volume[q], blur, steps**2:
+                exact.append(self.weighted([each if p == q else None for p in range(len(beams))]))
         self._matrix = np.hstack(
             [*(shadows * each[:, None] for each in slopes), np.transpose(exact)]
         )
@@ -128,7 +133,11 @@ class Consistency:
     def _precision(self, baseline: Baseline, scan: int) -> np.ndarray:
         """The inverse variances: of the noise, and of all else that is too fine for the image."""
         rays, measured = self._rays[scan], baseline.measured
-        variances = rays.mean(1.5 * fine_detail(baseline.residuals[scan]) ** 2, power=2)
+        squares = 1.5 * fine_detail(baseline.residuals[scan]) ** 2
+        variances = rays.mean(squares, power=2)
+        poisson = np.exp(np.clip(baseline.predicted[scan], 0, 20))
+        poisson *= robust_deviation(np.sqrt(squares / poisson)[:: 1 + len(squares) // 24]) ** 2
+        self._photon_shares.append(rays.mean(poisson, power=2) / (variances + 1e-30))
         depths = np.abs(rays.mean(baseline.predicted[scan]))
         variances += (_MODEL_ERROR * (depths + depths.mean())) ** 2 + 1e-14
         variances += rays.mean(baseline.partial_volume[scan]) ** 2 / 4

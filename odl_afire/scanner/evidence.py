@@ -17,6 +17,8 @@ SIGNIFICANT = 5.0
 #: each of so many bands of columns.
 _DIRECTIONS, _BANDS = 12, 8
 _MOST_EFFECTS = 4
+#: What sharp edges leave in the residual is not random, and may correlate this much with an effect.
+_COINCIDENCE = 0.06
 
 Chosen = tuple[int, ...]
 
@@ -44,6 +46,8 @@ class Evidence:
         it in the first slab.
     freedom
         The number of independent values in the residual.
+    inflation
+        For each parameter, by what factor edges make its variance exceed that from noise.
     """
 
     def __init__(self, baseline: Baseline, effects: Sequence[Effect]) -> None:
@@ -65,6 +69,10 @@ class Evidence:
         self.undone = np.concatenate([[], *(e.values * e.can_be_undone for e in effects)])
         self.residual = left[:, 0] + self.slopes @ self.undone
         self.freedom = max(sum(slab.freedom for slab in self.slabs), 30) / OVERLAP
+
+        rough = np.concatenate([slab.roughness for slab in self.slabs]) @ self.slopes**2
+        rough /= np.sum(self.slopes**2, axis=0) + 1e-30
+        self.inflation = 1 + _COINCIDENCE**2 * self.freedom * rough
 
         self.owners = np.repeat(
             np.arange(len(effects)), np.array([len(each.values) for each in effects], int)
@@ -94,7 +102,7 @@ class Evidence:
         """
         at, errors = np.isin(self.owners, trial.chosen), np.zeros(len(self.owners))
         gram, pull, slopes = self._gram[at][:, at], self._pull[at], self.slopes[:, at]
-        variances = [np.diag(np.linalg.inv(gram)) * trial.left / self.freedom]
+        variances = [np.diag(np.linalg.inv(gram)) * self.inflation[at] * trial.left / self.freedom]
         for groups in self._groups:
             parts = [(slopes[groups == k], self.residual[groups == k]) for k in np.unique(groups)]
             fits = [np.linalg.solve(gram - part.T @ part, pull - part.T @ r) for part, r in parts]

@@ -14,7 +14,7 @@ from .evidence import Evidence, Trial
 #: A calibration leaves this share of the usual doubt about a scanner.
 _CALIBRATED = 0.15
 #: The residual's variance counts this many times, as a part of it is the model's and not noise.
-_CAUTION = 2.0
+_CAUTION = 1.5
 #: So many of the largest ways are kept, on a grid of this width.
 _WAYS, _PIXELS = 12, 48
 
@@ -41,10 +41,10 @@ class Uncertainty:
         effects, owners = evidence.effects, evidence.owners
         spreads = evidence.usual * (_CALIBRATED if evidence.baseline.measured.calibrated else 1)
         spreads = np.where(trial.values != 0, 10 * np.abs(trial.values), spreads)
-        slopes = evidence.slopes * spreads / np.sqrt(_CAUTION * trial.left / evidence.freedom)
+        noise = np.sqrt(_CAUTION * evidence.inflation.mean() * trial.left / evidence.freedom)
+        slopes = evidence.slopes * spreads / noise
         covariance = np.linalg.inv(slopes.T @ slopes + np.eye(len(spreads)))
-        scaled = evidence.residual / np.sqrt(_CAUTION * trial.left / evidence.freedom)
-        mean = spreads * (covariance @ (slopes.T @ scaled))
+        mean = spreads * (covariance @ (slopes.T @ evidence.residual / noise))
         is_mended = np.isin(
             owners, [k for k in trial.chosen if evidence.effect(trial, k) in mended]
         )

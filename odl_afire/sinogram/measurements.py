@@ -50,8 +50,8 @@ class Measurements:
     doubts
         What the corrections could not wholly mend. Each becomes a warning.
     inlay
-        Pixels, and the densities (D, pixels) that a correction of your own wants shown there in
-        place of the solver's.
+        Pixels that distrusted rays alone see, such as metal's, and the densities (D, pixels) to
+        show there in place of the solver's.
     names
         What the user calls the scans, if anything.
     calibrated

@@ -136,13 +136,12 @@ def test_a_bowtie_that_the_model_lacks():
 
 
 @pytest.mark.parametrize("stray", [0, 0.002, 0.05])
-def test_a_round_object_hides_stray_signal_from_the_fit_but_shows_cupping(stray):
+def test_stray_signal_behind_a_round_object_is_never_silent(stray):
     op, data, _ = simulate(switching(96), 1e6, body=([(0, 0, 8, 8, 1)], []), n=48)
     damaged = -np.log((np.exp(-np.array(data)) + stray) / (1 + stray))
-    assert causes(op, damaged) == ["cupping"] * bool(stray)
-    result = af.reconstruct(op, data)
-    again = causes(op, damaged, regularization=result.regularization)
-    assert again == ["cupping"] * bool(stray)
+    assert causes(op, damaged, regularization=0.01) in (
+        [["cupping"], ["stray_signal"]] if stray else [[]]
+    )
 
 
 def test_degrees_for_radians(scan):

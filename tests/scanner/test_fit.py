@@ -7,6 +7,7 @@ from scipy import ndimage
 import odl_afire as af
 from odl_afire import scanner
 from odl_afire.experiments.ellipsoids import line_integrals
+from odl_afire.operators.elements import arrays
 from odl_afire.projector.geometry.reading import beam_of
 from tests.reconstruction.corrections.test_object_faults import volume_scan
 from tests.simulated import BODY, BONE, SPECTRA, WATER, error, simulate, switching
@@ -124,10 +125,10 @@ def test_tilt_and_offset_count_as_the_geometries_do():
 def test_a_user_simulates_an_effect_and_undoes_it(scan, effect):
     op, _, truth, _ = scan
     data = effect.simulate(op, truth)
-    assert np.abs(np.array(data) - op(truth).asarray()).max() > 0.005
+    assert np.abs(np.array(data) - arrays(op(truth))).max() > 0.005
     measured, notes = af.correct(af.Measurements.of(op, data), [effect])
     assert list(notes) == [effect.cause]
-    np.testing.assert_allclose(measured.data, measured.op(truth).asarray(), atol=1e-6)
+    np.testing.assert_allclose(measured.data, arrays(measured.op(truth)), atol=1e-6)
 
 
 def test_the_error_bars_hold_filters_that_the_scan_cannot_show():

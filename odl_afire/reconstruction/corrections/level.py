@@ -14,7 +14,7 @@ from .each_scan import each_scan
 
 #: Levels, in -ln(I/I₀), that are closer to zero than this are left alone.
 _NEGLIGIBLE = 0.002
-#: The share of the views in which air must be seen.
+#: The share of the views in which a row must see air.
 _SEEN = 0.1
 #: Where the object often hides the air, this share of all views must agree on its level.
 _ON_LINE = 0.25
@@ -24,7 +24,7 @@ _ON_LINE = 0.25
 def level(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, str] | None:
     """Scale each view, and each row of a cone beam, so that air reads zero.
 
-    If the object hides the air in many views, the level follows the brightest ones, and the flicker
+    If the object hides the air in many views, the level is a line through the others, and the flicker
     comes from each view's own mean, which the object can change only slowly.
     """
     data, kept = measured.data[scan], measured.gaps[scan].views
@@ -43,7 +43,7 @@ def level(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, 
         if air.is_throughout:
             slow = _without_noise(readings - by_view, noise)
         else:
-            slow = _lower_envelope(readings - by_view, noise) * air.is_flat
+            slow = _steady_line(readings - by_view, noise) * air.is_flat
         by_view = by_view + slow - (0 if air.is_flat else max(slow.min(), 0))
     size = np.sqrt(np.mean(by_view[kept] ** 2))
     if size < max(_NEGLIGIBLE, 0.4 * noise) and not by_row.any():
@@ -89,23 +89,17 @@ def _without_noise(readings: np.ndarray, noise: float) -> np.ndarray:
     return np.interp(views, views[seen], levels)
 
 
-def _lower_envelope(readings: np.ndarray, noise: float) -> np.ndarray:
-    """The line in time that the brightest views lie on, if enough do, and else zeros.
+def _steady_line(readings: np.ndarray, noise: float) -> np.ndarray:
+    """The line in time that the readings lie on, if they are many and do, and else zeros.
 
-    A couch or a holder can look like air in one view, but only adds to the reading.
+    A couch or a holder can look like air in some views, but its reading comes and goes.
     """
     time, seen = np.linspace(-1, 1, len(readings)), ~np.isnan(readings)
-    low, slack = seen, _NEGLIGIBLE + 3 * noise
-    for _ in range(12):
-        line = np.polyval(np.polyfit(time[low], readings[low], 1), time)
-        if np.count_nonzero(below := low & (readings < line + slack)) < 8 or (below == low).all():
-            break
-        low = below
-    on_line = np.abs(readings - line) < slack
-    if on_line.mean() < _ON_LINE or np.ptp(time[on_line]) < 1:
-        return 0 * line
-    # A slab reads least when it is seen face on, and more from every other direction.
-    return line * (line.mean() < slack or np.mean(on_line[seen]) > 0.7)
+    if seen.mean() < _ON_LINE or np.ptp(time[seen]) < 1:
+        return np.zeros(len(readings))
+    line = np.polyval(np.polyfit(time[seen], readings[seen], 1), time)
+    waves = ndimage.gaussian_filter1d((readings - line)[seen], 3)
+    return line * (waves.std() < _NEGLIGIBLE + noise / 2)
 
 
 def _flicker(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.ndarray:

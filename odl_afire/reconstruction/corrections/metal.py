@@ -5,9 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from ...operators import MultispectralTransform
+from ...operators.grids import moved
+from ...operators.transform import flattest_first
 from ...physics import tissues
 from ...scanner.baseline import Baseline, CoarseCopy
 from ...sinogram.measurements import Measurements
+from ...sinogram.noise import Noise
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import blocks
 from ...sinogram.support import in_object
@@ -22,13 +26,15 @@ _LARGEST_SHARE, _MOST_RAYS = 0.2, 0.6
 _TRUST = 1e-3
 #: The suspects' rays do harm if the others' misfit falls by this factor without them.
 _HARM = 3.0
+#: The share of their rays that must be starved, or of their attenuation that must be negative.
+_STARVED, _NEGATIVE = 0.05, 0.2
 
 
 def metal(measured: Measurements) -> Outcome:
-    """Distrust the rays through dense parts, if the other rays then fit far better.
+    """Distrust the rays through dense parts that are starved or foreign to the basis.
 
-    Density only makes a part a suspect. Steel or iodine that the basis and the counts can
-    describe does the other rays no harm, and is left as it is.
+    Density only makes a part a suspect, and its rays lose weight only if the others then fit far
+    better. Steel or iodine that the basis and the counts can describe is left as it is.
     """
     if not can_fit(measured) or (suspects := _suspects(measured)) is None:
         return None
@@ -43,8 +49,14 @@ def metal(measured: Measurements) -> Outcome:
     )
     if share > _MOST_RAYS:
         return None
-    misfits = [_misfit(copy, trust) for trust in (None, copy.measured.trust)]
-    if misfits[0] < _HARM * misfits[1]:
+    trusting = Baseline(
+        replace(copy, measured=replace(copy.measured, trust=None)), [], solve_roughly
+    )
+    if not (_is_starved(measured, copy.measured) or _is_foreign(trusting, preview, found)):
+        return None
+    if _misfit(trusting, copy.measured) < _HARM * _misfit(
+        Baseline(copy, [], solve_roughly), copy.measured
+    ):
         return None
     size = f"{found.sum() * preview.space.cell_volume:.2g} cm{'²' if found.ndim == 2 else '³'}"
     doubt = (
@@ -52,20 +64,35 @@ def metal(measured: Measurements) -> Outcome:
         "or do not fit the basis, so densities in and beside it are unreliable"
     )
     note = f"No image fits the rays through {size} of metal; distrusted them, {share:.0%} of all."
-    return replace(without, doubts=(*measured.doubts, doubt)), note
+    return replace(
+        without, doubts=(*measured.doubts, doubt), inlay=_inlay(measured.op, preview, found)
+    ), note
 
 
-def _misfit(copy: CoarseCopy, trust: list[np.ndarray] | None) -> float:
+def _is_starved(measured: Measurements, coarse: Measurements) -> bool:
+    """Whether some of the suspects' rays have next to no counts."""
+    for q, (gaps, trust) in enumerate(zip(coarse.gaps, coarse.trust or ())):
+        noise, suspect = Noise.of(measured, q), trust < 0.5
+        dark = np.mean(noise.signals < noise.signal_at(4)) + np.mean(gaps.missing & suspect)
+        if dark > _STARVED * suspect.mean():
+            return True
+    return False
+
+
+def _is_foreign(trusting: Baseline, preview: Preview, found: np.ndarray) -> bool:
+    """Whether the basis can stand in for the suspects only with much of a negative material."""
+    where = moved(np.float32([found]), preview.space, trusting.space)[0]
+    amounts = np.tensordot(trusting.images, where, where.ndim)
+    attenuations = amounts * trusting.measured.op.mixing().matrix.min(axis=0)
+    return bool(attenuations.min() < -_NEGATIVE * attenuations.sum())
+
+
+def _misfit(baseline: Baseline, coarse: Measurements) -> float:
     """The rms misfit, without its fine detail, of the rays that pass the suspects by."""
-    baseline = Baseline(
-        replace(copy, measured=replace(copy.measured, trust=trust)), [], solve_roughly
-    )
     squares = []
-    for data, residual, shares in zip(
-        copy.measured.data, baseline.residuals, copy.measured.trust or ()
-    ):
-        clear = ndimage.minimum_filter1d(shares, 3, axis=1) > 0.5
-        smooth = ndimage.uniform_filter(residual * clear, 3)
+    for data, residual, trust in zip(coarse.data, baseline.residuals, coarse.trust or ()):
+        clear = ndimage.minimum_filter1d(trust, 3, axis=1) > 0.5
+        smooth = ndimage.gaussian_filter(residual * clear, 2)
         squares.append(np.mean(smooth[in_object(data, clear)] ** 2) if clear.any() else 0)
     return float(np.sqrt(np.mean(squares)))
 
@@ -106,3 +133,20 @@ def _distrusting(measured: Measurements, preview: Preview, found: np.ndarray) ->
             trust *= measured.trust[scan]
         measured = measured.with_scan(scan, trust=trust)
     return measured
+
+
+def _inlay(
+    op: MultispectralTransform, preview: Preview, found: np.ndarray
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """The user's pixels that only distrusted rays see, and densities to show there.
+
+    The solver would fill them in from around, and the metal would vanish. They show as the amount
+    of the heaviest material that attenuates as much.
+    """
+    energy = max(float(np.mean(each.mean_energy)) for each in op.spectra)
+    images = np.float32([found, _times_bone(preview)])
+    share, values = moved(images, preview.space, op.domain[0])
+    pixels, heaviest = np.nonzero(share > 0.5), flattest_first(op)[-1]
+    densities = np.zeros((len(op.materials), len(pixels[0])))
+    densities[heaviest] = values[pixels] * tissues.bone(energy) / op.materials[heaviest](energy)
+    return pixels, densities

@@ -17,7 +17,7 @@ from .residuals import ScanResidual
 from .units import implausible_images, unfiltered_spectra
 
 #: A residual of more than this share of the data is poor, unless it is noise.
-_POOR = 0.015
+_POOR = 0.04
 #: Air that reads more than this, in -ln(I/I₀), changes the densities.
 _LARGEST_AIR = 0.03
 

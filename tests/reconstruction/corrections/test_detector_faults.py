@@ -70,7 +70,7 @@ def test_a_tube_unlike_its_flat_field(scan, gain):
 def test_flicker_and_drift_also_where_the_object_fills_the_detector(columns, left):
     op, data, _ = simulate(switching(columns=columns), 1e6, n=16)
     fault = 0.04 * TIME + np.random.default_rng(0).normal(0, 0.006, (2, 160, 1))
-    assert (mended(op, data + fault)[0] - data).std() < left * fault.std()
+    assert (mended(op, data + fault, True)[0] - data).std() < left * fault.std()
 
 
 def test_an_offset_that_grows_where_each_view_was_scaled_to_its_air(scan):
@@ -195,9 +195,9 @@ def test_matter_that_reaches_past_the_detector_is_no_weak_source(around):
 
 
 def test_a_bowtie_and_uneven_spectra_that_the_model_has_are_no_rings():
-    uneven = 20 * np.linspace(-1, 1, 128) ** 2 + np.random.default_rng(0).uniform(0, 1, 128)
+    uneven = 20 * np.linspace(-1, 1, 128) ** 2 + np.random.default_rng(0).uniform(0, 2, 128)
     spectra = [each.filtered({"Al": uneven}) for each in SPECTRA]
-    op, data, _ = simulate(switching(), 1e6, spectra, body=([(1, 0, 8, 6, 1)], []), n=16)
+    op, data, _ = simulate(switching(), 1e6, spectra, body=([(0.5, 0, 11.5, 11, 1)], []), n=16)
     assert mended(op, data)[1] == {}
     blind = af.MultispectralTransform(op.rays, SPECTRA, op.materials)
     assert list(mended(blind, data)[1]) == ["rings"]

@@ -21,7 +21,7 @@ def with_insert(material, insert, body=BODY, basis=(WATER, BONE)):
     return correct(Measurements.of(op, data), ["metal"])
 
 
-@pytest.mark.parametrize(("name", "radius"), [("tungsten", 0.3), ("iron", 0.8)])
+@pytest.mark.parametrize(("name", "radius"), [("titanium", 0.8), ("iron", 0.25)])
 def test_the_rays_through_metal_that_spoils_the_fit_are_distrusted(name, radius):
     metal = af.Material.named(name)
     pin = (-1, -4, radius, radius, metal.density)
