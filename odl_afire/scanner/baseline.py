@@ -103,7 +103,7 @@ class Baseline:
         op = self._model(effects)
         self.measured = replace(measured, op=op)
         self.paths = [
-            np.array(arrays(scan)) for scan in op.projection(wrap(op.domain, self.images))
+            np.array(arrays(scan)) for scan in op.projection(wrap(op.domain, list(self.images)))
         ]
         self.slopes = [np.empty_like(each) for each in self.paths]
         self.predicted = [_data(op, q, self.paths[q], s) for q, s in enumerate(self.slopes)]

@@ -42,7 +42,7 @@ def find_mistake(
             best, least = mistake, misfit
             if evidence.excess(evidence.trial(())) < fit.CLEAR_EXCESS:
                 break
-    return best and Finding.doubt(best.cause, best.message)
+    return Finding.doubt(best.cause, best.message) if best else None
 
 
 def possible_mistakes(measured: Measurements, is_unexplained: bool) -> Iterator[Mistake]:

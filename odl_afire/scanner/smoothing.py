@@ -113,7 +113,8 @@ def slabs(beams: list[Beam], data: list[np.ndarray]) -> list[tuple[float, float]
 
 def _above_source(beam: ConeBeam) -> np.ndarray:
     """How far above the source each row's rays cross the axis."""
-    return np.linspace(*beam.row_heights[:, np.abs(beam.distances).argmin()], beam.shape[2])
+    first, last = beam.row_heights[:, np.abs(beam.distances).argmin()]
+    return np.linspace(first, last, beam.shape[2])
 
 
 def _row_weights(

@@ -80,7 +80,8 @@ class Uncertainty:
         for axis, places in enumerate(self._places(space)):
             shading = interpolated(shading, axis + 2, places[thinned[axis]])
         inside = in_object(np.abs(images).sum(axis=0))
-        errors = self.mixing @ images[:, inside] + shading[:, :, *np.nonzero(inside)[:2]]
+        x, y = np.nonzero(inside)[:2]
+        errors = self.mixing @ images[:, inside] + shading[:, :, x, y]
         return np.sqrt(np.sum(errors**2, axis=0).mean(axis=1))
 
     def _places(self, space: Any) -> list[np.ndarray]:

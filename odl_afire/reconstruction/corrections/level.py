@@ -24,8 +24,8 @@ _ON_LINE = 0.25
 def level(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, str] | None:
     """Scale each view, and each row of a cone beam, so that air reads zero.
 
-    If the object hides the air in many views, the level is a line through the others, and the flicker
-    comes from each view's own mean, which the object can change only slowly.
+    If the object hides the air in many views, the level is a line through the others, and the
+    flicker comes from each view's own mean, which the object can change only slowly.
     """
     data, kept = measured.data[scan], measured.gaps[scan].views
     # Simulated without noise, or clipped at zero.
