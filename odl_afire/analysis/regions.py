@@ -153,7 +153,7 @@ def measure(
             shares -= shares.mean(axis=0)
             covariance += np.einsum("grd,gre->rde", shares, shares) / (1 - 1 / len(groups))
     known, pixels = examination.uncertainty, np.array(arrays(result.images))
-    model_error = known and known.in_regions(pixels, op.domain[0], members)
+    model_error = known.in_regions(pixels, op.domain[0], members) if known else None
     return RegionMeans(mean, np.asarray(covariance), op.materials, model_error)
 
 

@@ -1,6 +1,7 @@
 """Dense parts whose rays no image can fit, and whose misfit would spread over the rest."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -11,10 +12,11 @@ from ...operators.transform import flattest_first
 from ...physics import tissues
 from ...scanner.baseline import Baseline, CoarseCopy
 from ...sinogram.measurements import Measurements
-from ...sinogram.noise import Noise
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import blocks
 from ...sinogram.support import in_object
+from ..settings import Settings
+from ..solving import solve
 from .each_scan import Outcome
 from .fitting import can_fit, solve_roughly
 
@@ -26,15 +28,13 @@ _LARGEST_SHARE, _MOST_RAYS = 0.2, 0.6
 _TRUST = 1e-3
 #: The suspects' rays do harm if the others' misfit falls by this factor without them.
 _HARM = 3.0
-#: The share of their rays that must be starved, or of their attenuation that must be negative.
-_STARVED, _NEGATIVE = 0.05, 0.2
 
 
 def metal(measured: Measurements) -> Outcome:
-    """Distrust the rays through dense parts that are starved or foreign to the basis.
+    """Distrust the rays through dense parts, if no image fits them without spoiling the others.
 
-    Density only makes a part a suspect, and its rays lose weight only if the others then fit far
-    better. Steel or iodine that the basis and the counts can describe is left as it is.
+    Density only makes a part a suspect. Steel or iodine that the basis and the counts can
+    describe does the other rays no harm, and is left as it is.
     """
     if not can_fit(measured) or (suspects := _suspects(measured)) is None:
         return None
@@ -49,15 +49,12 @@ def metal(measured: Measurements) -> Outcome:
     )
     if share > _MOST_RAYS:
         return None
-    trusting = Baseline(
-        replace(copy, measured=replace(copy.measured, trust=None)), [], solve_roughly
-    )
-    if not (_is_starved(measured, copy.measured) or _is_foreign(trusting, preview, found)):
-        return None
-    if _misfit(trusting, copy.measured) < _HARM * _misfit(
-        Baseline(copy, [], solve_roughly), copy.measured
-    ):
-        return None
+    trusting = replace(copy, measured=replace(copy.measured, trust=None))
+    harmful = _HARM * _misfit(Baseline(copy, [], solve_roughly), copy.measured)
+    # Dense parts converge slowly, so a poor fit gets more iterations before it counts.
+    for solver in solve_roughly, partial(solve, settings=Settings(niter=60)):
+        if _misfit(Baseline(trusting, [], solver), copy.measured) < harmful:
+            return None
     size = f"{found.sum() * preview.space.cell_volume:.2g} cm{'²' if found.ndim == 2 else '³'}"
     doubt = (
         f"the object holds about {size} of metal, or other dense material, whose rays are starved "
@@ -67,24 +64,6 @@ def metal(measured: Measurements) -> Outcome:
     return replace(
         without, doubts=(*measured.doubts, doubt), inlay=_inlay(measured.op, preview, found)
     ), note
-
-
-def _is_starved(measured: Measurements, coarse: Measurements) -> bool:
-    """Whether some of the suspects' rays have next to no counts."""
-    for q, (gaps, trust) in enumerate(zip(coarse.gaps, coarse.trust or ())):
-        noise, suspect = Noise.of(measured, q), trust < 0.5
-        dark = np.mean(noise.signals < noise.signal_at(4)) + np.mean(gaps.missing & suspect)
-        if dark > _STARVED * suspect.mean():
-            return True
-    return False
-
-
-def _is_foreign(trusting: Baseline, preview: Preview, found: np.ndarray) -> bool:
-    """Whether the basis can stand in for the suspects only with much of a negative material."""
-    where = moved(np.float32([found]), preview.space, trusting.space)[0]
-    amounts = np.tensordot(trusting.images, where, where.ndim)
-    attenuations = amounts * trusting.measured.op.mixing().matrix.min(axis=0)
-    return bool(attenuations.min() < -_NEGATIVE * attenuations.sum())
 
 
 def _misfit(baseline: Baseline, coarse: Measurements) -> float:
@@ -144,7 +123,7 @@ def _inlay(
     of the heaviest material that attenuates as much.
     """
     energy = max(float(np.mean(each.mean_energy)) for each in op.spectra)
-    images = np.float32([found, _times_bone(preview)])
+    images = np.array([found, _times_bone(preview)], np.float32)
     share, values = moved(images, preview.space, op.domain[0])
     pixels, heaviest = np.nonzero(share > 0.5), flattest_first(op)[-1]
     densities = np.zeros((len(op.materials), len(pixels[0])))

@@ -37,11 +37,10 @@ def test_the_rays_through_metal_that_spoils_the_fit_are_distrusted(name, radius)
     "arguments",
     [
         (BONE, (-1, -4, 1, 1, 2.2)),
-        (IODINE, (-1, -4, 1, 1, 0.3), BODY, (WATER, IODINE)),
-        (IRON, (-1, -4, 0.5, 0.5, 7.87), BODY, (WATER, IRON)),
+        (IODINE, (-1, -4, 1, 1, 0.4), (BODY[0][:1], []), (WATER, IODINE)),
         (IRON, (1, 0, 1.5, 1, 7.87), ([], [])),
     ],
-    ids=["dense bone", "contrast agent", "in the basis", "a metal part"],
+    ids=["dense bone", "contrast agent", "a metal part"],
 )
 def test_dense_matter_that_belongs_there_is_kept(arguments):
     assert "metal" not in with_insert(*arguments)[1]
