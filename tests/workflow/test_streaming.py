@@ -11,6 +11,7 @@ import odl_afire as af
 from odl_afire.calibration import Calibration
 from odl_afire.calibration.channel import Channel, energies_of
 from odl_afire.calibration.rig import Rig
+from odl_afire.calibration.scatter.glare import Glare
 from odl_afire.cli import main
 from odl_afire.io import describe, limits, load_result, load_scan, reconstruct_volume
 from odl_afire.io.scan_file.geometry import Grid
@@ -186,14 +187,20 @@ def test_faults_of_single_cells_are_mended_at_full_resolution(tmp_path, circle):
 
 
 def test_a_calibration_acts_on_the_detail_too(tmp_path, circle):
-    real = 0.9 * WEIGHTS + 0.1 * np.eye(4)[[1, 3]]
-    scan = write(tmp_path, fault=lambda light: light + 0.1 * (1 - light), weights=real)
+    def fault(light):
+        """Glare in its widest form, and a stray signal."""
+        blur = Glare(Rig.of(circle[0].operator.rays[0]), np.ones(48))
+        light = (light + blur(light) @ glare) / (1 + blur.in_air @ glare)
+        return light + 0.05 * (1 - light)
+
+    real, glare = 0.9 * WEIGHTS + 0.1 * np.eye(4)[[1, 3]], np.array([0, 0, 0.1])
+    scan = write(tmp_path, fault=fault, weights=real)
     channels = []
     for ray, guess, weights in zip(scan.operator.rays, scan.operator.spectra, real):
         spectrum, none = af.Spectrum(ENERGIES, np.tile(weights, (48, 1))), np.zeros(3)
         known = Rig.of(ray), energies_of(guess), spectrum, np.ones(48)
-        channels.append(Channel(*known, none, none, {}, none))
-    rest = ("water",), np.zeros((2, 2)), (0, 1, 0, 1), 0, 0, (), (), (StraySignal(0.1),)
+        channels.append(Channel(*known, none, glare, {}, none))
+    rest = ("water",), np.zeros((2, 2)), (0, 1, 0, 1), 0, 0, (), (), (StraySignal(0.05),)
     model = replace(scan.model, calibration=Calibration(tuple(channels), *rest))
     result = quickly(replace(scan, model=model))
     assert error(result) < 1.15 * error(circle[1])

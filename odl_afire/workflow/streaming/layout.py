@@ -19,8 +19,6 @@ MARGIN = 4
 _FEWEST_COLUMNS, _FEWEST_ROWS, _FEWEST_VIEWS = 16, 4, 90
 #: The binned scan keeps so many views in a turn for each of its columns.
 _VIEWS_PER_COLUMN = 1.4
-#: The step leaves to the binned solve what is smooth over so many of its cells.
-_BINS_PER_BLOCK = 4
 #: A thicker slab would save little, and lose more work when a run is killed.
 _THICKEST = 120
 #: The corrections see a run of about so many views, or of so many rays if that is more.
@@ -66,11 +64,6 @@ class Layout:
         self.skip = min(_views_to_spare(cone, self.cells[0]) for cone in self._cones)
         self.thinned = self.fine.coarsened(self.skip, (1, 1), (1, 1))
         self.binned = self.fine.coarsened(self.skip, self.cells, (binning, along))
-
-    @property
-    def block(self) -> tuple[int, int]:
-        """The columns and rows over which the step takes a residual for smooth."""
-        return _BINS_PER_BLOCK * self.cells[0], _BINS_PER_BLOCK * self.cells[1]
 
     @property
     def _cones(self) -> list[Any]:
@@ -212,16 +205,14 @@ class Layout:
     def _piece(
         self, views: list[range], shadows: list[np.ndarray], among: list[slice] | None = None
     ) -> Piece:
-        """Some views with the rows that they need, in whole blocks so that all slabs share them."""
+        """Some views with the rows that they need, which are at least two."""
         spans = np.array([[s[v, 0].min(), s[v, 1].max()] for s, v in zip(shadows, views)])
         if len({cone.rows for cone in self._cones}) == 1:  # Lag and pile-up mix the channels.
             spans[:] = spans.min(), spans.max()
-        block, rows = self.block[1], []
+        rows = []
         for cone, (low, high) in zip(self._cones, spans):
-            first = int(np.clip(low, 0, max(cone.rows - 2, 0))) // block * block
-            rows.append(
-                slice(first, min(max(int(high) // block * block, first) + block, cone.rows))
-            )
+            first = int(np.clip(low, 0, max(cone.rows - 2, 0)))
+            rows.append(slice(first, min(max(math.ceil(high) + 1, first + 2), cone.rows)))
         return Piece([slice(each.start, each.stop) for each in views], rows, among)
 
 

@@ -84,7 +84,7 @@ class Stream:
 
         def job() -> Any:
             model, data = layout.fine.model, layout.fine.measurements(0, piece.views, piece.rows)
-            given = data, needed_by(start, model, piece), layout.runs(piece), layout.block
+            given = data, needed_by(start, model, piece), layout.runs(piece)
             return partial(step, model, part.planes, piece, *given)
 
         return job

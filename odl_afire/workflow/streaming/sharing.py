@@ -73,7 +73,6 @@ def _tile(
     coarse, noise = start.images.around(low, high, 3), start.noise.around(low, high, 3).values
     mixing, weights = start.mixing.astype(np.float32), start.weights.astype(np.float32)
     attenuation = weights @ mixing
-    joined = np.tensordot(weights, detail, 1)
     shares, certainty = _shares_in_start(coarse, noise, start, sides)
     images, shares, certainty, noise = (
         _at(Volume(each, coarse.low, coarse.high), centres)
@@ -84,10 +83,15 @@ def _tile(
         beyond = (each < start.images.low[axis]) | (each > start.images.high[axis])
         np.moveaxis(images, axis + 1, 0)[beyond] = 0
 
+    # FBP is zero outside a channel's field of view. There the other channels stand in for it.
+    seen, signals = detail != 0, np.tensordot(mixing, shares, 1)
+    share_seen = np.tensordot(weights, signals * seen, 1)
+    joined = np.tensordot(weights, detail, 1) / np.maximum(share_seen, np.float32(0.1))
+
     # What those shares leave of each channel's detail corrects them, by least squares.
     scales = (start.variances**-0.5)[:, None]
     unmixing = (np.linalg.pinv(scales * start.mixing) * scales.T).astype(np.float32)
-    left = np.tensordot(unmixing, detail - np.tensordot(mixing, shares, 1) * joined, 1)
+    left = np.tensordot(unmixing, (detail - signals * joined) * seen, 1)
     power = ndimage.uniform_filter(joined**2, _WINDOW) + certainty + (_CLEAR_DETAIL * noise) ** 2
     shares += ndimage.uniform_filter(left * joined, _WINDOW, axes=(1, 2, 3)) / power
 

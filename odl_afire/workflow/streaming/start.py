@@ -22,6 +22,7 @@ from ...sinogram.sampling import bin_means
 from ..workers import _report, solved
 from .cells import Cells
 from .layout import Layout
+from .veil import Veil, needs_all_views, veils
 
 #: The variance that the ramp and the two linear interpolations of FBP leave of white noise.
 _FBP_NOISE = (1 / 18 - 1 / (6 * np.pi**2)) * 2 / 3
@@ -78,6 +79,8 @@ class Start:
         The factor on the strength with which the detail is smoothed.
     effects
         The scanner's faults that were mended, in the order in which they are undone.
+    veils
+        What is left to undo in each channel after those, if anything.
     slack
         By how many of the detector's rows those move a ray.
     """
@@ -89,6 +92,7 @@ class Start:
     variances: np.ndarray
     smoothing: float
     effects: Sequence[Effect]
+    veils: Sequence[Veil]
     slack: float
     cells: Sequence[Cells]
     report: Report
@@ -157,7 +161,8 @@ def solve_binned(
         composition,
         typical,
         float(smoothing),
-        effects,
+        [effect for effect in effects if not needs_all_views(effect)],
+        veils(model, op, data, effects, bins),
         bins[1] * _moved_rows(op, mended),
         cells,
         _report(result),

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...io.scan_file.model import Model
 from ...operators import MultispectralTransform
-from ...operators.grids import interpolated
 from ...projector import ray_transform
 from ...projector.analytic.cone_fbp import ConeFBP
 from ...projector.analytic.filters import ramp
@@ -72,7 +71,6 @@ def step(
     data: Any,
     start: Start,
     runs: int,
-    block: tuple[int, int],
 ) -> Detail:
     """Back-project a piece's residual into some planes. The `data` are overwritten."""
     described = model.build_operator(None, planes, piece.rows)
@@ -89,10 +87,10 @@ def step(
         for part, cells in zip(parts, start.cells):
             cells.mend(part, counts)
         measured = _run(op, model, run, Transmission(parts) if counts else parts, start)
-        measured, said = _corrected(measured, model, start)
+        measured, said = _corrected(measured, model, start, run, piece.rows)
         notes = said | notes
         for q, part in enumerate(parts):
-            _residual(measured, q, start, block, part)
+            _residual(measured, q, start, part)
         del measured
 
     grid = Grid.of(op.domain[0])
@@ -121,20 +119,20 @@ def _run(
 
 
 def _corrected(
-    measured: Measurements, model: Model, start: Start
+    measured: Measurements, model: Model, start: Start, views: list[slice], rows: list[slice]
 ) -> tuple[Measurements, dict[str, str]]:
     measured, notes = correct(measured, chosen(model, "outliers"))
     for effect in start.effects:
-        # A run is too short to show a drift, which `_without_smooth_errors` takes out anyway.
-        if effect.cause != "drift":
-            measured = effect.restore(measured)
+        measured = effect.restore(measured)
+    for q, veil in enumerate(start.veils):
+        angles = model.channels[q].geometry.sorted_views()[1][views[q]]
+        lifted = veil.lifted(measured.transmission(q), angles, rows[q].start)
+        measured = measured.remapped(q, lambda _, some, light=lifted: light[some])  # type: ignore[misc]
     measured, more = correct(measured, chosen(model, "low_counts"))
     return measured, notes | more
 
 
-def _residual(
-    measured: Measurements, q: int, start: Start, block: tuple[int, int], out: np.ndarray
-) -> None:
+def _residual(measured: Measurements, q: int, start: Start, out: np.ndarray) -> None:
     """Write one channel's data less the start's, as they would be if the beam did not harden."""
     images, data = start.images.values, measured.data[q]
     paths = np.empty((len(images), *data.shape), np.float32)
@@ -152,35 +150,8 @@ def _residual(
         known = ~measured.gaps[q].missing[views]
         if not known.all():
             trust[:, 1:-1] *= known[:, 1:-1] | (known[:, :-2] & known[:, 2:])
-        residual = _without_smooth_errors(data[views] - predicted, light, trust * known, block)
+        # The start tells each view's level even where no air is in sight. Bright rays tell it best.
+        residual, bright = data[views] - predicted, trust * known * light**2
+        level = np.sum(bright * residual, axis=(1, 2)) / (bright.sum(axis=(1, 2)) + 1e-30)
+        residual -= level[:, None, None]
         out[views] = trust * residual / np.maximum(np.tensordot(direction, slopes, 1), 0.1)
-
-
-def _without_smooth_errors(
-    residual: np.ndarray, light: np.ndarray, trust: np.ndarray, block: tuple[int, int]
-) -> np.ndarray:
-    """Take a gain for each view, and a smooth added signal, out of a residual.
-
-    They stand for the tube's level, scatter and whatever else the binned solve has dealt with. So
-    the step adds only detail, and the densities stay the solver's.
-    """
-    bright = trust * light**2
-    level = np.sum(bright * residual, axis=(1, 2)) / np.maximum(bright.sum(axis=(1, 2)), 1e-30)
-    residual = np.clip(residual - level[:, None, None], -10, 10)
-    # An added signal s lowers the data by ln(1 + s / light), most where there is least light.
-    weights = trust / light
-    sums = [_smooth_sums(each, block) for each in (weights * residual, weights, weights / light)]
-    added = np.expm1(-sums[0] / (sums[1] + 1e-20)) * sums[1] / (sums[2] + 1e-20)
-    seen = np.exp(-residual)
-    return -np.log(np.clip(seen - added / light, seen / 8, seen * 8))
-
-
-def _smooth_sums(values: np.ndarray, block: tuple[int, int]) -> np.ndarray:
-    """The sums over blocks of cells, interpolated to each cell."""
-    sums = values
-    for axis, size in enumerate(block, start=1):
-        sums = np.add.reduceat(sums, np.arange(0, values.shape[axis], size), axis)
-    for axis in (2, 1):
-        places = (np.arange(values.shape[axis]) + 0.5) / block[axis - 1] - 0.5
-        sums = interpolated(sums, axis, places)
-    return sums
