@@ -1,6 +1,6 @@
 """What a calibration knows of one channel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class Channel:
         with the guess and with the fit, and the scatter per primary.
     unread_rows
         By how many rows the beam goes on before the first and after the last, once cropped.
+    glare_scale
+        A factor on the widths of the detector's blurs.
     """
 
     rig: Rig
@@ -47,6 +49,7 @@ class Channel:
     values: dict[str, float]
     profiles: np.ndarray
     unread_rows: tuple[float, float] = (0, 0)
+    glare_scale: float = field(default=1.0, metadata={"added": True})
 
     def difference(self, spectrum: Spectrum) -> str | None:
         """Why a spectrum is neither the guess nor the fit, as the end of a sentence."""

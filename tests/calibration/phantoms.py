@@ -12,8 +12,8 @@ BOWTIE = {"Al": 2 + 14 * np.linspace(-1, 1, COLUMNS) ** 2}
 PHANTOM = [(WATER, 0.5, -0.3, 8), (BONE, 4, 1, 1.5), (BONE, -3, 3, 1.5), (TEFLON, -1, -4, 1.6)]
 
 
-def geometry(views=VIEWS, columns=COLUMNS, pitch=0.36, source=40, detector=72, **more):
-    angles = np.arange(views) * 2 * np.pi / views
+def geometry(views=VIEWS, columns=COLUMNS, pitch=0.36, source=40, detector=72, shift=0, **more):
+    angles = (np.arange(views) + shift) * 2 * np.pi / views
     return af.fan_geometry(angles, columns, pitch, source, detector, **more)
 
 
@@ -30,24 +30,28 @@ def flats():
     return [3e6 * tube.transmission(BOWTIE) for tube in tubes]
 
 
-def operator(spectra=None, pixels=32, **scan):
+def operator(spectra=None, pixels=32, switching=False, **scan):
     spectra = spectra or guesses()
     space = odl.uniform_discr([-11, -11], [11, 11], (pixels, pixels))
     rays = [af.ray_transform(space, geometry(**scan), model="joseph")] * len(spectra)
+    if switching:
+        rays[1] = af.ray_transform(space, geometry(shift=0.5, **scan), model="joseph")
     return af.MultispectralTransform(rays, spectra, [WATER, BONE])
 
 
-def transmission(rods, spectrum):
-    """I/I₀ of rods, (views, columns). A material of None is a hole."""
-    scan, energies = geometry(), spectrum.energies
+def transmission(rods, spectrum, shift=0, beside=()):
+    """I/I₀ of rods, and of others ``beside`` them, (views, columns). None is a hole's material."""
+    scan, energies = geometry(shift=shift), spectrum.energies
     angles, columns = scan.angles[:, None], scan.det_partition.coord_vectors[0][None]
     cells, along = scan.det_point_position(angles, columns), scan.det_to_src(angles, columns)
-    depth, around = 0, 0
-    for number, (material, x, y, radius) in enumerate(rods):
-        miss = (cells[..., 0] - x) * along[..., 1] - (cells[..., 1] - y) * along[..., 0]
-        mu = 0 if material is None else material(energies) * material.density
-        depth = depth + 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))[..., None] * (mu - around)
-        around = around if number else mu
+    depth = 0
+    for group in rods, beside:
+        around = 0
+        for number, (material, x, y, radius) in enumerate(group):
+            miss = (cells[..., 0] - x) * along[..., 1] - (cells[..., 1] - y) * along[..., 0]
+            mu = 0 if material is None else material(energies) * material.density
+            depth += 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))[..., None] * (mu - around)
+            around = around if number else mu
     return np.sum(spectrum.weights * np.exp(-depth), axis=-1)
 
 

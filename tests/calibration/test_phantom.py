@@ -15,6 +15,7 @@ from odl_afire.sinogram.measurements import Measurements
 from tests.calibration import phantoms
 from tests.calibration.phantoms import BONE, PMMA, TEFLON, WATER, flats, operator, scan, worst_error
 
+FOAM = af.Material.mixture({PMMA: 1}, 0.1, name="foam")
 pytestmark = pytest.mark.filterwarnings("error::odl_afire.ReconstructionWarning")
 
 
@@ -154,7 +155,9 @@ def test_water_alone_gives_the_bowtie_and_says_what_it_cannot():
 
 
 def test_glare_is_found_and_removed_in_a_plastic_phantom():
-    def glare(signal, flat):
+    def glare(signal, photons):
+        spectrum = phantoms.real_spectra()[0]
+        flat = photons / (spectrum.weights / spectrum.energies).sum(axis=1)  # their energy
         blur = partial(gaussian_filter1d, sigma=12, mode="constant")
         return (signal * flat + 0.03 * blur(signal * flat)) / (flat + 0.03 * blur(flat))
 
@@ -166,8 +169,93 @@ def test_glare_is_found_and_removed_in_a_plastic_phantom():
     clean, data = -np.log([signal, glare(signal, flats()[0])])
     measured, _ = fit(Measurements.of(operator(phantoms.guesses()[:1]), [data]))
     assert fit.channels[0].glare.sum() == pytest.approx(0.03, rel=0.15)
-    # This blur's width lies between the model's, and its tail decides the darkest rays.
-    assert np.linalg.norm(measured.data[0] - clean) < 0.5 * np.linalg.norm(data - clean)
+    assert np.linalg.norm(measured.data[0] - clean) < 0.3 * np.linalg.norm(data - clean)
+
+
+#: Another object than the phantom, and the densities of water and bone in its parts.
+OBJECT = [(WATER, -0.5, 0.5, 7), (BONE, 2, -1, 2.2)]
+EXPECTED = {(-3.5, 2): [1, 0], (2, -1): [0, BONE.density]}
+
+
+def worst_bias(calibration, op, data):
+    images = af.reconstruct(op, data, calibration=calibration).images.asarray()
+    x, y = op.domain[0].meshgrid
+    means = [images[:, np.hypot(x - a, y - b) < 1.2].mean(axis=1) for a, b in EXPECTED]
+    return np.abs(np.subtract(means, list(EXPECTED.values()))).max()
+
+
+def test_a_sound_scanner_has_no_effects_and_gives_another_objects_densities(calibration):
+    assert calibration.effects == ()
+    assert worst_bias(calibration, operator(pixels=48), scan(OBJECT)) < 0.02
+
+
+def test_a_stray_signal_is_found_and_not_taken_for_scatter():
+    def stray(signal, flat):
+        return 0.99 * signal + 0.01
+
+    op = operator(pixels=48)
+    fit = calibrate(op, scan(phantoms.PHANTOM[:3], stray), [WATER, BONE], photons=flats())
+    assert [(type(each), each.scans) for each in fit.effects] == [
+        (StraySignal, (q,)) for q in (0, 1)
+    ]
+    assert [each.share for each in fit.effects] == pytest.approx([0.01] * 2, rel=0.05)
+    assert not any(channel.scatter.any() for channel in fit.channels)
+    assert worst_bias(fit, op, scan(OBJECT, stray)) < 0.02
+
+
+def test_lag_between_switched_voltages_is_found_and_undone():
+    def recorded(rods):
+        """8% of each frame comes from the earlier ones, in the flat fields too."""
+        spectra, flat = phantoms.real_spectra(), np.array(flats())[:, None]
+        light = [phantoms.transmission(rods, each, q / 2) for q, each in enumerate(spectra)]
+        frames = (flat * [light, np.ones_like(light)]).transpose(2, 1, 0, 3).reshape(-1, 2, 112)
+        held = frames[-1]
+        for frame in frames:
+            held, frame[...] = (held + frame) / 2, 0.92 * frame + 0.08 * held
+        counts, air = frames.reshape(-1, 2, 2, 112).transpose(2, 1, 0, 3)
+        return -np.log(np.random.default_rng(0).poisson(counts) / air)
+
+    op = operator(pixels=48, switching=True)
+    fit = calibrate(op, recorded(phantoms.PHANTOM[:3]), [WATER, BONE], photons=flats())
+    # A leak from the harder scan is much like a filter, so the spectra take up a part of it.
+    (lag,) = fit.effects
+    assert isinstance(lag, Lag) and 0.03 < lag.share < 0.2 and lag.flats[1] > lag.flats[0]
+    assert worst_bias(fit, op, recorded(OBJECT)) < 0.015
+
+
+def test_photons_that_spill_into_a_lower_bin_become_part_of_its_spectrum():
+    tube = af.Spectrum.tube(120, {"Al": 3}, detector="counting")
+    low, high = (
+        af.Spectrum(
+            tube.energies, tube.weights * (side * (tube.energies - 60) > 0), energy_weighted=False
+        )
+        for side in (-1, 1)
+    )
+    real = af.Spectrum(tube.energies, 0.75 * low.weights + 0.25 * high.weights), high
+    random, lights = np.random.default_rng(0), (phantoms.transmission(OBJECT, s) for s in real)
+    data = [-np.log(random.poisson(3e6 * light) / 3e6) for light in lights]
+    fit = calibrate(operator([low, high]), data, [WATER, BONE])
+    assert fit.effects == () and "charge sharing" in str(fit) and "voltages" not in str(fit)
+    slab = {"water": 100, "bone": 20}
+    found = np.log(fit.spectra[0].transmission(slab)[56])
+    assert found == pytest.approx(np.log(real[0].transmission(slab)), rel=0.003)
+
+
+@pytest.mark.parametrize(
+    "beside",
+    [
+        [(PMMA, 0, -12.5, 4.1), (None, 0, -12.5, 3.6)],
+        [(FOAM, 0, 0, 9.8), (None, 0.5, -0.3, 8)],
+    ],
+    ids=["a pipe that reaches out of the field", "a sleeve of foam"],
+)
+def test_what_holds_the_phantom_need_not_be_listed(beside):
+    spectrum, flat = phantoms.real_spectra()[0], flats()[0]
+    signal = phantoms.transmission(phantoms.PHANTOM[:3], spectrum, beside=beside)
+    data = -np.log(np.random.default_rng(0).poisson(flat * signal) / flat)
+    fit = calibrate(operator(phantoms.guesses()[:1]), [data], [WATER, BONE], photons=[flat])
+    assert worst_error(fit.spectra) < 0.008 and "holder" in str(fit)
+    assert not fit.effects and not fit.channels[0].scatter.any()
 
 
 def test_wrong_contents_are_named_now_and_in_each_use():

@@ -1,16 +1,25 @@
 """Bounded least squares in all channels' unknowns, with no more freedom than the data call for."""
 
 from collections.abc import Sequence
+from functools import cache
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from ...scanner.effect import Effect
 from .exposure import Exposure
 from .groups import Groups, excess
-from .unknowns import AT, BOWTIE_STEPS, UNKNOWNS
+from .unknowns import AT, BOWTIE_STEPS, UNKNOWNS, Unknown
 
-#: An option is taken if it lowers χ² by this much. Scatter and a bowtie are usual, and need less.
-_EVIDENCE, _EVIDENCE_OF_USUAL = 100, {"scatter": 9, "bowtie": 30}
+#: An option is taken if it lowers χ² by this much. What is usual in scanners needs less.
+_EVIDENCE = 100
+_EVIDENCE_OF_USUAL = {"scatter": 9, "lag": 9, "spill": 15, "bowtie": 30, "filter": 30}
+#: A stray signal must explain this share of what the best fit leaves, if that is the less. In the
+#: first, rough passes all χ² are small, and scatter would otherwise take its place for good.
+_STRAY_SHARE = 0.3
+#: All of these brighten the phantom's shadow, and each can partly stand in for the others.
+_RIVALS = {"scatter", "glare", "stray_signal", "lag"}
 #: A part's density is taken as given unless it appears off by this share.
 _DENSITY_ERROR = 0.02
 #: The channels' factors on the scatter agree to about this share.
@@ -22,7 +31,7 @@ _BOWTIE_BEND = 1.5
 
 
 class Estimate:
-    """The unknowns of all channels, followed by a factor on the density of each of the contents.
+    """The unknowns of all channels, a factor on each content's density, and the effects' sizes.
 
     Attributes
     ----------
@@ -33,18 +42,27 @@ class Estimate:
     """
 
     def __init__(
-        self, exposures: Sequence[Exposure], bulk: int, gain_errors: Sequence[float]
+        self,
+        exposures: Sequence[Exposure],
+        bulk: int,
+        gain_errors: Sequence[float],
+        effects: Sequence[Effect],
     ) -> None:
         self._gain_errors, self._inflation = gain_errors, np.ones(len(exposures))
-        self.exposures, contents = exposures, len(exposures[0].attenuation)
-        unknowns = list(UNKNOWNS.values()) * len(exposures)
-        self._usual = np.array([each.usual for each in unknowns] + [1.0] * contents)
-        self._spreads = np.array([each.spread for each in unknowns] + [0.5] * contents)
-        self._options = np.array(
-            [each.option for each in unknowns] + [f"density {k}" for k in range(contents)]
-        )
-        self._low = np.concatenate([*(e.model.low for e in exposures), [0.2] * contents])
-        self._high = np.concatenate([*(e.model.high for e in exposures), [5.0] * contents])
+        self.exposures, self._contents = exposures, len(exposures[0].attenuation)
+        unknowns = [
+            each._replace(low=low, high=high)
+            for exposure in exposures
+            for each, low, high in zip(UNKNOWNS.values(), exposure.model.low, exposure.model.high)
+        ]
+        unknowns += [Unknown(1, 0.5, 0.2, 5, option=f"density {k}") for k in range(self._contents)]
+        unknowns += [
+            Unknown(0, (each.high - each.low) / 3, each.low, each.high, option=effect.cause)
+            for effect in effects
+            for each in effect.parameters.values()
+        ]
+        self._usual, self._spreads, self._low, self._high = np.array([u[:4] for u in unknowns]).T
+        self._options = np.array([each.option for each in unknowns])
         # The bulk's density is the standard that everything else is measured by.
         self._open = set(self._options.tolist()) - {"", f"density {bulk}"}
         self.x = self._usual.clip(self._low, self._high)
@@ -59,7 +77,12 @@ class Estimate:
     @property
     def densities(self) -> np.ndarray:
         """The factors on the contents' densities."""
-        return self._split(self.x)[1]
+        return self._split(self.x)[1][: self._contents]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The effects' parameters."""
+        return self._split(self.x)[1][self._contents :]
 
     @property
     def errors(self) -> np.ndarray:
@@ -69,7 +92,9 @@ class Estimate:
     def improve(self) -> None:
         """Fit with every option, drop those that are not needed, and fit again."""
         known = zip(self.exposures, self.values, self._inflation, self._gain_errors)
-        self._groups = [Groups(e, v, self.densities, *errors) for e, v, *errors in known]
+        self._groups = [
+            Groups(e, v, self.densities, self.sizes, *errors) for e, v, *errors in known
+        ]
         # At its bounds the detector has no effect, and so no slope.
         self.values[:, AT["thinness"]] = self.values[:, AT["thinness"]].clip(1)
         self.taken = set(self._open)
@@ -79,23 +104,33 @@ class Estimate:
 
         densities = {f"density {k}": abs(d - 1) for k, d in enumerate(self.densities)}
         self.taken -= {name for name, off in densities.items() if off < _DENSITY_ERROR}
-        while self.taken:
-            cost = self._step(system, self.taken)[1]
-            worth = {
-                name: (self._step(system, self.taken - {name})[1] - cost)
-                / _EVIDENCE_OF_USUAL.get(name, _EVIDENCE)
-                for name in sorted(self.taken)
-            }
-            if not (needless := [name for name in worth if worth[name] <= 1]):
-                break
-            # A free shape can stand in for nearly anything, so it goes first.
-            self.taken.remove(min(needless, key=lambda n: (n != "shape", worth[n])))
+        self.taken = self._needed(system, self.taken)
         self.x = np.where(self._free(self.taken), self.x, self._usual)
         system, free = self._descend(), self._free(self.taken)
         slopes = system[:, 1:][:, free]
         self._covariance[:] = 0
         self._covariance[np.ix_(free, free)] = np.linalg.inv(slopes.T @ slopes)
         self.surprise = float(np.sum((self._priors() @ (self.x - self._usual)) ** 2))
+
+    def _needed(self, system: np.ndarray, options: set[str]) -> set[str]:
+        """Drop the options that lack evidence, the weakest first, and choose among the rivals."""
+
+        evidence = dict.fromkeys(self._open, float(_EVIDENCE)) | _EVIDENCE_OF_USUAL
+        least = self._step(system, options)[1]
+        evidence["stray_signal"] = np.clip(_STRAY_SHARE * least, evidence["scatter"], _EVIDENCE)
+
+        @cache
+        def score(taken: frozenset[str]) -> float:
+            return self._step(system, set(taken))[1] + sum(evidence[name] for name in taken)
+
+        kept = frozenset(options)
+        while needless := [name for name in sorted(kept) if score(kept - {name}) <= score(kept)]:
+            # A free shape can stand in for nearly anything, so it goes first.
+            kept -= {min(needless, key=lambda name: (name != "shape", score(kept - {name})))}
+        rivals = sorted(_RIVALS & options)
+        subsets = (each for count in range(len(rivals) + 1) for each in combinations(rivals, count))
+        choices = [kept - _RIVALS | frozenset(each) for each in subsets]
+        return set(choices[np.argmin([score(each) for each in choices])])
 
     def _descend(self) -> np.ndarray:
         """Levenberg and Marquardt's method. Returns the last linear system."""
@@ -135,8 +170,9 @@ class Estimate:
         return step, float(np.sum((system[:, 0] + system[:, 1:] @ step) ** 2))
 
     def _residuals(self, x: np.ndarray) -> list[np.ndarray]:
-        values, densities = self._split(x)
-        return [each.residuals(row, densities) for each, row in zip(self._groups, values)]
+        values, shared = self._split(x)
+        densities, sizes = np.split(shared, [self._contents])
+        return [each.residuals(row, densities, sizes) for each, row in zip(self._groups, values)]
 
     def _system(self, x: np.ndarray, parts: list[np.ndarray], priors: np.ndarray) -> np.ndarray:
         """Rows of an error and its slopes, few enough to solve quickly."""

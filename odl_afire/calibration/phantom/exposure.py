@@ -10,6 +10,7 @@ from ...physics import Material, Spectrum
 from ...physics.material import attenuation_per_mm
 from ...projector import fbp
 from ...projector.backend import compiled_backend
+from ...sinogram.measurements import Measurements
 from ...sinogram.noise import robust_deviation
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import bin_means
@@ -21,6 +22,10 @@ from .unknowns import AT, GLARE, scatter_shares
 
 #: How well an edge is placed, in columns, and the least error of a ray.
 _EDGE_ERROR, _RAY_ERROR = 0.1, 1e-3
+#: The error of what a couch or a holder attenuates, as a share of that.
+_SURROUNDINGS_ERROR = 0.05
+#: For the slope in the logarithm of the glare's width.
+_WIDTH_STEP = 0.02
 #: A ray counts half if its squared error is this many times the usual one.
 _OUTLIER = 30
 
@@ -34,8 +39,13 @@ class Exposure:
         (contents, energies), in 1/cm.
     paths
         (contents, *rays): each ray's length in each of the contents.
-    stray
-        (3, *rays, 3): the parts of the scatter, those of the glare, and the glare in air.
+    surroundings
+        Each ray's path through a couch or a holder, as a length of the bulk.
+    scattered
+        (5, *rays, 3): the parts of the scatter, those of the glare, and the glare in air. The
+        last two are the slopes of the glare's in the logarithm of its width.
+    effects
+        (*rays, parameters): the I/I₀ that the effects add, per unit of their sizes.
     prediction, misfit, scatter_ratio
         As of the last `compare`. The misfit is the data less the prediction.
     weights
@@ -47,12 +57,18 @@ class Exposure:
     ) -> None:
         measured = preview.measured
         self.model, self.ray = model, measured.op.rays[channel]
-        self.scan, self.bin = CoarseScan(measured, channel), preview.binnings[channel].cells[0]
+        self._channel, self.bin = channel, preview.binnings[channel].cells[0]
         self.attenuation = per_cm(contents, model.energies)
         self.data = np.atleast_3d(measured.data[channel])
+        self.surroundings = np.zeros_like(self.data)
         self._measured = ~np.atleast_3d(measured.gaps[channel].missing)
         self._fbp = fbp(self.ray, "cosine")
         self._integrating = measured.op.spectra[channel].energy_weighted
+
+    def use_effects(self, restored: Measurements, effects: np.ndarray) -> None:
+        """Take the scans without the effects, and this one's `effects`."""
+        self.scan, self.effects = CoarseScan(restored, self._channel), effects
+        self._restored = np.atleast_3d(restored.data[self._channel])
 
     def binned(self, by_column: np.ndarray) -> np.ndarray:
         """Average something of the detector's own columns over the bins."""
@@ -65,7 +81,7 @@ class Exposure:
         emerging = weights * np.exp(-shape * np.quantile(self.scan.data, 0.8))
         return self.attenuation @ emerging / emerging.sum()
 
-    def trace(self, shares: np.ndarray, guessed: np.ndarray) -> None:
+    def trace(self, shares: np.ndarray, guessed: np.ndarray, bulk: int) -> None:
         """Find the paths through a layout, and the rays that avoid its ``guessed`` pixels."""
         backend: Any = compiled_backend(self.ray)
         images = np.concatenate([shares, [guessed]], dtype=np.float32)
@@ -76,6 +92,7 @@ class Exposure:
         self.paths, doubtful = (
             each.reshape(-1, *self.data.shape) for each in (paths[:-1], paths[-1])
         )
+        self.paths[bulk] += self.surroundings
         tolerated = np.quantile(doubtful[0][self.data > 0.5 * self.data.mean()], 0.25) + 1e-3
         self._usable = self._measured & (doubtful[0] <= tolerated)
 
@@ -90,21 +107,30 @@ class Exposure:
             self.binned(self.model.weights(values)),
         )
         spectrum = Spectrum(self.model.energies, weights, energy_weighted=self._integrating)
+        width = values[AT["glare width"]]
         if densities is None:
-            data = primary(self.scan, spectrum, flat, scatter_shares(values)[0], values[GLARE])
+            shares = scatter_shares(values)[0], values[GLARE]
+            data = primary(self.scan, spectrum, flat, *shares, math.exp(width))
         else:
             views = self.scan.views
             passed = self._passed(self.model.weights(values), densities, 0, views)[0]
             data = self.scan.columns @ -np.log(passed) @ self.scan.rows.T
         parts = self.scan.scatter(data, spectrum, flat, photons).at(*[slice(None)] * 3)
-        glare = Glare(self.scan.rig, flat)
-        strays = np.maximum(parts, 0), glare(np.exp(-self.data)), glare.in_air
-        self.stray = np.array(np.broadcast_arrays(*strays), np.float32)
+        blurs = (Glare(self.scan.rig, flat, math.exp(width + step)) for step in (0, _WIDTH_STEP))
+        light = np.exp(-self._restored)
+        here, wider = (np.array(np.broadcast_arrays(blur(light), blur.in_air)) for blur in blurs)
+        slopes = (wider - here) / _WIDTH_STEP
+        signals = np.maximum(parts, 0), *(here - width * slopes), *slopes
+        self.scattered = np.array(signals, np.float32)
 
-    def compare(self, values: np.ndarray, densities: np.ndarray, bulk: int) -> None:
+    def compare(
+        self, values: np.ndarray, densities: np.ndarray, sizes: np.ndarray, bulk: int
+    ) -> None:
         """Predict every ray."""
         passed, self._slope = self._passed(self.model.weights(values), densities, bulk)
-        self.prediction, signal = with_stray(values, passed, self.stray)
+        plain, signal = with_scatter(values, passed, self.scattered)
+        self.prediction = with_effects(plain, self.effects @ sizes.astype(np.float32))
+        self._per_primary = signal / passed * np.exp(plain - self.prediction)
         self.misfit, self.scatter_ratio = self.data - self.prediction, signal / passed - 1
 
     def misfit_of(self, spectrum: Spectrum) -> np.ndarray:
@@ -114,13 +140,21 @@ class Exposure:
         weights = np.broadcast_to(weights, (len(self.model.profiles), weights.shape[-1]))
         return self.data + np.log(self._passed(weights, np.ones(len(self.paths)), 0)[0])
 
+    @property
+    def extras(self) -> np.ndarray:
+        """By how much scatter, glare and the effects lower each ray's -ln(I/I₀)."""
+        return np.log(self._per_primary)
+
+    @property
+    def missing_lengths(self) -> np.ndarray:
+        """The misfit, as the length of the bulk that each ray lacks."""
+        # Rays that are mostly scatter or stray signal say little about the object.
+        gain = self._per_primary / (1 + ((self._per_primary - 1).clip(0, 1e3) / 4) ** 2)
+        return self.misfit * gain / self._slope * self._measured
+
     def correction(self) -> np.ndarray:
         """The image of the misfit, in units of the bulk's attenuation."""
-        ratio = self.scatter_ratio.clip(0, 1e3)
-        # Rays that are mostly scatter say little about the object.
-        gain = (1 + ratio) / (1 + (ratio / 4) ** 2)
-        lengths = self.misfit * gain / self._slope
-        return self._fbp((lengths * self._measured).reshape(self.ray.range.shape)).data
+        return self._fbp(self.missing_lengths.reshape(self.ray.range.shape)).data
 
     def weigh(self, values: np.ndarray) -> None:
         """Weigh the rays by their noise, and less where they graze an edge or fit badly."""
@@ -132,6 +166,7 @@ class Exposure:
         steps = abs(np.diff(np.pad(self.prediction, ((0, 0), (2, 2), (0, 0)), "edge"), axis=1))
         steepest = np.max([steps[:, k : k + self.data.shape[1]] for k in range(4)], axis=0)
         variance += _RAY_ERROR**2 + (_EDGE_ERROR * steepest) ** 2
+        variance += (_SURROUNDINGS_ERROR * self._slope * self.surroundings) ** 2
         scores = self.misfit**2 / variance
         usual = max(np.median(scores[solid]), 1)
         self.weights = self._usable / variance / (1 + scores / (_OUTLIER * usual))
@@ -159,10 +194,21 @@ def per_cm(contents: Sequence[Material], energies: Any) -> np.ndarray:
     return np.array([10 * attenuation_per_mm(each, energies) for each in contents])
 
 
-def with_stray(values: np.ndarray, passed: np.ndarray, stray: np.ndarray) -> tuple[Any, Any]:
+def glare_of(values: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """The parts of the glare, and of the glare in air, at the width that ``values`` give."""
+    return parts[1:3] + float(values[AT["glare width"]]) * parts[3:]
+
+
+def with_scatter(values: np.ndarray, passed: np.ndarray, parts: np.ndarray) -> tuple[Any, Any]:
     """The data that a primary signal gives with scatter and glare, and the total signal."""
     shares = np.array([scatter_shares(values)[0], values[GLARE]], passed.dtype)
     level = float(values[AT["level"]])
+    glare, in_air = glare_of(values, parts)
     # The glare was computed from the measured signal, which includes the level.
-    signal = passed + stray[0] @ shares[0] + stray[1] @ shares[1] * math.exp(level)
-    return level + np.log((1 + stray[2] @ shares[1]) / signal), signal
+    signal = passed + parts[0] @ shares[0] + glare @ shares[1] * math.exp(level)
+    return level + np.log((1 + in_air @ shares[1]) / signal), signal
+
+
+def with_effects(data: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """The data with some I/I₀ added. What is negative may take nearly all of a ray's signal."""
+    return data - np.log1p(np.maximum(added * np.exp(data), -0.99))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...operators import MultispectralTransform
-from ...physics import Material
+from ...physics import Material, Spectrum
 from ..channel import Channel, energies_of
 from ..rig import Rig
 from ..scanner import Calibration
@@ -13,6 +13,7 @@ from .exposure import Exposure
 from .fit import PhantomFit
 from .groups import SCATTER_ERROR
 from .layout import AIR
+from .spill import Spill, with_spills
 from .unknowns import AT, GLARE, scatter_shares
 
 #: The share of the data that a good fit leaves, at most.
@@ -34,11 +35,12 @@ def findings(
 ) -> Calibration:
     """Collect a fit's results."""
     guessed = fit.misfits_of(op.spectra)
+    effects = fit.effects.found(fit.estimate.sizes)
+    fitted = list(zip(fit.exposures, fit.estimate.values))
+    spectra = with_spills([each.model.spectrum(values) for each, values in fitted], effects)
     channels = tuple(
-        _channel(exposure, values, Rig.of(ray), energies_of(guess), before)
-        for exposure, values, ray, guess, before in zip(
-            fit.exposures, fit.estimate.values, op.rays, op.spectra, guessed
-        )
+        _channel(*own, spectrum, Rig.of(ray), energies_of(guess), before)
+        for own, spectrum, ray, guess, before in zip(fitted, spectra, op.rays, op.spectra, guessed)
     )
     labels = np.atleast_3d(fit.layout.labels)
     (left, bottom, *_), (right, top, *_) = fit.space.min_pt.tolist(), fit.space.max_pt.tolist()
@@ -51,18 +53,25 @@ def findings(
         fit.misfit,
         tuple(_notes(fit, contents)),
         tuple(_warnings(fit, contents)),
+        tuple(each for each in effects if not isinstance(each, Spill)),
     )
 
 
 def _channel(
-    exposure: Exposure, values: np.ndarray, rig: Rig, guess: tuple[float, float], before: np.ndarray
+    exposure: Exposure,
+    values: np.ndarray,
+    spectrum: Spectrum,
+    rig: Rig,
+    guess: tuple[float, float],
+    before: np.ndarray,
 ) -> Channel:
-    model, spectrum = exposure.model, exposure.model.spectrum(values)
+    model = exposure.model
     readable = {
         "mean energy, guessed (keV)": guess[1],
-        "mean energy at the axis": model.weights(values)[model.centre] @ model.energies,
+        "mean energy at the axis": np.mean(np.asarray(spectrum.mean_energy)[model.centre]),
         "added aluminium (mm)": values[AT["aluminium"]],
-        "added copper (mm)": values[AT["copper"]],
+        "added copper (mm)": values[AT["copper"]] + values[AT["own copper"]],
+        "added tin (mm)": values[AT["own tin"]],
         "added tungsten (µm)": 1e3 * values[AT["tungsten"]],
         "bowtie at the rim (mm Al)": model.bowtie(values)[
             abs(rig.distances) <= _reach(exposure)
@@ -85,6 +94,7 @@ def _channel(
         values[GLARE].copy(),
         {name: float(value) for name, value in readable.items()},
         np.array([exposure.scan.rig.distances, *profiles]),
+        glare_scale=float(np.exp(values[AT["glare width"]])),
     )
 
 
@@ -101,6 +111,13 @@ def _missing(fit: PhantomFit, contents: Sequence[Material], like_bulk: bool) -> 
     return " or ".join(contents[k].name for k in missing.tolist())
 
 
+def _source(fit: PhantomFit) -> str:
+    """What shapes the spectra, besides filters. The bins of one beam have no voltage each."""
+    if fit.has_energy_bins:
+        return "the detector's thresholds and response (charge sharing and K escape)"
+    return "the voltages"
+
+
 def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
     found, estimate, first = fit.layout.found, fit.estimate, fit.exposures[0]
     energies = np.quantile(first.model.energies, [0.4, 0.9])
@@ -113,6 +130,8 @@ def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
         )
     if missing := _missing(fit, contents, like_bulk=True):
         yield f"no uniform part of {missing} was found, which does no harm if it is a thin wall"
+    if fit.surroundings is not None:
+        yield "something beside the phantom, such as a couch or a holder, was allowed for"
     across = fit.layout.narrowest
     if across < _NARROW:
         yield f"a part is only about {across:.0f} pixels across, and so tells little"
@@ -129,8 +148,13 @@ def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
         share = np.max(estimate.errors / estimate.values.clip(1e-9), axis=0)[AT["scatter"]]
         if share > 0.1:
             yield f"the scatter is known only to {min(share, 1):.0%}. A wider phantom shows more"
+    if Spill.cause in estimate.taken:
+        yield (
+            "the detector records photons in lower bins than was described, by charge sharing or K "
+            "escape. The spectra now include that. Slabs calibrate a detector's response better"
+        )
     if "shape" in estimate.taken:
-        yield "filters alone do not explain the spectra, which were also tilted. Check the voltages"
+        yield f"the spectra needed a tilt as well as filters. Check {_source(fit)}"
     yield from (
         text for change, text in _other_densities(fit, contents) if change <= _USUAL_DENSITY
     )
@@ -153,7 +177,7 @@ def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
     if fit.misfit > np.hypot(_POOR_MISFIT, min(SCATTER_ERROR * fit.relative(shares), _POOR_MISFIT)):
         yield (
             f"the fit is poor: it leaves {fit.misfit:.1%} of the phantom's data unexplained. Check "
-            "the contents, the voltages, the geometry and the dark field, and that the phantom "
+            f"the contents, {_source(fit)}, the geometry and the dark field, and that the phantom "
             "did not move"
         )
     if missing := _missing(fit, contents, like_bulk=False):
@@ -172,10 +196,10 @@ def _warnings(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
     model = fit.exposures[0].model
     tilts = [AT["slope"], AT["bend"], AT["sag"]]
     if (abs(values[:, tilts]) >= model.high[tilts]).any():
-        yield "no tube at the given voltages has the spectra that the data show. Check the voltages"
+        yield f"no filter gives the spectra that the data show. Check {_source(fit)}"
     for name in "aluminium", "copper":
         if (values[:, AT[name]] >= model.high[AT[name]]).any():
             yield (
-                f"the spectra need more {name} than a tube could plausibly have. Check the "
-                "voltages, the filters of the guess, the lengths and the bulk's density"
+                f"the spectra need more {name} than a tube could plausibly have. Check "
+                f"{_source(fit)}, the filters of the guess, the lengths and the bulk's density"
             )

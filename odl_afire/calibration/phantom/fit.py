@@ -7,17 +7,21 @@ import numpy as np
 from ...physics import Material, Spectrum
 from ...projector.geometry.beam import Grid
 from ...projector.geometry.coverage import determined
-from ...sinogram.preview import Preview
+from ...sinogram.measurements import Measurements
+from ...sinogram.preview import Preview, water_paths
 from ...sinogram.sampling import bin_means
+from .effects import EffectSignals
 from .estimate import Estimate
 from .exposure import Exposure
-from .layout import AIR, Layout
+from .layout import AIR, PhantomLayout
 from .spectra import SpectrumModel
+from .spill import are_energy_bins
+from .surroundings import Surroundings
 
 _LEAST_MISFIT = 1e-4
 #: In each view of the scatter's simulation.
 _FEW_PHOTONS, _MANY_PHOTONS = 96, 1536
-#: The scatter has settled when a pass changes the primary by less than this share.
+#: The fit has settled when a pass changes the primary that it infers by less than this share.
 _ROUGH_PASSES, _MOST_PASSES, _SETTLED = 2, 8, 0.01
 #: The fit to one layout is repeated if it changes the prediction by more than this.
 _FAR, _MOST_FITS = 0.1, 3
@@ -28,6 +32,7 @@ class PhantomFit:
 
     def __init__(
         self,
+        measured: Measurements,
         preview: Preview,
         models: Sequence[SpectrumModel],
         contents: Sequence[Material],
@@ -36,12 +41,17 @@ class PhantomFit:
     ) -> None:
         self.bulk, self.space, self._passes = bulk, preview.space, 0
         self.exposures = [Exposure(preview, q, model, contents) for q, model in enumerate(models)]
-        self.estimate = Estimate(self.exposures, bulk, gain_errors)
+        self.has_energy_bins = are_energy_bins(preview.measured)
+        self.effects = EffectSignals(measured, preview)
+        self.estimate = Estimate(self.exposures, bulk, gain_errors, self.effects.candidates)
+        self._sizes: np.ndarray | None = None
         grid = Grid.of(preview.space)
         self._seen = np.array([determined(beam, grid) for beam in preview.measured.beams])
-        self._images = np.array(
-            [f / bulk_level(f[at]) for f, at in zip(preview.images, self._seen)]
-        )
+        scales = [bulk_level(image[seen]) for image, seen in zip(preview.images, self._seen)]
+        self._images = np.array([image / scale for image, scale in zip(preview.images, scales)])
+        self.surroundings = Surroundings.of(preview, self._completed().mean(axis=0))
+        scans = zip(preview.measured.data, preview.measured.op.spectra, scales)
+        self._lengths = [water_paths(data, spectrum) / scale for data, spectrum, scale in scans]
 
     def sketch(self) -> None:
         """Fit roughly."""
@@ -49,13 +59,12 @@ class PhantomFit:
             self.improve(photons)
 
     def finish(self) -> None:
-        """Fit until the scatter settles, and then with a precise simulation of it."""
+        """Fit until all but the primary beam settles, and then with a precise scatter."""
         for _ in range(_MOST_PASSES):
-            before = [each.scatter_ratio for each in self.exposures] if self._passes else None
+            before = [each.extras for each in self.exposures] if self._passes else None
             self.improve(2 * _FEW_PHOTONS)
             if before and self._passes > _ROUGH_PASSES:
-                now = (each.scatter_ratio for each in self.exposures)
-                changes = [np.mean(abs(np.log((1 + a) / (1 + b)))) for a, b in zip(before, now)]
+                changes = (np.mean(abs(e.extras - old)) for e, old in zip(self.exposures, before))
                 if max(changes) < _SETTLED:
                     break
         self.improve(_MANY_PHOTONS * ("scatter" in self.estimate.taken), from_data=True)
@@ -64,24 +73,40 @@ class PhantomFit:
     def improve(self, photons: int, from_data: bool = False) -> None:
         """Find the layout, fit to it, and renew the images. With ``photons``, renew the scatter."""
         estimate = self.estimate
+        self._renew_extras()
         levels = np.array([e.levels(v) for e, v in zip(self.exposures, estimate.values)]).T
         self.levels = levels = levels / levels[self.bulk]
-        self.layout = Layout.of(self._completed(), levels, self.bulk, self._passes < _ROUGH_PASSES)
+        free = self.surroundings.rim if self.surroundings else np.zeros(self.space.shape, bool)
+        is_rough = self._passes < _ROUGH_PASSES
+        self.layout = PhantomLayout.of(self._completed(), levels, self.bulk, is_rough, free)
         self._passes += 1
 
         guessed = (self.layout.labels != AIR) & ~self._seen.any(axis=0)
         for exposure, values in zip(self.exposures, estimate.values):
-            exposure.trace(self.layout.shares, guessed)
+            exposure.trace(self.layout.shares, guessed, self.bulk)
             exposure.model.read_bowtie(values)
             if photons:
                 exposure.simulate(values, photons, None if from_data else estimate.densities)
-            exposure.compare(values, estimate.densities, self.bulk)
+            exposure.compare(values, estimate.densities, estimate.sizes, self.bulk)
         for _ in range(_MOST_FITS):
             if self._refit() < _FAR:
                 break
         for q, exposure in enumerate(self.exposures):
-            modelled = np.tensordot(levels[:, q] * estimate.densities, self.layout.shares, 1)
-            self._images[q] = modelled + exposure.correction()
+            own = levels[:, q] * estimate.densities
+            self._images[q] = np.tensordot(own, self.layout.shares, 1) + exposure.correction()
+            self._lengths[q] = np.tensordot(own, exposure.paths, 1) + exposure.missing_lengths
+
+    def _renew_extras(self) -> None:
+        """Bring the effects' signals and the paths through the surroundings up to date."""
+        if self._sizes is None or (self._sizes != self.estimate.sizes).any():
+            self._sizes = self.estimate.sizes.copy()
+            restored, signals = self.effects.about(self._sizes)
+            for exposure, own in zip(self.exposures, signals):
+                exposure.use_effects(restored, own)
+        if self.surroundings is not None:
+            self._images *= self.surroundings.phantom
+            for exposure, paths in zip(self.exposures, self.surroundings.paths(self._lengths)):
+                exposure.surroundings = np.atleast_3d(paths)
 
     def _refit(self) -> float:
         """Weigh the rays and fit to them. Returns the largest change in a channel's prediction."""
@@ -91,7 +116,7 @@ class PhantomFit:
         changes = []
         for exposure, values in zip(self.exposures, self.estimate.values):
             before = exposure.prediction
-            exposure.compare(values, self.estimate.densities, self.bulk)
+            exposure.compare(values, self.estimate.densities, self.estimate.sizes, self.bulk)
             changes.append(float(np.std(exposure.prediction - before)))
         return max(changes)
 

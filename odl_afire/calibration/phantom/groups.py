@@ -4,7 +4,7 @@ import numpy as np
 
 from ...sinogram.noise import robust_deviation
 from ...sinogram.sampling import bin_means
-from .exposure import Exposure, with_stray
+from .exposure import Exposure, glare_of, with_effects, with_scatter
 from .spectra import SHAPES
 from .unknowns import AT, GLARE, scatter_shares
 
@@ -23,7 +23,7 @@ class Groups:
     Parameters
     ----------
     exposure
-        Compared and weighed for ``values`` and ``densities``.
+        Compared and weighed for ``values``, ``densities`` and ``sizes``.
     inflation
         By what factor the model's errors exceed the rays' variances.
     gain_error
@@ -35,6 +35,7 @@ class Groups:
         exposure: Exposure,
         values: np.ndarray,
         densities: np.ndarray,
+        sizes: np.ndarray,
         inflation: float,
         gain_error: float,
     ) -> None:
@@ -53,10 +54,11 @@ class Groups:
             ]
 
         self._paths = np.dstack([grouped(each) for each in exposure.paths])
-        self._stray = np.array([grouped(each) for each in exposure.stray])
+        self._scattered = np.array([grouped(each) for each in exposure.scattered])
+        self._effects = grouped(exposure.effects)
         misfit = grouped(exposure.misfit)[..., 0]
         # A group's mean ray does not have its mean value, so only the misfit is averaged.
-        self._targets = self._predict(values, densities)[0] + misfit
+        self._targets = self._predict(values, densities, sizes)[0] + misfit
 
         air = totals * (abs(self._paths).sum(axis=-1) < 1e-3 * self._paths.max()) * (totals > 1e-9)
         self._air = air / max(air.sum(), 1e-9)
@@ -70,13 +72,13 @@ class Groups:
             grouped(exposure.scatter_ratio / (1 + abs(exposure.scatter_ratio)))
         )
 
-    def residuals(self, values: np.ndarray, densities: np.ndarray) -> np.ndarray:
-        """The whitened errors, then their slopes in the unknowns and the densities.
+    def residuals(self, values: np.ndarray, densities: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The whitened errors, then their slopes in the unknowns, the densities and the sizes.
 
-        The shape is (columns + 1, groups, 1 + unknowns + contents). The last column is the mean
-        error in air, by which every other scan is levelled.
+        The shape is (columns + 1, groups, 1 + all of those). The last column is the mean error in
+        air, by which every other scan is levelled.
         """
-        prediction, slopes = self._predict(values, densities)
+        prediction, slopes = self._predict(values, densities, sizes)
         errors = np.dstack([prediction - self._targets, slopes])
         rows = self._whitened(errors).reshape(-1, errors.shape[-1])
         rows -= self._doubtful @ (self._doubtful.T @ rows)
@@ -100,7 +102,9 @@ class Groups:
         roots = np.sqrt(1 + squares.clip(0))
         return errors @ (directions / np.sqrt(roots * (1 + roots)))
 
-    def _predict(self, values: np.ndarray, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _predict(
+        self, values: np.ndarray, densities: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The data, and their slopes in the order of the unknowns."""
         exposure, model = self._exposure, self._exposure.model
         weights, shapes = exposure.binned(model.weights(values)), model.shapes(values)
@@ -108,20 +112,25 @@ class Groups:
         depths = (self._paths * densities) @ exposure.attenuation
         sums = np.exp(-depths.clip(-20, 50)) @ (weights[..., None] * factors)
         passed, means = sums[..., 0], sums[..., 1:] / sums[..., :1]
-        prediction, signal = with_stray(values, passed, self._stray)
+        prediction, signal = with_scatter(values, passed, self._scattered)
 
         hardening = means[..., : len(shapes)] - (weights @ shapes.T)[:, None]
-        share, (scatter, glare, in_air) = (passed / signal)[..., None], self._stray
-        glare = glare * np.exp(values[AT["level"]]) / signal[..., None]
+        share, (scatter, *_, wider, wider_in_air) = (passed / signal)[..., None], self._scattered
+        glare, in_air = glare_of(values, self._scattered)
+        per_signal = np.exp(values[AT["level"]]) / signal[..., None]
+        glare, air = glare * per_signal, (1 + in_air @ values[GLARE])[..., None]
         slopes = [
             share * hardening[..., SHAPES] * exposure.binned(model.profiles)[:, None],
             share * hardening[..., -2:],
             1 - glare @ values[GLARE, None],
             -scatter @ scatter_shares(values)[1] / signal[..., None],
-            in_air / (1 + in_air @ values[GLARE])[..., None] - glare,
+            (wider_in_air / air - wider * per_signal) @ values[GLARE, None],
+            in_air / air - glare,
             share * means[..., len(shapes) :] * self._paths,
         ]
-        return prediction, np.dstack(slopes)
+        data = with_effects(prediction, self._effects @ sizes)
+        kept, per_light = np.exp(data - prediction)[..., None], np.exp(data)[..., None]
+        return data, np.dstack([kept * np.dstack(slopes), -per_light * self._effects])
 
 
 def excess(errors: np.ndarray) -> float:

@@ -16,7 +16,7 @@ _NEAR = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class PhantomLayout:
     """A phantom's parts on a grid.
 
     Inside a uniform part, a pixel is all of one material, and that is what the fit rests on. At
@@ -40,11 +40,14 @@ class Layout:
     strays: np.ndarray
 
     @classmethod
-    def of(cls, images: np.ndarray, levels: np.ndarray, bulk: int, is_rough: bool) -> "Layout":
+    def of(
+        cls, images: np.ndarray, levels: np.ndarray, bulk: int, is_rough: bool, free: np.ndarray
+    ) -> "PhantomLayout":
         """Segment images (channels, *grid) in which the contents have levels (contents, channels).
 
         Both are relative to the level of the content ``bulk``, which most of the phantom is. While
-        the images are rough, only what stands out boldly is taken for a part.
+        the images are rough, only what stands out boldly is taken for a part. The pixels
+        that are ``free`` hold what the images show, however uniform they are.
         """
         from scipy import ndimage
 
@@ -83,6 +86,7 @@ class Layout:
         # A wide free rim would soak up what the fit should explain.
         clear = ndimage.distance_transform_edt(_is_level(first) & ~bold) > 1.5
         known |= clear & np.isin(first, (bulk, air))
+        known &= ~free
         thinned = np.where(first == air, bulk, air)
         second = np.where(alone, np.where(guesses == first, thinned, guesses), second)
         shares = _mixed(image, local, first, second, known)

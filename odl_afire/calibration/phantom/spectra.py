@@ -11,9 +11,9 @@ from .unknowns import AT, BOWTIE_STEPS, FILTERS, STEPS, UNKNOWNS
 #: A flat field that varies by less than this shows no bowtie.
 _EVEN = 0.02
 _THICKNESSES = np.append(0, np.geomspace(0.01, 300, 150))
-_ALUMINIUM, _COPPER, _TUNGSTEN, _CARBON, _SAG, _SLOPE, _BEND = range(7)
+_ALUMINIUM, _COPPER, _TUNGSTEN, _TIN, _CARBON, _SAG, _SLOPE, _BEND = range(8)
 #: What each of the linear unknowns does to the spectrum.
-SHAPES = [_ALUMINIUM, _COPPER, _TUNGSTEN, *[_ALUMINIUM] * 3, _CARBON]
+SHAPES = [_ALUMINIUM, _COPPER, _TUNGSTEN, _COPPER, _TIN, *[_ALUMINIUM] * 3, _CARBON]
 SHAPES += [_ALUMINIUM] * STEPS + [_SAG] + [_SLOPE, _BEND] * 2
 
 
@@ -52,7 +52,7 @@ class SpectrumModel:
         share = self.energies / self.energies[-1] - 0.6
         sag = 1 / (1.04 - self.energies / self.energies[-1])  # from Kramers' law
         filters = [
-            attenuation_per_mm(name, self.energies) for name in ("Al", "Cu", "W", "graphite")
+            attenuation_per_mm(name, self.energies) for name in ("Al", "Cu", "W", "Sn", "graphite")
         ]
         self._shapes = np.array([*filters, sag, share, share**2])
         self._scintillators = np.array([Material.named(n)(self.energies) for n in ("CsI", "GOS")])

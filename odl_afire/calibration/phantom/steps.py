@@ -1,4 +1,4 @@
-"""`calibrate`: a scanner's spectra and scatter, from one scan of a phantom."""
+"""`calibrate`: a scanner's spectra, scatter and effects, from one scan of a phantom."""
 
 import logging
 import warnings
@@ -16,6 +16,7 @@ from ...sinogram.measurements import Measurements
 from ...sinogram.noise import robust_deviation
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import central_rows, spread
+from ...sinogram.support import in_object
 from ...solvers.newton import ReconstructionWarning
 from ..rig import Rig
 from ..scanner import Calibration
@@ -41,7 +42,7 @@ def calibrate(
     *,
     photons: Any = None,
 ) -> Calibration:
-    """Find a scanner's spectra and scatter from one scan of a phantom.
+    """Find a scanner's spectra, scatter, stray signal and lag from one scan of a phantom.
 
     Parameters
     ----------
@@ -52,7 +53,8 @@ def calibrate(
         The phantom's data, as for `reconstruct`. The whole width of the phantom must be in view.
     contents
         What the phantom is made of, in any order: materials with their densities, or names. They
-        need not be basis materials. Where each lies is found from the scan.
+        need not be basis materials. Where each lies is found from the scan. A couch or a holder
+        need not be listed.
     photons
         For each scan, the photons per ray in air, as for `reconstruct`. Their profile along the
         columns shows the bowtie, which is otherwise fitted from the phantom alone.
@@ -79,8 +81,10 @@ def calibrate(
         gains = [_gain_error(*each) for each in zip(raw.data, measured.data)]
         ndim = op.domain[0].ndim
         _log.info("calibrating, step 2 of 3: finding the phantom's parts")
-        bulk = _bulk(_preview(measured, _TRIAL_PIXELS[ndim]), models, materials, gains)
-        fit = PhantomFit(_preview(measured, _PIXELS[ndim]), models, materials, bulk, gains)
+        bulk = _bulk(measured, _TRIAL_PIXELS[ndim], models, materials, gains)
+        fit = PhantomFit(
+            measured, _preview(measured, _PIXELS[ndim]), models, materials, bulk, gains
+        )
         _log.info("calibrating, step 3 of 3: fitting the spectra and the scatter")
         fit.finish()
         calibration = findings(fit, op, materials)
@@ -140,8 +144,9 @@ def _preview(measured: Measurements, pixels: int) -> Preview:
                 f"scan {q} shows no phantom: its data average {profile.max():.3g}. Expected "
                 "-ln(I/I₀), which is 0 in air and about 5 behind 25 cm of water"
             )
-    rims = [abs(Rig.of(ray).distances).argmax() for ray in preview.measured.op.rays]
-    if all(profile[rim] > 0.3 * profile.max() for profile, rim in zip(profiles, rims)):
+    # A couch may reach past the detector too, but it is dim or does so in few views.
+    scans = zip(preview.measured.data, preview.measured.beams)
+    if all(in_object(central_rows(data))[:, beam.outer_ends].mean() > 0.5 for data, beam in scans):
         raise ValueError(
             "the phantom is wider than the detector, or the data are not 0 in air: use a phantom "
             "that leaves air in view beside it, and check the flat field"
@@ -150,12 +155,14 @@ def _preview(measured: Measurements, pixels: int) -> Preview:
 
 
 def _bulk(
-    preview: Preview,
+    measured: Measurements,
+    pixels: int,
     models: list[SpectrumModel],
     materials: list[Material],
     gain_errors: list[float],
 ) -> int:
     """Which of the contents most of the phantom is. Where several could be, each is tried."""
+    preview = _preview(measured, pixels)
     water, level = Material.named("water"), np.mean([bulk_level(each) for each in preview.images])
     energies = [np.mean(each.mean_energy) for each in preview.measured.op.spectra]
     expected = np.mean(per_cm(materials, energies) / water(energies), axis=1)
@@ -166,7 +173,7 @@ def _bulk(
 
     doubts = {}
     for bulk in candidates if len(candidates) > 1 else ():
-        fit = PhantomFit(preview, models, materials, bulk, gain_errors)
+        fit = PhantomFit(measured, preview, models, materials, bulk, gain_errors)
         fit.sketch()
         if fit.is_consistent:
             return bulk

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..scatter.glare import WIDTHS
-
 #: The bowtie's free profile rises in this many smooth steps from the axis outwards.
 STEPS = 10
 
@@ -32,6 +30,9 @@ UNKNOWNS = {
     "copper": Unknown(0, 0.3, 0, 2, between=0.03),
     # A steep or worn anode filters its own beam, and more so towards one end of the detector.
     "tungsten": Unknown(0, 0.02, 0, 0.1, between=0.003),
+    # A filter that only one channel has, as the high voltage often does.
+    "own copper": Unknown(0, 1, 0, 6, option="filter"),
+    "own tin": Unknown(0, 0.5, 0, 2, option="filter"),
     "heel": Unknown(0, 0.5, -4, 4, between=0.1, option="heel"),
     # The bowtie that the flat field shows, as a factor on the aluminium that would explain it.
     "bowtie": Unknown(0, 1, 0, 1.6, between=0.02),
@@ -49,10 +50,15 @@ UNKNOWNS = {
     "thinness": Unknown(0, 4, 0.02, 25, between=0.03),
     "gadolinium": Unknown(0.5, 0.5, 0, 1, between=0.01),
     "level": Unknown(0, 0.02, -0.7, 0.7),
-    "scatter": Unknown(0, 10, 0, 100, option="scatter"),
+    "scatter": Unknown(0, 5, 0, 100, option="scatter"),
     "peak": Unknown(1, 0.4, 0, 10, between=0.05),
     "wide": Unknown(0.5, 0.4, 0, 1, between=0.1),
-    **{f"glare {k}": Unknown(0, 0.04, 0, 0.2, 0.006, "glare") for k in range(len(WIDTHS))},
+    # The logarithm of a factor on the widths of the glare.
+    "glare width": Unknown(0, 0.3, -0.7, 0.7, 0.02, "glare"),
+    "glare 0": Unknown(0, 0.04, 0, 0.2, 0.006, "glare"),
+    "glare 1": Unknown(0, 0.04, 0, 0.2, 0.006, "glare"),
+    # Little spreads across the whole detector. More than this is a stray signal.
+    "glare 2": Unknown(0, 0.01, 0, 0.03, 0.006, "glare"),
 }
 #: Where each is in a channel's vector.
 AT = {name: k for k, name in enumerate(UNKNOWNS)}

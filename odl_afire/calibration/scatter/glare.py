@@ -11,13 +11,17 @@ _BINS = 96
 
 
 class Glare:
-    """Gaussian blurs of the measured signal, as shares of the open beam's."""
+    """Gaussian blurs of the measured signal, as shares of the open beam's.
 
-    def __init__(self, rig: Rig, flat: np.ndarray) -> None:
+    ``scale`` is a factor on the two larger `WIDTHS`. A narrower blur than the smallest could not be
+    told from the object's own edges.
+    """
+
+    def __init__(self, rig: Rig, flat: np.ndarray, scale: float) -> None:
         rows = rig.rows if len(rig.rows) else np.zeros(1)
         self._columns, self._rows = (averaging(len(each), _BINS) for each in (flat, rows))
         self._blurs = []
-        for width in WIDTHS:
+        for width in np.multiply(WIDTHS, (1, scale, scale)):
             across, up = (
                 np.exp(-0.5 * ((at[:, None] - bins @ at) / (width * rig.radius)) ** 2)
                 for at, bins in ((rig.distances, self._columns), (rows, self._rows))

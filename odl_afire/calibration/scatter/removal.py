@@ -23,10 +23,15 @@ _DOUBTFUL_RATIO = 3.0
 
 
 def primary(
-    scan: CoarseScan, spectrum: Spectrum, flat: np.ndarray, shares: np.ndarray, glare: np.ndarray
+    scan: CoarseScan,
+    spectrum: Spectrum,
+    flat: np.ndarray,
+    shares: np.ndarray,
+    glare: np.ndarray,
+    scale: float,
 ) -> np.ndarray:
     """A coarse scan's -ln(I/I₀) without the scatter that the object in it would cause."""
-    data = -np.log(_coarse_deglared(scan, flat, glare))
+    data = -np.log(_coarse_deglared(scan, flat, glare, scale))
     measured = np.exp(-data)
     for _ in range(_MOST_PASSES * bool(shares.any())):
         field = scan.scatter(data, spectrum, flat, _FEW_PHOTONS)
@@ -50,8 +55,8 @@ def without_scatter(
     The ratio is that of the darkest tenth of the rays.
     """
     spectrum, flat, shares, glare = known.spectrum, known.flat, known.scatter, known.glare
-    scan = CoarseScan(measured, channel, known.unread_rows)
-    data = primary(scan, spectrum, flat, shares, glare)
+    scan, scale = CoarseScan(measured, channel, known.unread_rows), known.glare_scale
+    data = primary(scan, spectrum, flat, shares, glare, scale)
     dark = data >= np.quantile(data, 0.9)
     ratio = float(np.expm1(data - scan.data)[dark].mean())
     field, lifted, air = None, 1.0, scan.is_air
@@ -64,9 +69,9 @@ def without_scatter(
     if air.any():
         # Stray signal changes the air's level, and whatever levelled the scan took that for gain.
         seen = np.exp(-scan.data[air]).mean()
-        expected = lifted * seen / _coarse_deglared(scan, flat, glare)[air].mean()
+        expected = lifted * seen / _coarse_deglared(scan, flat, glare, scale)[air].mean()
         gain = np.clip(expected / seen, min(expected, 1), max(expected, 1))
-    blur = Glare(scan.rig, flat) if glare.any() else None
+    blur = Glare(scan.rig, flat, scale) if glare.any() else None
     trust = np.ones(measured.data[channel].shape, np.float32)
 
     def change(transmission: np.ndarray, views: slice) -> np.ndarray:
@@ -87,13 +92,15 @@ def without_scatter(
     return cleaned.with_scan(channel, trust=trust), ratio
 
 
-def _coarse_deglared(scan: CoarseScan, flat: np.ndarray, glare: np.ndarray) -> np.ndarray:
+def _coarse_deglared(
+    scan: CoarseScan, flat: np.ndarray, glare: np.ndarray, scale: float
+) -> np.ndarray:
     signal, rig = np.exp(-scan.data.astype(float)), scan.rig
     if not glare.any():
         return signal
     rows = scan.rows @ rig.rows if len(rig.rows) else rig.rows
     coarse = replace(rig, distances=scan.columns @ rig.distances, rows=rows)
-    return _floored(_deglared(signal, Glare(coarse, scan.columns @ flat), glare), signal)
+    return _floored(_deglared(signal, Glare(coarse, scan.columns @ flat, scale), glare), signal)
 
 
 def _deglared(signal: np.ndarray, blur: Glare, shares: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Lag: a scintillator's afterglow, or charge that is read out late."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,11 +22,15 @@ class Lag(Effect):
         kV switching. Each spectrum then leaks into the other. Otherwise each scan lags by itself.
     backwards
         Whether the last view was taken first.
+    flats
+        Each scan's signal in the open beam, on any one scale: a bright scan leaks more into a dim
+        one. The default is in proportion to the scans' ``photons``, or else equal.
     """
 
     share: float = parameter("of each frame", 0.002, 0, 0.25)
     switching: bool = field(default=True, kw_only=True)
     backwards: bool = field(default=False, kw_only=True)
+    flats: tuple[float, ...] | None = field(default=None, kw_only=True)
 
     cause = "lag"
     remedy = "use longer frames, or calibrate"
@@ -34,6 +38,11 @@ class Lag(Effect):
     @classmethod
     def candidates(cls, measured: Measurements) -> Sequence[Effect]:
         return [cls(switching=takes_turns(measured), backwards=each) for each in (False, True)]
+
+    def with_flats_of(self, measured: Measurements) -> "Lag":
+        """The same, whatever ``photons`` another scan comes with."""
+        flats = tuple(_mean_flat(measured, q) for q in range(len(measured.data)))
+        return replace(self, flats=self.flats or flats)
 
     def distort(self, measured: Measurements) -> Measurements:
         return self._filtered(measured, inverse=False)
@@ -53,7 +62,7 @@ class Lag(Effect):
             raise ValueError("scans that take turns must share a detector; use switching=False")
         for group in [scans] if self.switching else [(q,) for q in scans]:
             lights = {q: measured.transmission(q) for q in group}
-            flats = {q: _mean_flat(measured, q) for q in group}
+            flats = {q: self.flats[q] if self.flats else _mean_flat(measured, q) for q in group}
             frames = [(q, view) for q in group for view in np.flatnonzero(measured.gaps[q].views)]
             if len(group) > 1:
                 progress = _progress(measured)
