@@ -1,9 +1,10 @@
 """What a scan revealed, in the form in which the user gets it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .effect import Effect
+if TYPE_CHECKING:  # Describing a scan needs no operators, which are slow to import.
+    from .effect import Effect
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Finding:
     value: float | None = None
     standard_error: float | None = None
     warning: str | None = None
-    effect: Effect | None = None
+    effect: "Effect | None" = None
 
     @classmethod
     def doubt(cls, cause: str, message: str, **more: Any) -> "Finding":

@@ -14,6 +14,9 @@ from ..io.scan_file.geometry import Geometry
 from ..io.scan_file.model import Model
 from ..io.scan_file.scan import Scan
 from ..io.scan_file.vectors import VectorGeometry
+from ..projector.geometry.beam import UnsupportedGeometryError
+from ..projector.geometry.reading import read_beam
+from ..scanner.missing_angles import missing_angles
 from .plan import Plan, Request
 from .record import energy_range
 
@@ -43,7 +46,7 @@ def describe(
     for number, channel in enumerate(model.channels):
         lines += ["", channel.name, *_describe_channel(scan, number)]
     lines += ["", *_describe_grid(model), *_describe_run(scan), *_describe_plan(scan, request)]
-    lines += ["", *_describe_separation(model)]
+    lines += ["", *_describe_separation(model), *_describe_missing_angles(model)]
     return "\n".join(lines)
 
 
@@ -259,3 +262,13 @@ def _describe_separation(model: Model) -> list[str]:
     verdict = "well" if condition < 30 else "noisily" if condition < 300 else "poorly"
     advice = "; drop a material, or use spectra that differ more" * int(condition >= 300)
     return [*lines, f"The materials separate {verdict}: condition number {condition:.1f}{advice}."]
+
+
+def _describe_missing_angles(model: Model) -> list[str]:
+    geometries = [channel.geometry.to_odl() for channel in model.channels]
+    try:
+        beams = [read_beam(each) for each in geometries]
+    except UnsupportedGeometryError:
+        return []
+    doubts = missing_angles(beams, model.grid.width.max() / 2)
+    return [textwrap.fill(f"Warning: {each.message}.", 100) for each in doubts]

@@ -7,9 +7,8 @@ import odl
 import pytest
 
 import odl_afire as af
-from odl_afire.projector.geometry.beam import Grid
 from odl_afire.projector.geometry.reading import read_beam
-from odl_afire.reconstruction.diagnostics.angles import missing_angles
+from odl_afire.scanner.missing_angles import missing_angles
 from tests.simulated import BODY, BONE, SPECTRA, WATER, fan, simulate, switching
 
 
@@ -171,7 +170,7 @@ def test_a_wrong_flat_field_is_mended_without_a_warning_and_by_name(scan):
 )
 def test_missing_angles_follow_from_the_geometry(degrees, options, wedge):
     geometry = fan(np.radians(np.arange(0, degrees, 2.0)), **options)
-    beam = read_beam(geometry, Grid((1, 1), np.zeros(2), np.zeros(2)))
+    beam = read_beam(geometry)
     found = [each.value for each in missing_angles([beam], 10)]
     assert found == pytest.approx([wedge] * bool(wedge), abs=8)
 

@@ -15,10 +15,17 @@ from tests.simulated import BODY, BONE, SPECTRA, WATER, error, simulate, switchi
 pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
 
 
+def exposed(spectra=SPECTRA, materials=(WATER, BONE), body=BODY, offset=0.0):
+    """Data whose cells average the light of three rays each, as real ones do."""
+    fine = switching(120, columns=384, pitch=0.12, offset=3 * offset)
+    light = np.exp(-np.array(simulate(fine, 1e6, spectra, materials, body, n=8)[1]))
+    return -np.log(light.reshape(2, 120, 128, 3).mean(axis=3))
+
+
 @pytest.fixture(scope="module")
 def scan():
-    op, data, truth = simulate(switching(120), 4e6, n=48)
-    return op, np.array(data), truth, error(af.reconstruct(op, data).images, truth)
+    (op, _, truth), data = simulate(switching(120), n=48), exposed()
+    return op, data, truth, error(af.reconstruct(op, data).images, truth)
 
 
 def with_lag(data, share):
@@ -33,16 +40,12 @@ def with_stray(data, share):
     return -np.log(np.exp(-data) * (1 - share) + share)
 
 
-def shifted(columns):
-    return np.array(simulate(switching(120, offset=columns), 4e6, n=48)[1])
-
-
 FAULTS = {
     "lag": (lambda g: with_lag(g, 0.04), {"lag": 0.04}),
     "much stray signal": (lambda g: with_stray(g, 0.02), {"stray_signal": 0.02}),
     "saturation": (lambda g: g + np.log(0.8 + 0.2 * np.exp(-g)), {"saturation": 0.2}),
     "two at once": (
-        lambda g: with_stray(shifted(-0.7), 0.002),
+        lambda g: with_stray(exposed(offset=-0.7), 0.002),
         {"offset": -0.7, "stray_signal": 0.002},
     ),
 }
@@ -61,22 +64,19 @@ def test_a_fault_is_measured_and_mended(scan, name):
 
 def test_filtration_is_named_and_never_applied(scan):
     op, _, truth, _ = scan
-    data = simulate(switching(120), 4e6, [each.filtered({"Al": 3}) for each in SPECTRA], n=48)[1]
+    data = exposed([each.filtered({"Al": 4}) for each in SPECTRA])
     result = af.reconstruct(op, data)
     (finding,) = result.findings
     assert (finding.cause, finding.mended) == ("filtration", False)
-    assert finding.value == pytest.approx(3, abs=0.7) and "calibrate" in result.warnings[0]
+    assert finding.value == pytest.approx(4, abs=1.2) and "calibrate" in result.warnings[0]
     plain = af.reconstruct(op, data, corrections=False)
     assert np.array_equal(result.images.asarray(), plain.images.asarray())
 
 
-def test_a_material_that_the_basis_lacks():
-    iodine = af.Material.named("iodine")
+def test_a_material_that_the_basis_lacks(scan):
     vials = [(-1, -4, 1, 1, 0.12), (5, -1, 1, 1, 0.12)]
-    op, data, _ = simulate(
-        switching(120), 4e6, SPECTRA, (WATER, BONE, iodine), (*BODY, vials), n=48
-    )
-    result = af.reconstruct(af.MultispectralTransform(op.rays, SPECTRA, (WATER, BONE)), data)
+    data = exposed(materials=(WATER, BONE, af.Material.named("iodine")), body=(*BODY, vials))
+    result = af.reconstruct(scan[0], data)
     assert [each.cause for each in result.findings] == ["missing_material"]
 
 

@@ -66,3 +66,9 @@ def test_once_warm_it_imports_nothing_slow_but_odl(tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "separate" in printed
     assert not {"numba", "spekpy", "xraydb", "scipy.optimize", "matplotlib.figure"} & set(printed)
+
+
+def test_missing_angles_are_named(tmp_path):
+    assert "wedge" not in describe(load_scan(write_cone(tmp_path)))
+    short = write_cone(tmp_path, data={"crop": {"views": [0, VIEWS // 4]}})
+    assert "Warning: the views miss a wedge" in describe(load_scan(short))

@@ -4,9 +4,10 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
-from .beam import Beam, Grid, UnsupportedGeometryError
+from .beam import UnsupportedGeometryError
 from .data_sheet import view_partition
 from .poses import Poses
+from .reading import read_beam
 from .resampling import take_views, with_parts
 from .view_vectors import vector_geometry
 
@@ -73,8 +74,7 @@ def cell_moves(old: tomo.Geometry, new: tomo.Geometry) -> list[np.ndarray]:
     """By how many columns, and in 3D rows, each ray of a slightly moved detector has moved."""
     old, new = take_views(old, [0]), take_views(new, [0])
     if old.ndim == 2:
-        point = Grid((1, 1), np.zeros(2), np.asarray(old.translation, float))
-        before, after = (Beam.of(each, point).distances for each in (old, new))
+        before, after = (read_beam(each).distances for each in (old, new))
         return [(after - before) / np.gradient(before)]
     poses = Poses.of(old), Poses.of(new)
     rows = np.arange(poses[0].rows)[:, None]

@@ -2,6 +2,7 @@
 
 import weakref
 
+import numpy as np
 import odl
 from odl.applications import tomo
 
@@ -11,8 +12,14 @@ from .cone_beam import ConeBeam
 _beams: weakref.WeakKeyDictionary[odl.Operator, Beam | None] = weakref.WeakKeyDictionary()
 
 
-def read_beam(geometry: tomo.Geometry, grid: Grid) -> Beam:
-    """Describe a 2D geometry as a `Beam` and a 3D one as a `ConeBeam`, or refuse it."""
+def read_beam(geometry: tomo.Geometry, grid: Grid | None = None) -> Beam:
+    """Describe a 2D geometry as a `Beam` and a 3D one as a `ConeBeam`, or refuse it.
+
+    With a grid, one that does not suit the scan is refused too.
+    """
+    if grid is None:
+        centre = np.asarray(geometry.translation, float)
+        grid = Grid((1,) * len(centre), np.zeros(len(centre)), centre)
     is_flat = len(grid.shape) == 2 and getattr(geometry, "ndim", 2) == 2
     return (Beam if is_flat else ConeBeam).of(geometry, grid)
 

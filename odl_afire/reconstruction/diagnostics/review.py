@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...scanner.findings import Finding
+from ...scanner.missing_angles import missing_angles
 from ...sinogram.air import Air
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import ray_noise
@@ -11,7 +12,7 @@ from ...sinogram.support import Support
 from ..result import Status
 from ..settings import Settings
 from ..solution import Solution
-from .angles import missing_angles, wrong_unit
+from .angles import wrong_unit
 from .cupping import cupping
 from .residuals import ScanResidual
 from .units import implausible_images, unfiltered_spectra
