@@ -115,7 +115,7 @@ def _calibrate(arguments: argparse.Namespace) -> None:
 
         scan = io.load_scan(arguments.phantom)
         found = calibrate_to(scan, out, overwrite=arguments.force)
-    print(scan.model.with_names(str(found)))
+    print(found.summary(scan.model.names))
     print(f"The figure of the fit is {figure_beside(out)}")
     print(f"To use it: odl-afire reconstruct SCAN.toml --calibration {out}")
 

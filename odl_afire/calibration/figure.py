@@ -18,6 +18,7 @@ def draw(
     contents: Sequence[str],
     layout: np.ndarray,
     extent: tuple[float, float, float, float],
+    names: Sequence[str],
 ) -> Figure:
     """The layout, the spectra, the bowtie's effect, the scatter, and the misfit twice."""
     from matplotlib import colormaps
@@ -38,7 +39,7 @@ def draw(
         weights = spectrum.weights.mean(axis=1) if spectrum.weights.ndim == 3 else spectrum.weights
         widths = np.gradient(spectrum.energies) if spectrum.energies.size > 1 else 1.0
         middle = weights[abs(distances).argmin()]
-        spectra.plot(spectrum.energies, middle / widths, colour, label=f"channel {q}")
+        spectra.plot(spectrum.energies, middle / widths, colour, label=names[q])
         means.plot(distances, weights @ spectrum.energies, colour)
         means.axhline(channel.guess[1], color=colour, linestyle=":")
         at, guessed, fitted, ratio = channel.profiles

@@ -13,7 +13,7 @@ from ..physics import Spectrum
 from ..physics.tables.text import FilePath
 from ..scanner.effect import Effect
 from ..scanner.effects.cell_response import CellResponse
-from ..sinogram.measurements import Measurements
+from ..sinogram.measurements import Measurements, channel_name
 from . import storage
 from .channel import Channel
 from .figure import draw
@@ -73,10 +73,10 @@ class Calibration:
         """Whether it was made on slabs, and so knows the response of each cell."""
         return any(isinstance(each, CellResponse) for each in self.effects)
 
-    def check(self, op: MultispectralTransform) -> None:
+    def check(self, op: MultispectralTransform, names: Sequence[str] = ()) -> None:
         """Raise a ValueError that names the cause, unless ``op`` is of the calibrated scanner.
 
-        Its grid, views and basis materials may be any.
+        Its grid, views and basis materials may be any. ``names`` are those of its channels.
         """
         remedy = "Describe this scan as the phantom's was, or calibrate with these settings"
         if len(op.spectra) != len(self.channels):
@@ -90,11 +90,12 @@ class Calibration:
                     cause += " (is the channels' order the same?)" * bool(
                         channel.difference(spectrum)
                     )
-                raise ValueError(f"channel {q} of the calibration is for {cause}. {remedy}")
+                name = self._names(names)[q]
+                raise ValueError(f"{name} of the calibration is for {cause}. {remedy}")
 
     def __call__(self, measured: Measurements) -> tuple[Measurements, str]:
         """Replace the spectra, undo the effects and remove the scatter, as a correction."""
-        self.check(measured.op)
+        self.check(measured.op, measured.names)
         op = MultispectralTransform(measured.op.rays, self.spectra, measured.op.materials)
         measured, ratios = replace(measured, op=op, calibrated=True), [0.0] * len(self.channels)
         undone = [f". Undid that {effect.describe(measured)}" for effect in self.effects]
@@ -138,32 +139,43 @@ class Calibration:
         """Read a file that `save` wrote."""
         return storage.read(path, cls)
 
-    def plot(self) -> Figure:
+    def plot(self, names: Sequence[str] = ()) -> Figure:
         """Draw where the parts were found, the spectra, the scatter and the misfit."""
         if self.is_per_cell:
-            return draw_slabs(self.channels, self.effects)
-        return draw(self.channels, self.contents, self.layout, self.extent)
+            return draw_slabs(self.channels, self.effects, self._names(names))
+        return draw(self.channels, self.contents, self.layout, self.extent, self._names(names))
 
-    def __str__(self) -> str:
+    def summary(self, names: Sequence[str] = ()) -> str:
+        """The printout, with the channels called by their ``names``."""
+        headings = list(names) or list(map(str, range(len(self.channels))))
+        width = max(10, *(len(heading) + 2 for heading in headings))
         lines = [
             f"Calibration on {', '.join(self.contents)}",
             f"misfit {self.misfit:.2%}, from {self.misfit_before:.2%} with the guess",
-            f"{'channel':28}" + "".join(f"{q:10}" for q in range(len(self.channels))),
+            f"{'channel':28}" + "".join(f"{heading:>{width}}" for heading in headings),
         ]
         for name in self.channels[0].values:
-            lines.append(f"{name:28}" + "".join(f"{c.values[name]:10.2f}" for c in self.channels))
-        lines += [_listed(effect, len(self.channels)) for effect in self.effects]
+            lines.append(
+                f"{name:28}" + "".join(f"{c.values[name]:{width}.2f}" for c in self.channels)
+            )
+        lines += [_listed(effect, self._names(names)) for effect in self.effects]
         lines += [f"Note: {note}." for note in self.notes]
         return "\n".join(lines + [f"Warning: {warning}." for warning in self.warnings])
+
+    def _names(self, names: Sequence[str]) -> list[str]:
+        return [channel_name(names, q) for q in range(len(self.channels))]
+
+    def __str__(self) -> str:
+        return self.summary()
 
     def __repr__(self) -> str:
         return f"<Calibration of {len(self.channels)} channels, misfit {self.misfit:.2%}>"
 
 
-def _listed(effect: Effect, channels: int) -> str:
+def _listed(effect: Effect, names: list[str]) -> str:
     """An effect's line in the printout."""
-    scans = effect.acts_on(channels)
-    where = f"channel{'s' * (len(scans) > 1)} {', '.join(map(str, scans))}"
+    scans = effect.acts_on(len(names))
+    where = "all channels" if len(scans) == len(names) > 1 else ", ".join(names[q] for q in scans)
     sizes = zip(effect.parameters.items(), effect.values)
     values = ", ".join(f"{name} {value:.3g} {each.unit}" for (name, each), value in sizes)
     return f"{effect.cause.replace('_', ' ')} in {where}: {values}".rstrip(": ")

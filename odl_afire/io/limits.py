@@ -67,17 +67,23 @@ def _slurm_limit() -> float:
 
 
 @functools.cache
-def _control_group_limits() -> list[int]:
+def _control_group_limits(system: Path = Path("/")) -> list[int]:
     """Linux's limits on this process's group and on those that hold it."""
-    root, own = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+    root, own = system / "sys/fs/cgroup", system / "proc/self/cgroup"
     lines = own.read_text().splitlines() if own.is_file() else []
-    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in lines]
-    files = {
-        file
-        for group in [Path(), *groups]
-        for each in (group, *group.parents)
-        for file in (root / each / "memory.max", root / "memory" / each / "memory.limit_in_bytes")
+    # Version 2 has one group, with no controller's name. Version 1 has one for each controller.
+    paths = {
+        name: path
+        for _, names, path in (x.split(":", 2) for x in lines)
+        for name in names.split(",")
     }
+    files = []
+    for controller, names in (
+        ("", ["memory.max", "memory.high"]),
+        ("memory", ["memory.limit_in_bytes"]),
+    ):
+        group = Path(paths.get(controller, "").lstrip("/"))
+        files += [root / controller / each / n for each in (group, *group.parents) for n in names]
     values = [file.read_text().strip() for file in files if os.access(file, os.R_OK)]
     return [int(value) for value in values if value.isdigit()]
 

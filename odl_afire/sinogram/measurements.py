@@ -137,8 +137,7 @@ class Measurements:
             return "both scans" if len(scans) == 2 else "all scans"
         if not self.names:
             return f"scan{'s' * (len(scans) > 1)} {', '.join(map(str, scans))}"
-        names = (self.names[q] for q in scans)
-        return " and ".join(n if n.startswith("channel") else f'channel "{n}"' for n in names)
+        return " and ".join(channel_name(self.names, q) for q in scans)
 
     def precision(self, scan: int) -> np.ndarray:
         """Each ray's inverse variance, up to one factor for the scan. It is zero in the gaps."""
@@ -302,3 +301,10 @@ def _per_scan(op: MultispectralTransform, value: Any, name: str) -> list[np.ndar
             f"expected {name} to have one entry for each of the {len(shapes)} scans: a number, "
             f"an array over the columns, or an array of the scan's shape, {shapes}"
         ) from None
+
+
+def channel_name(names: Sequence[str], scan: int) -> str:
+    """A channel as a message should call it: by its name, if the channels have names."""
+    if not names:
+        return f"channel {scan}"
+    return names[scan] if names[scan].startswith("channel") else f'channel "{names[scan]}"'

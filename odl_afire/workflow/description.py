@@ -199,9 +199,9 @@ def _describe_run(scan: Scan) -> list[str]:
     lines = [f"solver      {options or 'defaults'}; {model.precision}"]
     if model.calibration is not None:
         try:
-            model.calibration.check(scan.operator)
+            model.calibration.check(scan.operator, model.names)
         except ValueError as error:
-            raise ValueError(f"{scan.path}: calibration: {model.with_names(str(error))}") from error
+            raise ValueError(f"{scan.path}: calibration: {error}") from error
         lines.append(f"calibration {scan.settings['calibration']} matches this scanner")
     if scan.contents:
         parts = (f"{material.name} ({material.density:g} g/cm3)" for material in scan.contents)

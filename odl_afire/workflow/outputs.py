@@ -125,7 +125,7 @@ def _check_operator(scan: Scan) -> None:
     views = [slice(_SAMPLE_VIEWS)] * len(model.channels)
     op = model.build_operator(views, slice(1)) if scan.is_volume else scan.operator
     if model.calibration is not None:
-        model.calibration.check(op)
+        model.calibration.check(op, model.names)
 
 
 def _reconstruct_slice(scan: Scan, out: Path, progress: bool, allowed: float) -> Reconstruction:

@@ -65,7 +65,7 @@ def calibrate_to(scan: Scan, out: str | os.PathLike, *, overwrite: bool = False)
     found = _on_slabs(scan) if scan.slabs else _on_phantom(scan)
     # A figure without its calibration is that of a fit that failed, and makes way for the next.
     with staged(figure_beside(out), overwrite=True) as draft:
-        save_figure(found.plot(), draft)
+        save_figure(found.plot(scan.model.names), draft)
     if scan.slabs and found.warnings:
         raise ValueError(
             f"the calibration failed, and is not saved: {found.warnings[0]}. {figure_beside(out)} "

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def draw_slabs(channels: Sequence[Channel], effects: Sequence[Effect]) -> Figure:
+def draw_slabs(
+    channels: Sequence[Channel], effects: Sequence[Effect], names: Sequence[str]
+) -> Figure:
     """The spectra, each column's thresholds or mean energy, and the misfit twice."""
     from matplotlib.figure import Figure
 
@@ -26,7 +28,7 @@ def draw_slabs(channels: Sequence[Channel], effects: Sequence[Effect]) -> Figure
         colour, spectrum = f"C{q}", channel.spectrum
         widths = np.gradient(spectrum.energies) if spectrum.energies.size > 1 else 1.0
         mean = spectrum.by_cell.mean(axis=0)
-        spectra.plot(spectrum.energies, mean / widths, colour, label=f"channel {q}")
+        spectra.plot(spectrum.energies, mean / widths, colour, label=names[q])
         if shifts is not None and spectrum.origin is not None:
             values = spectrum.origin.mean_edges[0, 0] + shifts[..., q]
         else:

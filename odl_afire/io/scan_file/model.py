@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,11 +21,6 @@ from .geometry import ALL, Geometry, Grid
 
 #: One slice for each channel, in the operator's order; None for everything.
 Parts = Sequence[slice] | None
-#: How the library speaks of channels: "Scan 0", "spectrum 1", "scans 0 and 1" or "scans [0, 1]".
-_NUMBERS = r"\[[\d, ]+\]|\d+(?:(?:, | and )\d+)*"
-_NUMBERED = re.compile(
-    rf"(?i)\b(?:(?:scan|channel|spectrum) \d+|(?:scans|channels) (?:{_NUMBERS}))(?![\d%]|\.\d)"
-)
 
 
 @dataclass(frozen=True)
@@ -83,19 +77,10 @@ class Model:
     solver: dict[str, Any]
     calibration: Any = None
 
-    def with_names(self, text: str) -> str:
-        """Put the channels' names in a message of the library's, which numbers them from 0."""
-
-        def named(match: re.Match) -> str:
-            numbers = [int(number) for number in re.findall(r"\d+", match[0])]
-            if max(numbers) >= len(self.channels):
-                return match[0]
-            names = [self.channels[number].name.removeprefix("channel ") for number in numbers]
-            word = "Channel" if match[0][0].isupper() else "channel"
-            listed = " and ".join(name if name.isdecimal() else f'"{name}"' for name in names)
-            return f"{word}{'s' * (len(names) > 1)} {listed}"
-
-        return _NUMBERED.sub(named, text)
+    @property
+    def names(self) -> list[str]:
+        """What messages call the channels."""
+        return [channel.name for channel in self.channels]
 
     def parts(self, views: Parts = None, rows: Parts = None) -> list[tuple[Channel, slice]]:
         """Each channel with only its `rows`, and its slice of `views`."""
@@ -114,7 +99,7 @@ class Model:
 
     def options(self, views: Parts = None, rows: Parts = None) -> dict[str, Any]:
         """Return the keyword arguments of `reconstruct` that the scan file sets."""
-        options = self.solver | {"names": [channel.name for channel in self.channels]}
+        options = self.solver | {"names": self.names}
         photons = [
             c.geometry.arrange_columns(c.photons) for c in self.channels if c.photons is not None
         ]

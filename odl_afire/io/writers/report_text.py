@@ -13,11 +13,11 @@ _LONGEST_SETTING = 400
 def notes(result: Reconstruction) -> dict[str, list]:
     """The findings, and the warnings and lines of the summary that no finding repeats."""
     findings = [each for report in result.reports for each in report.get("findings", ())]
-    mended = tuple(f"corrected {each['cause']}:" for each in findings if each["mended"])
+    repeats = tuple(f"corrected {each['cause']}:" for each in findings if each["mended"])
     return {
         "findings": _findings(result),
         "warnings": _warnings(result, {each["message"] for each in findings}),
-        "summary": [line for line in result.summary().splitlines() if not line.startswith(mended)],
+        "summary": [line for line in result.summary().splitlines() if not line.startswith(repeats)],
     }
 
 

@@ -8,6 +8,7 @@ from odl_afire.calibration.channel import Channel, energies_of
 from odl_afire.calibration.rig import Rig
 from odl_afire.io import load_scan
 from odl_afire.physics import Spectrum
+from odl_afire.workflow import reconstruct_to
 from tests.scan_files import ENERGIES, WEIGHTS, write_cone
 
 GEOMETRY = {"offset": 0.7, "row_offset": 1, "reverse_columns": True, "reverse_rows": True}
@@ -69,5 +70,5 @@ def test_each_bin_gets_the_spectrum_of_its_place(tmp_path, phantom, sample):
 def test_cells_that_were_not_calibrated_are_refused(tmp_path, phantom, geometry, cause):
     calibrate_at(tmp_path, phantom)
     scan = scan_with(tmp_path, {"binning": 2}, GEOMETRY | geometry, calibration="scanner.npz")
-    with pytest.raises(ValueError, match=cause):
-        scan.options["calibration"].check(scan.operator)
+    with pytest.raises(ValueError, match=f'channel "low" of the calibration is for {cause}'):
+        reconstruct_to(scan, tmp_path / "out")

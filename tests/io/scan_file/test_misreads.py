@@ -241,3 +241,24 @@ def test_the_memory_is_what_ulimit_allows():
         "resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9)); print(limits.machine_memory())"
     )
     assert int(subprocess.check_output([sys.executable, "-c", code])) == 10**9
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.high": 7, "job/step/memory.max": "max", "other/memory.max": 1},
+        ),
+        (
+            "5:cpu,cpuacct:/other\n4:memory:/job",
+            {"memory/job/memory.limit_in_bytes": 7, "memory/other/memory.limit_in_bytes": 1},
+        ),
+    ],
+)
+def test_only_the_limits_on_our_own_memory_count(tmp_path, groups, files):
+    files = {f"sys/fs/cgroup/{name}": value for name, value in files.items()}
+    for name, value in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{value}\n")
+    assert limits._control_group_limits(tmp_path) == [7]
