@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests and one notebook need PyTorch, and no GPU. Set TORCH to install another build.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint docs notebooks benchmark
+.PHONY: demo test lint docs notebooks benchmark accuracy
 
 demo: .venv/has-package
 	$(BIN)/odl-afire demo --out out/demo --force
@@ -24,6 +24,12 @@ notebooks: .venv/has-notebooks
 
 benchmark: .venv/has-package
 	$(BIN)/odl-afire benchmark --out out/benchmark --force
+	$(BIN)/python -m odl_afire.experiments.markdown out/benchmark/benchmark.md docs/performance.md
+	cp out/benchmark/benchmark.png docs/images/
+
+accuracy: .venv/has-package
+	$(BIN)/odl-afire accuracy --out out/accuracy --force $(if $(DATA),--data $(DATA))
+	$(if $(DATA),$(BIN)/python -m odl_afire.experiments.markdown out/accuracy/accuracy.md docs/accuracy.md)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -5,8 +5,9 @@ import pytest
 
 import odl_afire as af
 from odl_afire.cli import main
-from odl_afire.experiments import accuracy
+from odl_afire.experiments import accuracy, markdown
 from odl_afire.experiments.accuracy.case import Case
+from odl_afire.experiments.accuracy.lesions import false_lesions
 from odl_afire.experiments.ellipses import Ellipses
 from tests.ellipses import CASES, ELLIPSES, exact_sinogram, pixel_image
 from tests.simulated import simulate, switching
@@ -24,11 +25,23 @@ def test_ellipses_agree_with_another_closed_form(name):
 def test_the_command_scores_and_draws_each_case(tmp_path, monkeypatch):
     op, data, truth = simulate(switching(96), photons=1e5, n=48)
     data[0][:, 40] = np.nan
-    monkeypatch.setattr(accuracy, "_cases", lambda _: [Case("small, noisy", op, data, truth)])
+    case = Case("wb_small, noisy", op, data, truth, lambda _: {"bias": 0.5})
+    monkeypatch.setattr(accuracy, "_cases", lambda _: [case])
     assert main(["accuracy", "--out", str(tmp_path)]) == 0
-    scores = json.loads((tmp_path / "accuracy.json").read_text())["cases"]["small, noisy"]
+    scores = json.loads((tmp_path / "accuracy.json").read_text())["cases"]["wb_small, noisy"]
     assert scores["reconstruct"]["error"] < scores["two-step"]["error"] < scores["AFIRE"]["error"]
-    assert (tmp_path / "accuracy-small-noisy.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "accuracy-wb-small-noisy.png").read_bytes().startswith(b"\x89PNG")
+    page = "\n".join(markdown.table(name, ["old"], []) for name in ("xcist", "other"))
+    page = markdown.updated(page, (tmp_path / "accuracy.md").read_text())
+    assert f"| wb_small, noisy | {scores['reconstruct']['error']:.2g} / 0.5 |" in page
+    assert page.count("old") == 1
+
+
+def test_false_lesions_are_counted_by_their_contrast():
+    x, y = np.ogrid[:80, :80]
+    spots = {(20, 20): 1.0, (20, 60): 0.6, (60, 20): 0.4, (60, 60): -1.0}
+    image = 7 + sum(size * (np.hypot(x - a, y - b) < 5) for (a, b), size in spots.items())
+    assert false_lesions(image, 0.5, 0.1, 1.0, np.ones((80, 80), bool)) == 2
 
 
 def test_a_folder_without_the_scans_is_refused(tmp_path, capsys):

@@ -25,27 +25,23 @@ def test_the_stock_iteration_solves_the_same_problem():
     assert max(errors) < 0.03 * np.linalg.norm(truth)
 
 
-def test_a_quick_run_writes_its_table_and_can_miss_a_target(tmp_path, capsys):
+def test_a_quick_run_writes_its_tables(tmp_path, capsys):
     command = ["benchmark", "--quick", "--out", str(tmp_path)]
     assert main(command) == 0
     found = json.loads((tmp_path / "benchmark.json").read_text())
     assert found["hardware"]["cores"] >= found["hardware"]["threads"] >= 1
     assert found["rays"][1]["rays"] == pytest.approx(10 * found["rays"][0]["rays"], rel=0.02)
-    assert found["table"][0]["name"] in capsys.readouterr().out
+    assert (tmp_path / "benchmark.md").read_text().strip() in capsys.readouterr().out
     assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
     assert main(command) == 1
 
     found["stock"]["per_iteration"], found["afire"]["per_iteration"] = 13, 0.5
     found["reconstruct"] = {"seconds": [1, 2, 5], "image_errors": [1e-3, 9e-6, 1e-6]}
-    rows = report.rows(found)[:4]
-    assert [(row.value, row.met) for row in rows] == [
-        (26, True),
-        (2, True),
-        (195, True),
-        (78, False),
-    ]
+    assert [row.cells[-1] for row in report.paper_rows(found)[:3]] == ["1/26", "1/195", "1/78"]
     found["reconstruct"]["image_errors"] = [1e-3] * 3
-    assert not any(row.met for row in report.rows(found)[1:3])
+    first_version = found | {"format": 1, "table": [{"name": "a row", "target": 1, "met": True}]}
+    assert "to an error of 1e-5" not in report.tables(first_version)
+    assert "its own stop, at 1e-03 | 5 s | 390 s" in report.tables(first_version)
 
 
 def test_the_stack_is_made_of_the_sample(tmp_path):

@@ -13,13 +13,14 @@ from ...io.writers.atomic import staged, write_text
 from ..phantoms import read_slice, torso
 from . import lesions, outside, simulated, xcist
 from .case import Case
+from .tables import tables
 
 #: The version of accuracy.json.
 FORMAT = 1
 
 
 def run(out: Path, data: Path | None = None) -> dict[str, Any]:
-    """Score every case, print the scores, and write accuracy.json and a picture of each case.
+    """Score every case, print that, and write accuracy.json, accuracy.md and the pictures.
 
     ``data`` is the folder of outside scans that docs/accuracy.md describes. Without it, only the
     scans that need no files are scored.
@@ -39,6 +40,7 @@ def run(out: Path, data: Path | None = None) -> dict[str, Any]:
         _record(report, name, {"reconstruct": values | notes})
         _save(out, name, plot_overview(result.images, result.materials, residuals=result.residuals))
     write_text(out / "accuracy.json", json.dumps(report, indent=1) + "\n", overwrite=True)
+    write_text(out / "accuracy.md", tables(report) + "\n", overwrite=True)
     print(f"The scores and the pictures are in {out}")
     return report
 

@@ -1,4 +1,4 @@
-"""Faint lesions: the contrast that is kept, how well they stand out, and their error bars."""
+"""Faint lesions: their contrast, how well they stand out, their error bars, and false ones."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -29,27 +29,31 @@ Table = dict[str, Scores]
 def in_water(op: MultispectralTransform) -> Iterator[tuple[str, Table]]:
     """Lesions of both kinds by turns, in a body of 28 × 21 cm. ``op`` is for water and iodine."""
     sites = np.array([(x, y) for x, y in _LATTICE if np.hypot(x / 12.3, y / 8.8) < 1])
+    space, plain = op.domain[0], _clean(op, _phantom(sites[:0], 1, [1, 0]))
+    healthy = [_both(op, _noisy(plain, _SEEDS + seed))[1] for seed in range(_SEEDS)]
+    xs, ys = space.meshgrid
+    body = np.hypot(xs / 12.5, ys / 9) < 1
     for radius in (0.5, 0.25):
-        phantom, space = _phantom(sites, radius, [1, 0]), op.domain[0]
-        clean = arrays(op.spectral_map([phantom.line_integrals(ray) for ray in op.rays]))
+        clean = _clean(op, phantom := _phantom(sites, radius, [1, 0]))
         truth, distances = phantom.images(space), _distances(space, sites)
         regions = list(distances < 0.8 * radius)
         true = np.array([truth[:, each].mean(axis=1) for each in regions])
-        found: dict[str, list] = {"reconstruct": [], "two-step": []}
-        deviations = []
+        found, deviations = [], []
         for seed in range(_SEEDS):
-            data, two_step = _noisy(clean, seed), op.domain.zero()
-            result = reconstruct(op, data)
-            intrpl(op, two_step, data, window="hann")
-            found["reconstruct"].append(result.images.asarray())
-            found["two-step"].append(two_step.asarray())
+            result, images = _both(op, data := _noisy(clean, seed))
+            found.append(images)
             means = measure(op, data, result, regions)
             deviations.append((means.mean - true) / means.standard_error)
-        xs, ys = space.meshgrid
-        between = (distances.min(axis=0) > 0.9) & (np.hypot(xs / 12.5, ys / 9) < 1)
-        table = {
-            name: _scores(op, images, distances, radius, between) for name, images in found.items()
-        }
+        between, table = (distances.min(axis=0) > 0.9) & body, {}
+        for name in "reconstruct", "two-step":
+            table[name] = _scores(op, [each[name] for each in found], distances, radius, between)
+            maps = np.array([_maps(op, each[name]) for each in healthy])
+            for k, (kind, (_, size)) in enumerate(_KINDS.items()):
+                counts = [
+                    false_lesions(each, radius, space.cell_sides[0], size, body)
+                    for each in maps[:, k]
+                ]
+                table[name][f"false, {kind}"] = float(np.mean(counts))
         table["measure"] = {
             "error_over_standard_error": float(np.sqrt(np.mean(np.square(deviations))))
         }
@@ -80,6 +84,26 @@ def in_patient(op: MultispectralTransform, images: np.ndarray) -> Iterator[tuple
         yield f"lesions of {20 * radius:g} mm in a patient", {"reconstruct": kept}
 
 
+def false_lesions(
+    image: np.ndarray, radius: float, pixel: float, size: float, body: np.ndarray
+) -> int:
+    """The places in a plain body that read at least half the contrast, ``size``, of a lesion."""
+    steps = pixel * np.arange(-(reach := int((radius + 0.7) / pixel)), reach + 1)
+    contrasts = ndimage.correlate(image, _template(np.hypot(steps[:, None], steps), radius))
+    return int(ndimage.label((contrasts >= size / 2) & body)[1])
+
+
+def _clean(op: MultispectralTransform, phantom: Ellipses) -> list[np.ndarray]:
+    return arrays(op.spectral_map([phantom.line_integrals(ray) for ray in op.rays]))
+
+
+def _both(op: MultispectralTransform, data: list[np.ndarray]) -> tuple[Any, dict[str, np.ndarray]]:
+    """The result of `reconstruct`, and each method's images."""
+    result, two_step = reconstruct(op, data), op.domain.zero()
+    intrpl(op, two_step, data, window="hann")
+    return result, {"reconstruct": result.images.asarray(), "two-step": two_step.asarray()}
+
+
 def _phantom(sites: np.ndarray, radius: float, body: list[float]) -> Ellipses:
     steps = [step for step, _ in _KINDS.values()]
     shapes = [(0, 0, 14, 10.5), *((x, y, radius, radius) for x, y in sites)]
@@ -102,12 +126,14 @@ def _maps(op: MultispectralTransform, images: np.ndarray) -> np.ndarray:
     return np.array([monoenergetic(images, op.materials, 70), iodine_map(images, op.materials)])
 
 
+def _template(distances: np.ndarray, radius: float) -> np.ndarray:
+    """Weights for the mean in the inner 80% of a lesion's radius, less that of a ring around it."""
+    core, ring = distances < 0.8 * radius, (distances > radius + 0.2) & (distances < radius + 0.7)
+    return core / core.sum() - ring / ring.sum()
+
+
 def _contrasts(image: np.ndarray, distances: np.ndarray, radius: float) -> np.ndarray:
-    """The mean in the inner 80% of each lesion's radius, less that of a ring around it."""
-    rings = (distances > radius + 0.2) & (distances < radius + 0.7)
-    return np.array(
-        [image[d < 0.8 * radius].mean() - image[r].mean() for d, r in zip(distances, rings)]
-    )
+    return np.array([np.sum(image * _template(each, radius)) for each in distances])
 
 
 def _scores(
@@ -122,5 +148,6 @@ def _scores(
         contrasts = np.array([_contrasts(each, distances[k::2], radius) for each in maps[:, k]])
         scores[f"kept, {kind}"] = float(contrasts.mean() / size)
         scores[f"d', {kind}"] = float(contrasts.mean() / contrasts.std(ddof=1))
+        scores[f"found, {kind}"] = float(np.mean(contrasts >= size / 2))
         scores[f"noise, {kind}"] = float(maps[:, k, between].std())
     return scores

@@ -10,15 +10,15 @@ from ...io.writers.atomic import staged, write_text
 from . import clinical, cone, footprint, report, speed, volumes
 from .stopwatch import in_new_process
 
-#: The version of benchmark.json.
-FORMAT = 1
+#: The version of benchmark.json. Version 1 has the same measurements, and a "table" made of them.
+FORMAT = 2
 
 
 def run(out: Path, quick: bool = False) -> dict[str, Any]:
-    """Measure, print the table, and write benchmark.json and benchmark.png.
+    """Measure, print the tables, and write benchmark.json, benchmark.md and benchmark.png.
 
     ``quick`` takes a quarter of the pixels, views and columns each way, and leaves out the volumes
-    and the compilation. The targets are for the full size.
+    and the compilation.
     """
     from tqdm import tqdm
 
@@ -52,14 +52,11 @@ def run(out: Path, quick: bool = False) -> dict[str, Any]:
     for name in (bar := tqdm(steps, unit="step", leave=False, disable=None)):
         bar.set_description(name)
         found[name] = steps[name]()
-    table = report.rows(found) + clinical.rows(found["clinical"]) + cone.rows(found["cone"])
-    found["table"] = [row._asdict() | {"met": row.met} for row in table]
+    tables = report.tables(found)
 
     write_text(out / "benchmark.json", json.dumps(found, indent=1) + "\n", overwrite=True)
+    write_text(out / "benchmark.md", tables + "\n", overwrite=True)
     with staged(out / "benchmark.png", overwrite=True) as draft:
         report.figure(found).savefig(draft, dpi=110)
-    machine = found["hardware"]
-    print(f"{size}, float64, on {machine['threads']} threads of {machine['processor']}")
-    print("The targets are for the full size, not for --quick.\n" * quick)
-    print(f"{report.as_text(table)}\n\nbenchmark.json and benchmark.png are in {out}")
+    print(f"The paper's problem has {size}.\n\n{tables}\n\nThe results are in {out}")
     return found

@@ -12,7 +12,6 @@ from ...reconstruction.steps import reconstruct
 from ..accuracy.case import with_photon_noise
 from ..paper.problems import materials
 from ..phantoms import torso
-from .report import Row
 from .stopwatch import fastest
 
 _PIXELS, _VIEWS, _COLUMNS, _PHOTONS = 512, 984, 888, 3e5
@@ -33,20 +32,6 @@ def measure(shrink: int) -> dict[str, float]:
     )
     found = {"seconds": seconds, "iterations": results[-1].iterations, "error": ours}
     return found | {"two_step_seconds": baseline, "two_step_error": theirs}
-
-
-def rows(found: dict[str, float]) -> list[Row]:
-    """Set what `measure` found beside the targets."""
-    return [
-        Row(
-            f"noisy clinical slice, times two-step's {name}",
-            found[key] / found[f"two_step_{key}"],
-            "<=",
-            target,
-            f"{found[key]:.3g} against {found[f'two_step_{key}']:.3g}{unit}",
-        )
-        for name, key, unit, target in (("time", "seconds", " s", 10), ("error", "error", "", 0.55))
-    ]
 
 
 def _scan(pixels: int, shrink: int) -> MultispectralTransform:

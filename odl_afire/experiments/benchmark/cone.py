@@ -16,7 +16,6 @@ from ...projector.backend import compiled_backend
 from ...reconstruction.steps import reconstruct
 from ..ellipsoids import Ellipsoid, line_integrals, voxel_images
 from ..paper.problems import materials
-from .report import Row
 from .stopwatch import fastest, in_new_process
 
 #: Water and bone: a body longer than any scan, a spine, a cavity and two thin discs.
@@ -60,47 +59,6 @@ def measure(quick: bool = False) -> dict[str, Any]:
     if not quick:
         found["helices"] = [in_new_process(helix, n * _SHORT_HELIX) for n in (1, 10)]
     return found
-
-
-def rows(found: dict[str, Any]) -> list[Row]:
-    """Set what `measure` found beside the targets."""
-
-    def ratio(
-        name: str, top: float, bottom: float, sense: str, target: float, unit: str = "s"
-    ) -> Row:
-        ours, other = (bottom, top) if sense == ">=" else (top, bottom)
-        return Row(name, top / bottom, sense, target, f"{ours:.3g} against {other:.3g} {unit}")
-
-    upright, tilted = found["upright"], found["tilted"]
-    table = [
-        ratio(
-            "tilted cone beam, times the time", sum(tilted.values()), sum(upright.values()), "<=", 3
-        )
-    ]
-    if rtk := found.get("rtk"):
-        table += [
-            ratio(f"cone-beam {name}, times faster than RTK", rtk[key], upright[key], ">=", 15)
-            for name, key in (("projection", "forward"), ("adjoint", "adjoint"))
-        ]
-        table.append(
-            ratio(
-                "cone-beam reconstruct, in pairs of RTK's FDKs",
-                found["reconstruct"],
-                rtk["two_fdks"],
-                "<=",
-                8,
-            )
-        )
-    if "helices" in found:
-        short, long = found["helices"]
-        sizes = long["peak_bytes"] / 1e6, short["peak_bytes"] / 1e6
-        table += [
-            ratio(
-                "10 times the helix, times the time", long["seconds"], short["seconds"], "<=", 12
-            ),
-            ratio("10 times the helix, times the memory", *sizes, "<=", 1.5, "MB"),
-        ]
-    return table
 
 
 def circular_scan(shrink: int, tilt: float = 0.0) -> MultispectralTransform:

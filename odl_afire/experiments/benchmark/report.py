@@ -1,6 +1,5 @@
-"""The benchmark's table, its figure, and the machine that they belong to."""
+"""The benchmark's tables, its figure, and the machine that they belong to."""
 
-import math
 import os
 import platform
 import re
@@ -10,85 +9,131 @@ from typing import Any, NamedTuple
 
 import numba
 
+from .. import markdown
+
 _TOLERANCE = 1e-5
 
 
 class Row(NamedTuple):
-    """A figure, the target that it should be at least or at most, and what it comes from."""
+    """A figure of ours, and what it is compared with."""
 
     name: str
-    value: float
-    sense: str
-    target: float
-    detail: str = ""
+    ours: float
+    unit: str
+    against: float | None = None
+    against_what: str = ""
 
     @property
-    def met(self) -> bool:
-        """Whether the target holds."""
-        return self.value >= self.target if self.sense == ">=" else self.value <= self.target
+    def cells(self) -> list[str]:
+        """The name, both figures and their ratio, as text."""
+        ours = f"{self.ours:.3g} {self.unit}".strip()
+        if self.against is None:
+            return [self.name, ours, "", ""]
+        other, ratio = f"{self.against:.3g} {self.unit}".strip(), self.ours / self.against
+        share = f"1/{1 / ratio:.0f}" if 0 < ratio < 0.1 else f"{ratio:.2f}"
+        return [self.name, ours, f"{other}, {self.against_what}", share]
 
 
-def rows(found: dict[str, Any]) -> list[Row]:
-    """Set the measurements beside their targets."""
-
-    def faster(name: str, slow: float, fast: float, target: float) -> Row:
-        return Row(name, slow / fast, ">=", target, f"{fast:.3g} s against {slow:.3g} s")
-
-    def growth(name: str, pair: list[dict], key: str, target: float) -> Row:
-        scale, unit = (1e-6, "MB") if key == "peak_bytes" else (1, "s")
-        small, large = (each[key] * scale for each in pair)
-        return Row(name, large / small, "<=", target, f"{large:.4g} against {small:.4g} {unit}")
-
-    stock, ours, fan, fan_stock = (
-        found[name]["per_iteration"] for name in ("stock", "afire", "fan_afire", "fan_stock")
-    )
-    best, times, sample = found["reconstruct"], found["projector"], found["sample"]
-    threads, curve = found["threads"], zip(best["image_errors"], best["seconds"])
-    needed, reached = next(
-        ((k, seconds) for k, (error, seconds) in enumerate(curve, 1) if error <= _TOLERANCE),
-        (math.inf, math.inf),
-    )
-    table = [
-        faster("afire iteration, times faster than stock", stock, ours, 25),
-        Row("reconstruct to 1e-5, iterations", needed, "<=", 10),
-        faster("reconstruct to 1e-5, times faster than 30 stock", 30 * stock, reached, 100),
-        faster("the same, on to its own stop", 30 * stock, best["seconds"][-1], 100),
-        faster("flat fan iteration, times faster than stock", fan_stock, fan, 15),
-        *(
-            faster(f"{name}, times faster than ASTRA", times[f"astra_{k}"], times[f"ours_{k}"], 10)
-            for name, k in (("projection", "forward"), ("adjoint", "adjoint"))
-        ),
-        Row("peak memory, GB", found["rays"][0]["peak_bytes"] / 1e9, "<=", 1),
-        growth("10 times the rays, times the time", found["rays"], "seconds", 12),
-        growth("10 times the rays, times the memory", found["rays"], "peak_bytes", 10),
-        Row(
-            "noisy XCIST scan, in stock iterations",
-            sample["seconds"] / sample["stock_per_iteration"],
-            "<=",
-            5,
-            f"{sample['seconds']:.3g} s against {sample['stock_per_iteration']:.3g} s",
-        ),
-        Row("import after ODL's, seconds", found["import_seconds"], "<=", 1),
+def growth(name: str, small: dict[str, float], large: dict[str, float], what: str) -> list[Row]:
+    """The time and the memory of a large run, against those of a small one."""
+    return [
+        Row(f"{name}: time", large["seconds"], "s", small["seconds"], what),
+        Row(f"{name}: memory", large["peak_bytes"] / 1e9, "GB", small["peak_bytes"] / 1e9, what),
     ]
-    if "2" in threads:
-        table.append(faster("two threads, times faster than one", threads["1"], threads["2"], 1.7))
+
+
+def slice_rows(found: dict[str, Any]) -> list[Row]:
+    """Noisy slices with the defaults."""
+    clinical, sample = found["clinical"], found["sample"]
+    table = [
+        Row("a clinical slice", clinical["seconds"], "s", clinical["two_step_seconds"], "two-step"),
+        Row("its error", clinical["error"], "", clinical["two_step_error"], "two-step with Hann"),
+        Row(
+            "the demo's scan",
+            sample["seconds"],
+            "s",
+            sample["stock_per_iteration"],
+            "one stock iteration",
+        ),
+    ]
     if "volumes" in found:
         first, second = found["demo_seconds"].values()
-        table += [
-            growth("50 slices against 5, times the time", found["volumes"], "seconds", 11),
-            growth("50 slices against 5, times the memory", found["volumes"], "peak_bytes", 1.3),
-            Row("demo with compilation, seconds", first, "<=", 60, f"{second:.3g} s without"),
-        ]
+        table += growth("50 such slices", found["volumes"][0], found["volumes"][1], "5 slices")
+        table.append(Row("the whole demo", second, "s", first, "its first run, which compiles"))
+    return [*table, Row("importing every public name, after ODL", found["import_seconds"], "s")]
+
+
+def cone_rows(found: dict[str, Any]) -> list[Row]:
+    """Cone beams and helices."""
+    cone = found["cone"]
+    upright, rtk = cone["upright"], cone.get("rtk", {})
+    table = [
+        Row("projecting one scan", upright["forward"], "s", rtk.get("forward"), "RTK's Joseph"),
+        Row("its adjoint", upright["adjoint"], "s", rtk.get("adjoint"), "RTK's"),
+        Row(
+            "both, with a tilted detector",
+            sum(cone["tilted"].values()),
+            "s",
+            sum(upright.values()),
+            "upright",
+        ),
+        Row(
+            "all of `reconstruct`",
+            cone["reconstruct"],
+            "s",
+            rtk.get("two_fdks"),
+            "two of RTK's FDKs",
+        ),
+    ]
+    if helices := cone.get("helices"):
+        table += growth("a small helix ten times as long", helices[0], helices[1], "the short one")
     return table
 
 
-def as_text(table: list[Row]) -> str:
-    """The rows, aligned."""
-    lines = [f"{'':52}{'measured':>9}  {'target':10}"]
-    for row in table:
-        target, verdict = f"{row.sense} {row.target:g}", "met" if row.met else "MISSED"
-        lines.append(f"{row.name:52}{row.value:9.3g}  {target:10}{verdict:8}{row.detail}".rstrip())
-    return "\n".join(lines)
+def paper_rows(found: dict[str, Any]) -> list[Row]:
+    """The problem that the paper times."""
+    stock, ours, fan, fan_stock = (
+        found[name]["per_iteration"] for name in ("stock", "afire", "fan_afire", "fan_stock")
+    )
+    best, times, threads = found["reconstruct"], found["projector"], found["threads"]
+    curve = enumerate(zip(best["image_errors"], best["seconds"]), 1)
+    reached = [(k, seconds) for k, (error, seconds) in curve if error <= _TOLERANCE]
+    thirty = 30 * stock, "30 stock iterations"
+    table = [Row("one `afire` iteration", ours, "s", stock, "stock")]
+    table += [
+        Row(f"`reconstruct` to an error of 1e-5, in {k} iterations", seconds, "s", *thirty)
+        for k, seconds in reached[:1]
+    ]
+    stop = f"`reconstruct` to its own stop, at {best['image_errors'][-1]:.0e}"
+    table += [
+        Row(stop, best["seconds"][-1], "s", *thirty),
+        Row("one iteration on a flat fan", fan, "s", fan_stock, "stock"),
+        Row(
+            "projecting one image",
+            times["ours_forward"],
+            "s",
+            times["astra_forward"],
+            "`astra_cpu`",
+        ),
+        Row("its adjoint", times["ours_adjoint"], "s", times["astra_adjoint"], "`astra_cpu`"),
+    ]
+    if "2" in threads:
+        table.append(Row("two threads", threads["2"], "s", threads["1"], "one thread"))
+    return table + growth("ten times the rays", found["rays"][0], found["rays"][1], "the paper's")
+
+
+def tables(found: dict[str, Any]) -> str:
+    """The tables of docs/performance.md, from a benchmark.json of any version."""
+    machine, header = found["hardware"], ["", "ours", "against", "ratio"]
+    versions = ", ".join(f"{name} {number}" for name, number in machine["versions"].items())
+    rows = {"slices": slice_rows, "cones": cone_rows, "paper": paper_rows}
+    parts = [
+        markdown.table(name, header, (row.cells for row in of(found))) for name, of in rows.items()
+    ]
+    cells = [[machine["processor"], str(machine["threads"]), versions]]
+    return "\n\n".join(
+        [markdown.table("machine", ["processor", "threads", "versions"], cells), *parts]
+    )
 
 
 def figure(found: dict[str, Any]) -> Any:
