@@ -1,9 +1,16 @@
 """Moving images between grids."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import odl
+
+from ..projector.threads import in_parallel
+
+#: Temporaries of this many pixels stay in the processor's cache.
+_SLAB = 1 << 16
 
 
 def grid(low: Any, high: Any, shape: Any) -> odl.DiscretizedSpace:
@@ -11,22 +18,56 @@ def grid(low: Any, high: Any, shape: Any) -> odl.DiscretizedSpace:
     return odl.uniform_discr(low, high, [int(count) for count in shape], dtype="float32")
 
 
-def stretched(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Resample the last axes to another shape of the same extent, keeping local means."""
-    for axis, count in zip(range(images.ndim - 1, -1, -1), shape[::-1]):
-        old = images.shape[axis]
-        if old > count and old % count == 0:
-            factor, before = old // count, (slice(None),) * axis
+def in_slabs(work: Callable[[slice], None], shape: tuple[int, ...]) -> None:
+    """Call ``work`` on all threads, for slabs of the first axis that fit the cache."""
+    step = max(1, _SLAB // math.prod(shape[1:]))
+
+    def take(start: int, stop: int) -> None:
+        for first in range(start, stop, step):
+            work(slice(first, min(first + step, stop)))
+
+    in_parallel(take, shape[0], grain=step)
+
+
+def stretched(images: np.ndarray, shape: tuple[int, ...], slab: slice = slice(None)) -> np.ndarray:
+    """Resample the last axes to another shape of the same extent, keeping local means.
+
+    Only a ``slab`` of the first of those axes is made.
+    """
+    first = images.ndim - len(shape)
+    old, (start, stop, _) = images.shape[first], slab.indices(shape[0])
+    # The planes that the slab needs, with those that it interpolates from.
+    margin = int(old % shape[0] != 0)
+    low, high = max(start * old // shape[0] - margin, 0), -(-stop * old // shape[0]) + margin
+    images = images[(slice(None),) * first + (slice(low, high),)]
+    for axis, count in zip(range(images.ndim - 1, first - 1, -1), shape[::-1]):
+        size, wanted = (
+            (old, range(start, stop)) if axis == first else (images.shape[axis], range(count))
+        )
+        if size > count and size % count == 0:
+            factor, before = size // count, (slice(None),) * axis
             images = sum(images[(*before, slice(k, None, factor))] for k in range(factor)) / factor
-        elif old != count:
-            images = interpolated(images, axis, (np.arange(count) + 0.5) * old / count - 0.5)
+        elif size != count:
+            places = (np.arange(wanted.start, wanted.stop) + 0.5) * size / count - 0.5
+            images = interpolated(images, axis, places - low * (axis == first))
+    return images
+
+
+def repeated(images: np.ndarray, shape: tuple[int, ...], slab: slice = slice(None)) -> np.ndarray:
+    """`stretched` from the nearest pixels, which is several times quicker."""
+    for axis, count in enumerate(shape, images.ndim - len(shape)):
+        nearest = (2 * np.arange(count) + 1) * images.shape[axis] // (2 * count)
+        if axis == images.ndim - len(shape):
+            images = images.take(nearest[slab], axis)
+        elif images.shape[axis] != count:
+            images = images.take(nearest, axis)
     return images
 
 
 def sharply_stretched(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Enlarge images, and take back the blur that interpolation adds."""
     larger = stretched(images, shape)
-    return larger + stretched(images - stretched(larger, images.shape[1:]), shape)
+    return stretched(2 * images - stretched(larger, images.shape[1:]), shape)
 
 
 def overlay(images: np.ndarray, space: Any, patch: np.ndarray, patch_space: Any) -> np.ndarray:

@@ -1,19 +1,22 @@
 """Total variation across all materials, as an ODL functional."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import odl
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
-from ..projector.threads import in_parallel
+from ..projector.kernels.vectors import lanes
 from . import pixel_matrices as matrices
 from . import tv_kernels
 from .elements import FunctionOfImages, arrays
 
 #: The proximal map stops when a round of iterations moves its result by this share of its effect.
-_TOLERANCE, _ROUND, _MAX_ROUNDS = 1e-3, 25, 40
+_TOLERANCE, _ROUND, _MAX_ROUNDS = 1e-3, 100, 40
+#: The dual step, in units of the inverse of its Lipschitz bound. Below 2 it converges.
+_DUAL_STEP = 1.9
 
 
 class JointTV(odl.functionals.Functional):
@@ -33,8 +36,8 @@ class JointTV(odl.functionals.Functional):
     -----
     .. math:: \int \lVert A(x) \, \nabla f(x) \rVert_F \, dx
 
-    The proximal map is found by accelerated projected gradient steps on the dual problem (Beck and
-    Teboulle). Each call goes on from where the last one ended. ``gradient`` is a subgradient.
+    The proximal map is found by projected gradient steps on the dual problem (Chambolle 2005).
+    Each call goes on from where the last one ended. ``gradient`` is a subgradient.
 
     Examples
     --------
@@ -53,7 +56,10 @@ class JointTV(odl.functionals.Functional):
         self.nonnegative = nonnegative
         self._scales = 1 / getattr(space[0], "cell_sides", np.ones(len(self._shape)))
         self._scales, self._cell = self._scales.astype(self._dtype), space[0].weighting.const
-        self._neighbours = _neighbouring_rows(self._shape)
+        self._layout = (
+            tv_kernels.stencil(self._shape, tuple(self._scales), self._dtype),
+            lanes(count),
+        )
         self._duals: np.ndarray | None = None
 
     def _call(self, x: Any) -> float:
@@ -62,9 +68,10 @@ class JointTV(odl.functionals.Functional):
 
     def value(self, images: np.ndarray) -> float:
         """The total variation of an array of images, (D, ...)."""
-        images, sums = self._rows(images), np.empty(self._neighbours.shape[-1])
-        self._run(tv_kernels.variation, images, self._rows(self.weights), *self._layout, sums)
-        return float(sums.sum() * self._cell)
+        images = self._flat(images)
+        lengths = np.empty_like(images[:1])
+        self._run(tv_kernels.variation, images, self._flat(self.weights), *self._layout, lengths)
+        return float(lengths.sum(dtype=float) * self._cell)
 
     @property
     def gradient(self) -> odl.Operator:
@@ -106,35 +113,39 @@ class JointTV(odl.functionals.Functional):
         ``steps`` is (D, D, ...). The result is a function of an array of images, and of a factor
         on the steps.
         """
-        count, weights = len(steps), self._rows(self.weights)
-        # Gershgorin's bound: a dual meets those of the pixels around it, twice along each axis.
-        reach = np.sqrt(sum(np.sum(matrices.apply(steps, a) * a, axis=0) for a in self.weights))
-        bound = 4 * np.sum(self._scales**2) * reach * ndimage.maximum_filter(reach, 3)
-        dual_steps = self._rows(_reciprocal(bound * (2 if self.nonnegative else 1)))
-        diagonal = np.einsum("dd...->d...", steps)[: count * self.nonnegative]
-        push_steps, steps = self._rows(_reciprocal(2 * count * diagonal)), self._rows(steps)
+        count, weights, steps = len(steps), self._flat(self.weights), self._flat(steps)
+        dual_steps = self._dual_steps(weights, steps)
+        push_steps = _reciprocal(2 * count * steps[:: count + 1][: count * self.nonnegative])
         pushes = np.zeros_like(push_steps)
         if self._duals is None:
-            self._duals = np.zeros((len(self._scales), *weights.shape[1:]), self._dtype)
-        duals = self._duals
+            self._duals = np.zeros((len(self._scales) * count, weights.shape[1]), np.int16)
+        duals, (grid, materials) = self._duals, self._layout
 
         def approach(target: np.ndarray, factor: float = 1.0) -> np.ndarray:
             # TV is homogeneous, so smaller steps equal a larger image.
-            target = self._rows(target if factor == 1 else target / factor)
-            images, ahead = np.empty_like(target), duals.copy()
-            primal = target, steps, weights, ahead, *self._layout, pushes, push_steps, images
-            self._run(tv_kernels.images_from_duals, *primal)
-            for k in range(1, iterations + 1):
-                momentum = self._dtype.type((k - 1) / (k + 2) if k < iterations else 0)
-                dual = images, weights, dual_steps, *self._layout, momentum, duals, ahead
+            target = self._flat(target if factor == 1 else target / factor)
+            images, scales = np.empty_like(target), self._scales / tv_kernels.DUAL_UNIT
+            primal = target, steps, weights, duals, grid, scales, materials, pushes, push_steps
+            self._run(tv_kernels.images_from_duals, *primal, images)
+            for _ in range(iterations):
+                dual = images, weights, dual_steps, grid, materials, duals
                 self._run(tv_kernels.duals_from_images, *dual)
-                self._run(tv_kernels.images_from_duals, *primal)
-            images *= factor
+                self._run(tv_kernels.images_from_duals, *primal, images)
+            if factor != 1:
+                images *= factor
             if self.nonnegative:
                 np.maximum(images, 0, out=images)
             return images.reshape(-1, *self._shape)
 
         return approach
+
+    def _dual_steps(self, weights: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """By Gershgorin's bound: a dual meets those of the pixels around it, twice on each axis."""
+        reach = np.empty_like(weights[:1])
+        self._run(tv_kernels.reach, weights, steps, self._layout[1], reach)
+        sizes, bound = np.empty_like(reach), 4 * np.sum(self._scales**2) * (1 + self.nonnegative)
+        self._run(tv_kernels.dual_steps, reach, self._layout[0], _DUAL_STEP / float(bound), sizes)
+        return sizes
 
     def continue_from(self, duals: np.ndarray | None) -> None:
         """Start from what `release` gave on this grid, or on a coarser one of the same extent."""
@@ -144,41 +155,37 @@ class JointTV(odl.functionals.Functional):
                     duals = duals.take(np.arange(new) * old // new, axis)
                     # There is no jump beyond the last pixel, so its dual must be zero.
                     np.moveaxis(duals[axis - 2], axis - 1, 0)[-1] = 0
-            self._duals = self._rows(duals)
+            self._duals = duals.reshape(-1, math.prod(self._shape))
 
     def release(self) -> np.ndarray | None:
         """Give up the state of the proximal map, for a similar penalty to `continue_from`."""
         duals, self._duals = self._duals, None
-        return None if duals is None else duals.reshape(*duals.shape[:2], *self._shape)
+        return None if duals is None else duals.reshape(len(self._shape), -1, *self._shape)
 
-    @property
-    def _layout(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._neighbours[: len(self._shape) - 1], self._scales
-
-    def _rows(self, array: np.ndarray) -> np.ndarray:
-        leading = array.shape[: array.ndim - len(self._shape)]
-        rows = array.reshape(*leading, self._neighbours.shape[-1], self._shape[-1])
-        return np.require(rows, self._dtype, ["C", "W"])
+    def _flat(self, array: np.ndarray) -> np.ndarray:
+        return np.require(array.reshape(-1, math.prod(self._shape)), self._dtype, ["C", "W"])
 
     def _run(self, kernel: Any, *args: Any) -> None:
-        rows, grain = self._neighbours.shape[-1], max(1, 2**14 // self._shape[-1])
-        in_parallel(kernel, rows, *args, grain=grain)
+        tv_kernels.run(kernel, math.prod(self._shape), *args)
+
+
+def diffused(images: np.ndarray, rates: Sequence[float]) -> np.ndarray:
+    """Images (D, ...) plus their second differences, at a rate for each axis.
+
+    A step blurs with a variance of twice the rate, in pixels. A negative rate sharpens.
+    """
+    flat = np.ascontiguousarray(images).reshape(len(images), -1)
+    grid, result = (
+        tv_kernels.stencil(images.shape[1:], tuple(rates), flat.dtype),
+        np.empty_like(flat),
+    )
+    tv_kernels.run(tv_kernels.diffuse, flat.shape[1], flat, grid, result)
+    return result.reshape(images.shape)
 
 
 def jumps_along(images: np.ndarray, axis: int) -> np.ndarray:
     """The differences to the next pixels along one axis, which are zero at its end."""
     return np.diff(images, axis=axis, append=np.take(images, [-1], axis))
-
-
-def _neighbouring_rows(shape: tuple[int, ...]) -> np.ndarray:
-    rows = np.arange(int(np.prod(shape[:-1]))).reshape(shape[:-1] or [1])
-    numbers, inside = np.pad(rows, 1, constant_values=-1), (slice(1, -1),) * rows.ndim
-    return np.array(
-        [
-            [np.roll(numbers, by, axis)[inside].ravel() for by in (1, -1)]
-            for axis in range(rows.ndim)
-        ]
-    )
 
 
 def _reciprocal(values: np.ndarray) -> np.ndarray:

@@ -7,15 +7,16 @@ import numpy as np
 import odl
 from scipy import ndimage
 
-from ..projector.analytic.filters import filter_rows, ramp
+from ..projector.analytic.filters import ramp
 from ..projector.geometry.beam import Beam
 from ..projector.geometry.reading import beam_of
 from ..projector.geometry.redundancy import Path, line_spacing, ray_weights, side_shares
-from ..projector.threads import in_parallel, scratch
+from ..projector.threads import scratch
+from .column_filter import ColumnFilter
 from .data import as_data
 from .elements import FunctionOfImages, arrays
 from .transform import MultispectralTransform, require_standard_model
-from .view_parts import ViewSubset, parts_of, summed_over
+from .view_parts import ViewSubset, in_runs, parts_of, summed_over
 
 #: The width of the data's smoothing, relative to what theory gives for a pixel's mean.
 _APERTURE = 0.85
@@ -98,23 +99,48 @@ class WeightedMisfit(odl.functionals.Functional):
         Each scan's data less the model are written to ``misfits``, if given. With ``parts``, only
         their views count.
         """
+        return self.sums(images, misfits, with_gradient, parts)[:2]
 
-        def add(part: ViewSubset, gradient: np.ndarray) -> float:
-            value, pulls = 0.0, []
+    def sums(
+        self,
+        images: np.ndarray,
+        misfits: Any = None,
+        with_gradient: bool = True,
+        parts: Sequence[ViewSubset] | None = None,
+    ) -> tuple[float, np.ndarray, float]:
+        """`evaluate`, and also the sum of the squares of the data less the model."""
+
+        def add(part: ViewSubset, gradient: np.ndarray) -> np.ndarray:
+            sums, pulls = np.zeros(2), None
             for q, residual, slopes in self.linearised(part, images):
-                scan = self.scans[q]
-                if misfits:
-                    misfit = self.data[q][part.views] - scan.data[part.views] - residual
-                    misfits[q][part.views] = misfit * (scan.weights[part.views] > DISTRUSTED)
-                filtered = scan.filtered(residual, part.views)
-                value += _dot(filtered, residual) / 2
-                pulls.append(np.multiply(slopes, filtered, out=slopes))
-            if with_gradient:
-                part.add_transposed(sum(pulls[1:], pulls[0]), gradient)
-            return value
+                sums += self._pull(q, part.views, residual, slopes, misfits[q] if misfits else None)
+                pulls = slopes if pulls is None else np.add(pulls, slopes, out=pulls)
+            if with_gradient and pulls is not None:
+                part.add_transposed(pulls, gradient)
+            return sums
 
-        values, gradient = summed_over(parts or self.parts, add, images)
-        return sum(values) * self.domain[0].weighting.const, gradient
+        found, gradient = summed_over(parts or self.parts, add, images)
+        value, squares = np.sum(found, axis=0)
+        return float(value * self.domain[0].weighting.const), gradient, float(squares)
+
+    def _pull(
+        self, q: int, views: Any, residual: np.ndarray, slopes: np.ndarray, misfits: Any
+    ) -> np.ndarray:
+        """Multiply the slopes by the filtered residual. Returns the value and the squares."""
+        scan, sums = self.scans[q], np.zeros((len(residual), 2))
+
+        def work(run: slice, own: Any) -> None:
+            filtered = scan.filtered(residual[run], own)
+            slopes[:, run] *= filtered
+            misfit = self.data[q][own] - scan.data[own]
+            misfit -= residual[run]
+            misfit *= scan.weights[own] > DISTRUSTED
+            if misfits is not None:
+                misfits[own] = misfit
+            sums[run.start] = _dot(filtered, residual[run]) / 2, _dot(misfit, misfit)
+
+        in_runs(work, np.arange(len(scan.data))[views], residual.shape)
+        return sums.sum(axis=0)
 
     def linearised(self, part: ViewSubset, images: np.ndarray) -> Iterator[Linearised]:
         """Evaluate the model in some views. The arrays are valid until the next call."""
@@ -132,6 +158,8 @@ class FilteredScan:
 
     Attributes
     ----------
+    views
+        True for the views in which some ray counts.
     shares
         The weights that make each line count once, times the gain that makes the Hessian JᵀJ.
     density
@@ -145,22 +173,23 @@ class FilteredScan:
                 "expected finite data, and finite weights from 0 up; to leave a ray out, give it "
                 "a value like its neighbours' and a weight of 0"
             )
+        self.views = np.asarray(self.weights.any(axis=tuple(range(1, data.ndim))))
         beam = beam_of(ray)
-        self._response = None
+        self._filter = None
         if beam is None or min(beam.shape[:2]) < 2:
             norm = float(odl.power_method_opnorm(ray, ray.domain.one(), maxiter=10))
             shares = np.array(ray.range.weighting.const / ray.domain.weighting.const / norm**2)
             self.density = float(np.max(np.abs(ray(ray.domain.one()).data))) or 1.0
         else:
             pixel, pitch = ray.domain.cell_sides[:2].min(), beam.pitch
-            frequencies, response = ramp(beam.shape[1])
-            self.data = _smoothed(data, _footprint(frequencies * pixel / pitch))
-            for row_pitch in beam.pitches[1:]:
-                _smooth_rows(self.data, ray.domain.cell_sides[2] / row_pitch)
-            views = np.asarray(self.weights.any(axis=tuple(range(1, data.ndim))))
-            angles, spacing = _angles_of_rays(beam, views)
+            sides = pixel, ray.domain.cell_sides[-1]
+            self.data = _smoothed(data, [side / each for side, each in zip(sides, beam.pitches)])
+            angles, spacing = _angles_of_rays(beam, self.views)
             sampled = 1 / (spacing * max(ray.domain.partition.extent[:2]))
-            self._response = np.minimum(response, pitch * min(cutoff or 0.2 / pixel, sampled))
+            level = pitch * min(cutoff or 0.2 / pixel, sampled)
+            self._filter = ColumnFilter(
+                np.minimum(ramp(beam.shape[1])[1], level), beam.shape[1], data.dtype
+            )
             gain = np.prod(beam.pitches[1:]) / ray.domain.cell_volume
             shares, self.density = float(gain) * angles, float(pitch / np.pi)
         self.shares = np.broadcast_to(shares.astype(data.dtype), data.shape)
@@ -172,10 +201,10 @@ class FilteredScan:
     def filtered(self, residual: np.ndarray, views: Any) -> np.ndarray:
         """W^½ H W^½ applied to the residual in some views."""
         weights = np.multiply(self.weights[views], self.shares[views], dtype=residual.dtype)
-        if self._response is None:
+        if self._filter is None:
             return np.multiply(weights, residual, out=weights)
-        roots, filtered = np.sqrt(weights, out=weights), np.empty_like(residual)
-        filter_rows(residual, [roots], self._response, filtered)
+        roots = np.sqrt(weights, out=weights)
+        filtered = self._filter(residual * roots)
         return np.multiply(filtered, roots, out=filtered)
 
 
@@ -193,30 +222,26 @@ def _footprint(frequencies: np.ndarray) -> np.ndarray:
     return np.sinc(_APERTURE * frequencies) * np.sinc(0.9 * _APERTURE * frequencies) ** 2
 
 
-def _smooth_rows(data: np.ndarray, rows_per_voxel: float) -> None:
-    """Filter along the rows by the footprint, in place."""
-    reach = int(1.5 * rows_per_voxel) + 1
-    taps = np.fft.irfft(_footprint(np.fft.rfftfreq(8 * reach) * rows_per_voxel))
-    taps = taps[np.arange(-reach, reach + 1)]
+def _smoothed(data: np.ndarray, cells_per_pixel: Sequence[float]) -> np.ndarray:
+    """Filter along the columns and rows by a pixel's footprint, with no step where they end."""
+    columns, result = data.shape[1], np.empty_like(data)
+    across = ColumnFilter(_footprint(ramp(columns)[0] * cells_per_pixel[0]), columns, data.dtype)
+    rise = np.linspace(0, 1, columns, dtype=data.dtype).reshape(-1, *[1] * (data.ndim - 2))
+    along = None
+    if data.ndim == 3:
+        reach = int(1.5 * cells_per_pixel[1]) + 1
+        taps = np.fft.irfft(_footprint(np.fft.rfftfreq(8 * reach) * cells_per_pixel[1]))
+        taps = taps[np.arange(-reach, reach + 1)]
+        identity = np.eye(data.shape[2], dtype=data.dtype)
+        along = ndimage.correlate1d(identity, taps / taps.sum(), 1, mode="nearest")
 
-    def smooth(start: int, stop: int) -> None:
-        views = data[start:stop]
-        ndimage.correlate1d(views, taps / taps.sum(), 2, views, mode="nearest")
-
-    in_parallel(smooth, len(data))
-
-
-def _smoothed(data: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """Filter along the columns by a short kernel of gain 1, with no step where they end."""
-    result, step = np.empty_like(data), max(1, 2**20 // data[0].size)
-    for start in range(0, len(data), step):
-        views, out = data[start : start + step], result[start : start + step]
-        rise = np.linspace(0, 1, data.shape[1], dtype=data.dtype).reshape(
-            -1, *[1] * (data.ndim - 2)
-        )
+    def smooth(run: slice, _: Any) -> None:
+        views = data[run]
         trend = views[:, :1] + rise * (views[:, -1:] - views[:, :1])
-        filter_rows(views - trend, [np.ones_like(views[:, :1])], response, out)
-        out += trend
+        trend += across(views - trend)
+        result[run] = trend if along is None else trend @ along
+
+    in_runs(smooth, np.arange(len(data)), data.shape)
     return result
 
 

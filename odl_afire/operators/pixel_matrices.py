@@ -8,10 +8,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .grids import in_slabs
+
 
 def apply(matrices: np.ndarray, images: np.ndarray) -> np.ndarray:
     """Multiply each pixel's vector of materials by its matrix."""
     return np.einsum("de...,e...->d...", matrices, images)
+
+
+def add_applied(
+    totals: np.ndarray, matrices: np.ndarray, images: np.ndarray, factor: float
+) -> None:
+    """Add ``factor`` times `apply` to ``totals``, with no large temporaries."""
+
+    def add(slab: slice) -> None:
+        totals[:, slab] += float(factor) * apply(matrices[:, :, slab], images[:, slab])
+
+    in_slabs(add, images.shape[1:])
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -55,7 +68,7 @@ def per_pixel(values: ArrayLike, count: int, shape: tuple[int, ...], dtype: Any)
             f"expected a number, or weights of shape ({count},), ({count}, {count}) or "
             f"{(count, count, *shape)}, got {given.shape}"
         )
-    if not np.isfinite(given).all():
+    if not np.isfinite(given.sum()):
         raise ValueError("expected finite weights")
     if given.ndim > 2:
         return given

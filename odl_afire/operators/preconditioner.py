@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from . import pixel_matrices as matrices
 from .elements import arrays
-from .grids import stretched
+from .grids import in_slabs, repeated, stretched
 from .misfit import WeightedMisfit
 from .transform import flattest_first
 
@@ -70,6 +70,8 @@ class Preconditioner(odl.Operator):
                 probe = matrices.apply(matrices.transposed(root), pull)
             largest = ndimage.uniform_filter(ndimage.maximum_filter(_local_size(probe), 3), 3)
             self._stiffness = np.float32(_SAFETY) * np.maximum(largest, 0.8)
+        order = flattest_first(misfit.op)
+        self._first, self._turns = order[0], self._edge_factors(order)
 
     def _call(self, x: Any, out: Any) -> None:
         for image, step in zip(arrays(out), matrices.apply(self.matrices, np.array(arrays(x)))):
@@ -87,6 +89,42 @@ class Preconditioner(odl.Operator):
         steps = matrices.product(root, matrices.transposed(root)) / self._stiffness
         return stretched(steps, self.support.shape) * self.support
 
+    def along_edges(self, proportion: np.ndarray, weak: bool = True) -> np.ndarray:
+        """`matrices` whose step in the attenuation changes the materials as a nearby edge does.
+
+        Plain steps put all fine detail into the first material, and take many iterations to share
+        it out.
+
+        Parameters
+        ----------
+        proportion
+            (D - 1, ...): the change of the other whitened components, for each unit of the first.
+        weak
+            False leaves out the steps in those other components.
+        """
+        shape, count = self.support.shape, len(self.whitening)
+        steps = np.empty((count, count, *shape), np.float32)
+
+        def fill(slab: slice) -> None:
+            turns, others = repeated(self._turns, shape, slab)
+            main = turns[:, 0] + matrices.apply(turns[:, 1:], proportion[:, slab])
+            main /= np.sqrt(1 + np.sum(proportion[:, slab] ** 2, axis=0))
+            out = np.multiply(main[:, None], main, out=steps[:, :, slab])
+            if weak:
+                out += others
+            out *= self.support[slab]
+
+        in_slabs(fill, shape)
+        return steps
+
+    def _edge_factors(self, order: np.ndarray) -> np.ndarray:
+        """The main step and how each proportion turns it, and the matrices of the other steps."""
+        root = self._root() / np.sqrt(self._stiffness)
+        inverse = matrices.inverse_of_lower(matrices.transposed(self.whitening)[order])
+        turns = matrices.transposed(inverse)[np.argsort(order)]
+        turns *= np.sum(self.whitening[0] * root[:, 0], axis=0)
+        return np.array([turns, matrices.product(root[:, 1:], matrices.transposed(root[:, 1:]))])
+
     def on_grid(self, space: Any, support: np.ndarray) -> "Preconditioner":
         """The same for a finer grid of the same extent, as the Hessian is smooth."""
         finer = copy.copy(self)
@@ -94,25 +132,40 @@ class Preconditioner(odl.Operator):
         finer.support = support
         return finer
 
-    def for_one_material(self) -> "Preconditioner":
-        """The same with steps in the most water-like material alone."""
-        single = copy.copy(self)
-        single._weak_step = 0.0
-        return single
+    def for_one_material(self, material: int) -> np.ndarray:
+        """`matrices` that change one material alone."""
+        steps, first = self.matrices, self._first
+        # The main step is in the first material, and another needs less by its larger attenuation.
+        size = (
+            self._turns[0, first, 0] * self.whitening[0, first] / self.whitening[0, material]
+        ) ** 2
+        steps[...] = 0
+        steps[material, material] = stretched(size, self.support.shape) * self.support
+        return steps
 
     def whitened(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient with respect to the whitened images."""
-        transposed = stretched(matrices.transposed(self.unwhitening), gradient.shape[1:])
-        return matrices.apply(transposed, gradient)
+        return _applied(matrices.transposed(self.unwhitening), gradient)
 
     def unwhitened(self, images: np.ndarray) -> np.ndarray:
         """From whitened images to densities."""
-        return matrices.apply(stretched(self.unwhitening, images.shape[1:]), images)
+        return _applied(self.unwhitening, images)
 
     def _root(self) -> np.ndarray:
         root = self.unwhitening.copy()
         root[:, 1:] *= self._weak_step**0.5
         return root
+
+
+def _applied(coarse: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """Multiply images by matrices that may be on a coarser grid."""
+    result, shape = np.empty_like(images), images.shape[1:]
+
+    def multiply(slab: slice) -> None:
+        result[:, slab] = matrices.apply(stretched(coarse, shape, slab), images[:, slab])
+
+    in_slabs(multiply, shape)
+    return result
 
 
 def _local_factors(misfit: WeightedMisfit, slopes: Slopes, support: np.ndarray) -> list[np.ndarray]:

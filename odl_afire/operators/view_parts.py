@@ -11,6 +11,7 @@ import numpy as np
 from ..projector.backend import compiled_backend, projection_of
 from ..projector.geometry.subsets import view_subsets
 from ..projector.threads import scratch, side_by_side
+from .grids import in_slabs
 from .transform import MultispectralTransform
 
 _RAYS_PER_PART = 1 << 22
@@ -66,9 +67,7 @@ class ViewSubset:
                 whole[self.views] = sinogram
                 total += ratio * ray.adjoint(whole).data
         else:
-            images = scratch("part_images", totals.shape, sinograms.dtype)
-            self._projection.transpose(list(sinograms), list(images), 1.0)
-            totals += images
+            self._projection.transpose(list(sinograms), list(totals), 1.0, add=True)
 
 
 def summed_over(
@@ -78,25 +77,52 @@ def summed_over(
     if all(part.is_small for part in parts):
         totals = np.zeros((len(parts), *like.shape), like.dtype)
         results = side_by_side(lambda k: work(parts[k], totals[k]), range(len(parts)))
-        return results, totals.sum(axis=0)
-    total = np.zeros_like(like)
+        return results, totals.sum(axis=0) if len(parts) > 1 else totals[0]
+    total = np.zeros(like.shape, like.dtype)
     return [work(part, total) for part in parts], total
+
+
+def in_runs(work: Callable[[slice, Any], None], views: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Call ``work`` on all threads, for runs of some views whose temporaries stay in the cache.
+
+    It gets the run as an index into an array of ``shape``, and as one into the whole scan.
+    """
+    in_slabs(lambda run: work(run, _as_slice(views[run])), shape)
 
 
 def parts_of(op: MultispectralTransform) -> list[ViewSubset]:
     """Parts that hold each view once."""
-    parts = []
-    for ray, scans in _shared_rays(op):
-        count, views = math.ceil(ray.range.size / _RAYS_PER_PART), ray.range.shape[0]
-        if count == 1 or (backend := compiled_backend(ray)) is None:
-            parts.append(ViewSubset(ray, scans))
-        elif ray.range.ndim == 2:
-            subsets = view_subsets(backend.lines.beam, backend.lines.grid, count)
-            parts += [ViewSubset(ray, scans, subset) for subset in subsets]
-        else:  # A run of a helix's views touches only a part of the volume.
-            size = math.ceil(views / count)
-            parts += [ViewSubset(ray, scans, slice(k, k + size)) for k in range(0, views, size)]
-    return parts
+    return [part for ray, scans in _shared_rays(op) for part in divided(ViewSubset(ray, scans))]
+
+
+def divided(part: ViewSubset) -> list[ViewSubset]:
+    """The same views, in parts whose arrays are of a bounded size."""
+    count, backend = math.ceil(math.prod(part.shape) / _RAYS_PER_PART), compiled_backend(part.ray)
+    if count == 1 or backend is None:
+        return [part]
+    views = np.arange(part.ray.range.shape[0])[part.views]
+    if len(part.shape) == 2:
+        pieces = view_subsets(backend.lines.beam.take(views), backend.lines.grid, count)
+        return [ViewSubset(part.ray, part.scans, views[piece]) for piece in pieces]
+    # A run of a helix's views touches only a part of the volume.
+    runs = np.array_split(views, min(count, len(views)))
+    return [ViewSubset(part.ray, part.scans, _as_slice(run)) for run in runs]
+
+
+def _as_slice(views: np.ndarray) -> np.ndarray | slice:
+    """A slice if the views are evenly spaced, as that indexes without a copy."""
+    step = int(views[1] - views[0]) if len(views) > 1 else 1
+    is_even = step > 0 and np.all(np.diff(views) == step)
+    return slice(int(views[0]), int(views[-1]) + 1, step) if is_even else views
+
+
+def ordered_subsets(op: MultispectralTransform, count: int) -> list[list[ViewSubset]]:
+    """Up to ``count`` subsets of all the scans' views, each far in angle from the one before."""
+    groups = list(interleaved_parts(op, count))
+    if len({len(group) for group in groups}) > 1:
+        return ordered_subsets(op, count - 1)
+    subsets = [[piece for part in parts for piece in divided(part)] for parts in zip(*groups)]
+    return subsets[::2] + subsets[1::2]
 
 
 def interleaved_parts(op: MultispectralTransform, count: int) -> Iterator[list[ViewSubset]]:
@@ -109,7 +135,7 @@ def interleaved_parts(op: MultispectralTransform, count: int) -> Iterator[list[V
             yield [ViewSubset(ray, scans, slice(first, None, count)) for first in firsts]
         else:
             subsets = view_subsets(backend.lines.beam, backend.lines.grid, count)
-            yield [ViewSubset(ray, scans, subset) for subset in subsets]
+            yield [ViewSubset(ray, scans, _as_slice(subset)) for subset in subsets]
 
 
 def _shared_rays(op: MultispectralTransform) -> list[tuple[Any, list[int]]]:

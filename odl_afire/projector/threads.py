@@ -39,7 +39,9 @@ def in_parallel(work: Callable[..., None], count: int, *args: Any, grain: int = 
     The number of threads is ``numba.get_num_threads()``.
     """
     is_alone = getattr(_state, "is_side_by_side", False)
-    threads = 1 if is_alone else min(numba.get_num_threads(), math.ceil(count / grain))
+    threads = (
+        1 if is_alone or count <= grain else min(numba.get_num_threads(), math.ceil(count / grain))
+    )
     if threads <= 1:
         work(0, count, *args)
         return

@@ -61,9 +61,7 @@ def solve_inexact(progress: Progress, measured: Measurements, settings: Settings
         penalty = regularized.Penalty(
             choice, settings.smoothing, settings.nonnegative, settings.support
         )
-        # A volume's steps are shorter, and a small feature is less of it.
-        default = regularized.DEFAULT_TOLERANCE / (2 if measured.op.domain[0].ndim > 2 else 1)
-        tol = default if settings.tol is None else settings.tol
+        tol = regularized.DEFAULT_TOLERANCE if settings.tol is None else settings.tol
         status, strength = regularized.solve_regularized(progress, measured, tol, penalty)
     return _solution(progress, measured, status, strength)
 

@@ -46,7 +46,7 @@ class Support:
         means = bin_means(data, (max(1, len(data) // 90), 1, min(data.shape[2], 4)))
         noise = ray_noise(means, axis=0, over=(0, 2))
         darkest, ends = means.max(axis=(0, 2)), beam.outer_ends
-        typical = np.percentile(darkest, 90)
+        typical = np.median(means.max(axis=(1, 2)))
         clear = max(_DIM * typical, 0.05, 2 * _SIGNIFICANT * noise[ends].mean())
 
         matter = np.zeros(len(distances), bool)

@@ -85,8 +85,8 @@ def test_the_objective_never_rises_and_no_scan_runs_away(seed, arc, columns, vol
             self.penalty = penalty
             super().use(penalty, *others)
 
-        def step(self):
-            before, change = self.fit + self.penalty.value(self.images), super().step()
+        def step(self, *least):
+            before, change = self.fit + self.penalty.value(self.images), super().step(*least)
             self.fit = self.smooth(self.images)[0]
             rises.append((self.fit + self.penalty.value(self.images)) / before - 1)
             return change

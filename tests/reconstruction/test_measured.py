@@ -133,13 +133,14 @@ def test_metal_does_not_spread(name, radius, limit):
 
 def test_steps_that_go_uphill_are_dropped_and_end_as_a_failure(noisy, monkeypatch):
     op, data, truth, _ = noisy
-    evaluate = af.WeightedMisfit.evaluate
+    sums = af.WeightedMisfit.sums
 
-    def misleading(self, images, misfits=None, with_gradient=True):
-        value, gradient = evaluate(self, images, misfits, with_gradient)
-        return value, -1e3 * gradient if misfits else gradient  # Only on the last grids
+    def misleading(self, images, misfits=None, with_gradient=True, parts=None):
+        value, gradient, squares = sums(self, images, misfits, with_gradient, parts)
+        is_last_grid = misfits or parts
+        return value, -1e3 * gradient if is_last_grid else gradient, squares
 
-    monkeypatch.setattr(af.WeightedMisfit, "evaluate", misleading)
+    monkeypatch.setattr(af.WeightedMisfit, "sums", misleading)
     with pytest.warns(af.ReconstructionWarning):
         result = af.reconstruct(op, data)
     assert result.status == af.Status.STALLED and error(result.images, truth) < 0.3

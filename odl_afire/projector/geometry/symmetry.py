@@ -52,7 +52,7 @@ class Symmetries:
         centred = np.abs(beam.axis - grid.centre).max() <= _TOLERANCE * reach
         square = len(set(grid.shape)) == 1 and np.ptp(grid.pixel) <= _TOLERANCE * grid.pixel[0]
         views = len(beam.angles)
-        matches = {move: _match_views(beam, move) for move in _GROUPS[-1]}
+        matches = {move: _match_views(beam, move) for move in _GROUPS[-1 if centred else 0]}
         matches[False, 0] = np.arange(views), np.zeros(views, bool)
         candidates = [
             cls(group, *map(np.array, zip(*(matches[move] for move in group))))
@@ -77,9 +77,13 @@ class Symmetries:
 
     def moved_rays(self, view: np.ndarray, column: np.ndarray, columns: int) -> np.ndarray:
         """The flat index of the ray to which each symmetry takes each, or -1: (..., symmetries)."""
-        to_view, column = self.views.T[view], column[..., None]
-        to_column = np.where(self.reverses.T[view], columns - 1 - column, column)
-        return np.where(to_view >= 0, to_view * columns + to_column, -1).astype(np.int32)
+        exists = self.views >= 0
+        firsts = np.where(exists, self.views * columns + self.reverses * (columns - 1), -1)
+        signs = exists * np.where(self.reverses, -1, 1)
+        rays = signs.T.astype(np.int32).take(view, axis=0)
+        rays = rays * column.astype(np.int32)[..., None]
+        rays += firsts.T.astype(np.int32).take(view, axis=0)
+        return rays
 
 
 def _match_views(beam: Beam, move: _Move) -> tuple[np.ndarray, np.ndarray]:

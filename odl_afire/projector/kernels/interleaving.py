@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..threads import in_parallel, scratch
-from .vectors import kernel
+from .vectors import Lanes, kernel, lanes, load, store
 
 _MAX_LANES = 32
 _GRAIN = 1 << 15
@@ -29,10 +29,22 @@ def interleave(arrays: Sequence[np.ndarray], sources: np.ndarray, name: str) -> 
     return table
 
 
-def collect(table: np.ndarray, slots: np.ndarray, out: Sequence[np.ndarray], scale: float) -> None:
-    """Set entry ``k`` of each array to ``scale`` times the sum of the ``slots[k]`` that exist."""
+def collect(
+    table: np.ndarray, slots: np.ndarray, out: Sequence[np.ndarray], scale: float, add: bool = False
+) -> None:
+    """Set entry ``k`` of each array to, or ``add``, ``scale`` times the sum of ``slots[k]``."""
     flat = tuple(np.ascontiguousarray(array).reshape(-1) for array in out)
-    in_parallel(_collect, len(slots), table, slots, flat, scale, grain=_GRAIN // slots.shape[1])
+    in_parallel(
+        _collect,
+        len(slots),
+        table,
+        slots,
+        flat,
+        scale,
+        add,
+        lanes(len(flat)),
+        grain=_GRAIN // slots.shape[1],
+    )
     for array, result in zip(out, flat):
         if not array.flags.c_contiguous:
             array[...] = result.reshape(array.shape)
@@ -42,9 +54,15 @@ def slots_of(sources: np.ndarray, size: int) -> np.ndarray:
     """Invert ``sources`` (..., symmetries): the slot of each entry under each symmetry, or -1."""
     symmetries = sources.shape[-1]
     slots = np.full((size + 1, symmetries), -1, np.int32)  # The last row swallows the -1s.
-    numbers = np.arange(sources.size, dtype=np.int32).reshape(sources.shape)
-    slots[sources, np.arange(symmetries)] = numbers
+    _invert(np.ascontiguousarray(sources, np.int32).reshape(-1, symmetries), slots)
     return slots[:-1]
+
+
+@kernel
+def _invert(sources: np.ndarray, slots: np.ndarray) -> None:
+    for row in range(len(sources)):
+        for copy in range(sources.shape[1]):
+            slots[sources[row, copy], copy] = row * sources.shape[1] + copy
 
 
 @kernel
@@ -52,31 +70,34 @@ def _interleave(
     start: int, stop: int, arrays: tuple, sources: np.ndarray, table: np.ndarray
 ) -> None:
     # Unsigned indices spare Numba's check for negative ones.
-    for k in range(len(arrays)):
-        array = arrays[k]
-        for slot in range(start, stop):
-            source = sources[np.uint64(slot)]
-            value = array[np.uint64(source)] if source >= 0 else 0
-            table[np.uint64(slot * len(arrays) + k)] = value
+    for slot in range(start, stop):
+        source = sources[np.uint64(slot)]
+        for k in range(len(arrays)):
+            table[np.uint64(slot * len(arrays) + k)] = (
+                arrays[k][np.uint64(source)] if source >= 0 else 0
+            )
 
 
 @kernel
 def _collect(
-    start: int, stop: int, table: np.ndarray, slots: np.ndarray, arrays: tuple, scale: float
+    start: int,
+    stop: int,
+    table: np.ndarray,
+    slots: np.ndarray,
+    arrays: tuple,
+    scale: float,
+    add: bool,
+    entry: Lanes,
 ) -> None:
-    copies = slots.shape[1]
-    for k in range(len(arrays)):
-        array = arrays[k]
-        if copies == 1:  # As for rays, where the loop over copies would cost the most.
-            for entry in range(start, stop):
-                slot = slots[np.uint64(entry), 0]
-                value = table[np.uint64(slot * len(arrays) + k)] if slot >= 0 else 0
-                array[np.uint64(entry)] = scale * value
-            continue
-        for entry in range(start, stop):
-            total = 0.0
-            for copy in range(copies):
-                slot = slots[np.uint64(entry), copy]
-                if slot >= 0:
-                    total += table[np.uint64(slot * len(arrays) + k)]
-            array[np.uint64(entry)] = scale * total
+    totals = np.zeros(len(entry), table.dtype)
+    zero = load(totals, 0, entry)
+    for place in range(start, stop):
+        total = zero
+        for copy in range(slots.shape[1]):
+            slot = slots[np.uint64(place), np.uint64(copy)]
+            if slot >= 0:
+                total += load(table, slot * len(entry), entry)
+        store(totals, 0, total * scale)
+        for k in range(len(entry)):
+            array = arrays[k]
+            array[np.uint64(place)] = array[np.uint64(place)] + totals[k] if add else totals[k]

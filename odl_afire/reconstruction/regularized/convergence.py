@@ -4,7 +4,6 @@ import weakref
 
 import numpy as np
 
-from ...operators.elements import norm
 from ...operators.grids import stretched
 from ...operators.preconditioner import Preconditioner
 from ..progress import relative_change
@@ -12,19 +11,24 @@ from .levels import Level
 
 #: So that a scan of air converges too, a move is compared with at least this much attenuation.
 _FAINTEST = 0.2
+#: With more rays than this, their misfits are not kept from step to step, but projected at the end.
+_KEPT_RAYS = 2**25
+#: About so many pixels, in evenly spaced planes, are enough to tell the size of a move.
+_SAMPLED_PIXELS = 2**18
 
 
 class DataTerm:
-    """A level's misfit as the descent calls it, which can keep each ray's residual."""
+    """A level's misfit as the descent calls it, which remembers the last residual."""
 
     def __init__(self, level: Level, keep_misfits: bool) -> None:
-        self._misfit = level.misfit
-        self._misfits = [np.empty_like(data) for data in level.misfit.data] if keep_misfits else []
-        self._size = norm(level.misfit.data) or 1.0
+        self._misfit, self._squares = level.misfit, 0.0
+        is_kept = keep_misfits and sum(data.size for data in level.misfit.data) <= _KEPT_RAYS
+        self._misfits = [np.empty_like(data) for data in level.misfit.data] if is_kept else []
 
     def __call__(self, images: np.ndarray) -> tuple[float, np.ndarray]:
         self._last = weakref.ref(images)
-        return self._misfit.evaluate(images, self._misfits)
+        value, gradient, self._squares = self._misfit.sums(images, self._misfits)
+        return value, gradient
 
     def was_last_at(self, images: np.ndarray) -> bool:
         """Whether the residuals that are kept are those of these images."""
@@ -32,12 +36,13 @@ class DataTerm:
 
     @property
     def residual(self) -> float:
-        """The relative distance from the model to the data, at the last images."""
-        return norm(self._misfits) / self._size
+        """The distance from the model to the data, at the last images."""
+        return self._squares**0.5
 
     def misfits(self, images: np.ndarray) -> list[np.ndarray]:
         """Each scan's data less the model."""
-        if not self.was_last_at(images):
+        if not (self._misfits and self.was_last_at(images)):
+            self._misfits = self._misfits or [np.empty_like(data) for data in self._misfit.data]
             self._misfit.evaluate(images, self._misfits, with_gradient=False)
         return self._misfits
 
@@ -46,10 +51,12 @@ class SizeOfMove:
     """A move's share of the images' attenuation, in the pixels that the data determine."""
 
     def __init__(self, level: Level, preconditioner: Preconditioner) -> None:
-        self._focus, space = (..., level.focus), level.space
+        space = level.space
+        planes = slice(None, None, int(np.clip(space.size // _SAMPLED_PIXELS, 1, 4)))
+        self._focus = (slice(None), planes, ..., level.focus)[: 2 if space.ndim == 1 else None]
         variances = np.sum(preconditioner.unwhitening**2, axis=(0, 1))
         confidence = np.minimum(2 * np.median(variances) / variances, 1) ** 2
-        self._confidence = stretched(confidence, space.shape)[self._focus]
+        self._confidence = stretched(confidence, space.shape)[None][self._focus].copy()
         self._attenuation = level.misfit.op.mixing().matrix.mean(axis=0)
         width = np.max(space.partition.extent) if hasattr(space, "partition") else np.inf
         self._faintest = _FAINTEST / width

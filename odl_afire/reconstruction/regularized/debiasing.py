@@ -11,14 +11,14 @@ from ..progress import relative_change
 from .levels import Level
 from .noise import ResidualNoise
 
-#: Radii in the user's pixels: of the finest detail given back, and of what always is.
-_FINEST, _ALWAYS = 0.7, 4.0
+#: Radii in the user's pixels: of the finest detail that is given back, and of what always is.
+_FINEST, _ALWAYS = 1.5, 3.0
 #: The attenuation has so little noise that it is always given back down to this radius.
-_ATTENUATION = 1.35
-#: Features are looked for between this radius and `_ALWAYS`, and their evidence is pooled.
-_FEATURE, _POOLED = 2.0, 1.5
+_ATTENUATION = 1.0
+#: Features are looked for between these radii, and their evidence is pooled over the last.
+_FEATURE, _SURROUND, _POOLED = 2.0, 4.0, 1.5
 #: A feature gets half of its loss back when it stands this many noise levels clear.
-_SIGNIFICANT = 2.1
+_SIGNIFICANT = 2.6
 #: Features that stand more noise levels clear than this need no debiasing.
 _STRONG = 30
 #: Debiasing that changes the images by more than this share is mostly noise, and fades out.
@@ -37,30 +37,33 @@ def debiasing(
 
     The gradient is the FBP of what the images leave unexplained: noise, and the lost contrast. Its
     broad part has little noise, and is always added. Its finer part is added only where the data
-    show a feature, and only in that feature's mix of materials.
+    show a feature, and only in that feature's mix of materials. The finest is never added: it would
+    sharpen each peak of the noise that passes for a feature into a speck as strong as a lesion.
     """
-    pixel = level.refinement
-    lost = -preconditioner.whitened(gradient) * level.support
-    # Whatever is broad is found on a grid of twice the user's pixel size.
-    shape = tuple(max(count // (2 * pixel), 1) for count in level.support.shape)
-    small = stretched(lost, shape)
-    broad = _blurred(small, _ALWAYS / 2)
-    sizes, inside = stretched(noise.in_gradient, shape), stretched(level.support * 1.0, shape) > 0
-    unexplained = (_blurred(small, _FEATURE / 2) - broad) / sizes
+    # All of it is done on a grid of twice the user's pixel size.
+    shape = tuple(max(count // (2 * level.refinement), 1) for count in level.support.shape)
+    lost = -stretched(preconditioner.whitened(gradient) * level.support, shape)
+    small, sizes = stretched(images, shape), stretched(noise.in_gradient, shape)
+    inside = stretched(level.support.astype(np.float32), shape) > 0
+    unexplained = _band(lost) / sizes
     usual = float(robust_deviation(unexplained[:, inside])) + 1e-12
-    small = stretched(images, shape)
-    shown = _blurred(small, _FEATURE / 2) - _blurred(small, _ALWAYS / 2)
-    shown = matrices.apply(stretched(preconditioner.whitening, shape), shown) / sizes
+    shown = matrices.apply(stretched(preconditioner.whitening, shape), _band(small)) / sizes
     doubt = _doubt((shown + unexplained) / usual, factor)
 
-    added = _blurred(lost, _FINEST * pixel)
-    withheld = added - stretched(broad, added.shape[1:])
-    withheld = matrices.apply(stretched(doubt, added.shape[1:]), withheld)
-    withheld[:1] -= _blurred(withheld[:1], _ATTENUATION * pixel)
-    added = preconditioner.unwhitened(added - withheld) * level.support
+    added = _blurred(lost, _FINEST)
+    added -= matrices.apply(doubt, added - _blurred(lost, _ALWAYS))
+    added[:1] = _blurred(lost[:1], _ATTENUATION)
+    added = preconditioner.unwhitened(added)
+    added = stretched(added, level.support.shape)
+    added *= level.support
     attenuation = level.misfit.op.mixing().matrix.mean(axis=0)
     size = relative_change(added[..., level.focus], images[..., level.focus], attenuation)
-    return added / (1 + min(size / _TOLERATED, 100) ** 4)
+    added /= 1 + min(size / _TOLERATED, 100) ** 4
+    return added
+
+
+def _band(images: np.ndarray) -> np.ndarray:
+    return _blurred(images, _FEATURE) - _blurred(images, _SURROUND)
 
 
 def _doubt(features: np.ndarray, factor: float) -> np.ndarray:
@@ -68,7 +71,7 @@ def _doubt(features: np.ndarray, factor: float) -> np.ndarray:
     # A strong edge has lost little, and beside it the gradient holds more aliasing than contrast.
     strength = ndimage.maximum_filter(np.sum(features**2, axis=0, dtype=float), 3)
     features = features / (1 + (strength / _STRONG**2) ** 2) / (_SIGNIFICANT * max(factor, 1e-2))
-    evidence = np.array([_blurred(features * each, _POOLED / 2) for each in features])
+    evidence = np.array([_blurred(features * each, _POOLED) for each in features])
     evidence = matrices.product(evidence, evidence)
     for d, row in enumerate(evidence):
         row[d] += 1
@@ -77,4 +80,4 @@ def _doubt(features: np.ndarray, factor: float) -> np.ndarray:
 
 
 def _blurred(images: np.ndarray, radius: float) -> np.ndarray:
-    return ndimage.gaussian_filter(images, radius, truncate=3, axes=range(1, images.ndim))
+    return ndimage.gaussian_filter(images, radius / 2, truncate=3, axes=range(1, images.ndim))

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ...operators.grids import grid
-from ...operators.transform import MultispectralTransform, flattest_first
-from ...projector.geometry.beam import Beam
+from ...projector.geometry.beam import Beam, Grid
 from ...projector.geometry.cone_beam import ConeBeam
-from ...projector.geometry.coverage import determined_slices
+from ...projector.geometry.coverage import WHOLLY, determined_shares
 from ...sinogram.measurements import Measurements
 from ...sinogram.support import Support
 from .outline import Outline
 
 #: Room for an object to be wider than its guessed outline.
 _BEYOND_OUTLINE = 1.15
+_PROBES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +37,33 @@ class Extent:
     heights: tuple[float, float] | None
 
     @classmethod
-    def of(
+    def candidates(
         cls, measured: Measurements, beams: list[Beam], is_bounded: bool, may_shrink: bool
+    ) -> list["Extent"]:
+        """Extend or crop the user's grid to the object. If it ``is_bounded``, only along z.
+
+        If every scan is truncated, there is one for each guess at the object's outline.
+        """
+        axis = np.mean([beam.axis for beam in beams], axis=0)
+        margin = 3 * measured.op.domain[0].cell_sides[:2].max()
+        guesses = [(None, None)] if is_bounded else _object(measured, beams, axis, margin)
+        return [cls._around(measured, beams, axis, *guess, may_shrink) for guess in guesses]
+
+    @classmethod
+    def _around(
+        cls,
+        measured: Measurements,
+        beams: list[Beam],
+        axis: np.ndarray,
+        radius: float | None,
+        outline: Outline | None,
+        may_shrink: bool,
     ) -> "Extent":
-        """Extend or crop the user's grid to the object. If it ``is_bounded``, only along z."""
-        space, axis = measured.op.domain[0], np.mean([beam.axis for beam in beams], axis=0)
+        space = measured.op.domain[0]
         sides, low, high = space.cell_sides.copy(), space.min_pt.copy(), space.max_pt.copy()
-        radius, outline = float(np.hypot(*np.maximum(high[:2] - axis, axis - low[:2]))), None
-        if not is_bounded:
-            radius, outline = _object(measured, beams, axis, 3 * sides[:2].max())
+        if radius is None:
+            radius = float(np.hypot(*np.maximum(high[:2] - axis, axis - low[:2])))
+        else:
             half = min(radius, min(beam.largest_square for beam in beams))
             if may_shrink and np.prod(2 * half / (high - low)[:2]) > 2:
                 # A magnified region must not make the whole object finer than the detector.
@@ -68,7 +86,7 @@ class Extent:
             axis,
             radius,
             outline,
-            _determined(measured.op),
+            _determined(cones, space) if cones else None,
         )
 
     def focus(self, space: Any) -> slice:
@@ -86,7 +104,7 @@ class Extent:
 
 def _object(
     measured: Measurements, beams: list[Beam], axis: np.ndarray, margin: float
-) -> tuple[float, Outline | None]:
+) -> list[tuple[float, Outline | None]]:
     """How far from the axis the object reaches, and its outline if that is a guess."""
     radii = []
     for q, (gaps, beam) in enumerate(zip(measured.gaps, beams)):
@@ -94,17 +112,17 @@ def _object(
             reach = support.radius / np.cos(_widest_gap(beam.take(gaps.views)) / 2) + margin
             radii.append(min(reach, beam.field_radius) + np.hypot(*(beam.axis - axis)))
     if radii:
-        return float(max(radii)), None
-    outline = Outline.fitted(measured, beams, flattest_first(measured.op)[0])
-    field = max(beam.field_radius for beam in beams)
-    return _BEYOND_OUTLINE * max(outline.reach(axis), field), outline
+        return [(float(max(radii)), None)]
+    field, outlines = max(beam.field_radius for beam in beams), Outline.candidates(measured, beams)
+    return [(_BEYOND_OUTLINE * max(each.reach(axis), field), each) for each in outlines]
 
 
-def _determined(op: MultispectralTransform) -> tuple[float, float] | None:
-    if (space := op.domain[0]).ndim == 2:
-        return None
-    planes = determined_slices(op.rays) or range(space.shape[2])
-    return tuple(space.min_pt[2] + space.cell_sides[2] * np.array([planes.start, planes.stop]))
+def _determined(beams: list[ConeBeam], space: Any) -> tuple[float, float]:
+    """About the heights of `determined_slices`, from a few points in each slice."""
+    probes = Grid.of(grid(space.min_pt, space.max_pt, (_PROBES, _PROBES, space.shape[2])))
+    planes = np.flatnonzero(determined_shares(beams, probes) >= WHOLLY)
+    ends = (planes[0], planes[-1] + 1) if planes.size else (0, space.shape[2])
+    return tuple(space.min_pt[2] + space.cell_sides[2] * np.array(ends))
 
 
 def _widest_gap(beam: Beam) -> float:

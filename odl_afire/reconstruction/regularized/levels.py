@@ -1,13 +1,14 @@
 """The same problem on grids from coarse to fine, each with as many rays as it needs."""
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ...operators import MultispectralTransform, WeightedMisfit
 from ...operators.grids import grid, stretched
-from ...operators.transform import flattest_first, varied
+from ...operators.transform import varied
 from ...projector.backend import compiled_backend, hastened, rebuilt
 from ...projector.geometry.reading import beam_of
 from ...sinogram.binning import Binning, binned_rays
@@ -15,12 +16,15 @@ from ...sinogram.measurements import Measurements
 from ...sinogram.support import in_object
 from ...sinogram.weights import ray_importance
 from .extent import Extent
+from .outline import Outline
 from .soft_photons import without_soft_photons
 
 #: Where the ramp levels off, in cycles per pixel of the user's grid or a coarser one.
 _CUTOFF = 0.2
 #: The coarsest grid is at least this many pixels wide.
 _COARSEST = 28
+#: A subset of the views needs this many in each turn, for each pixel across the grid.
+_VIEWS_PER_PIXEL, _MOST_SUBSETS = 0.4, 4
 _MAX_FINE_PIXELS = 2048**2
 #: Below this `Level.work`, a pass costs little more than its calls from Python.
 _CHEAP = 5e6
@@ -66,11 +70,6 @@ class Levels:
 
     Level 0 always has the user's back end. The coarser ones only give it a start, and use the
     compiled projector. An operator that cannot be made again on another grid has level 0 alone.
-
-    Attributes
-    ----------
-    coarsest
-        The number of the coarsest level.
     """
 
     def __init__(
@@ -82,13 +81,56 @@ class Levels:
         self._data = [_bounded(data) for data in measured.data]
         self._beams = [beam for beam in map(beam_of, self._op.rays) if beam]
         self._is_compiled = all(map(compiled_backend, self._op.rays))
-        self._support, self._extent, self.coarsest = support, None, 0
+        self._support = support
+        self._extents: list[Extent] = []
         can_move = self._is_compiled or all(map(rebuilt, self._op.rays))
         if not can_move or len(self._beams) < len(self._data):
             _require_object_on_grid(measured)
         elif min(min(beam.shape[:2]) for beam in self._beams) >= 8:
-            self._extent = Extent.of(measured, self._beams, support is not None, may_shrink)
-            self.coarsest = max(int(np.log2(max(self._extent.space.shape[:2]) / _COARSEST)), 0)
+            self._extents = Extent.candidates(
+                measured, self._beams, support is not None, may_shrink
+            )
+        self._extent = max(self._extents, key=lambda each: each.radius, default=None)
+
+    @property
+    def coarsest(self) -> int:
+        """The number of the coarsest level."""
+        if self._extent is None:
+            return 0
+        space = self._extent.space
+        width = min(max(space.shape[:2]), 2 * self.field_radius / space.cell_sides[:2].min())
+        halvings = np.log2(width / _COARSEST)
+        # Even a small grid gains from one coarse level, which leaves out most of the views.
+        return max(int(halvings), int(halvings > 0.3))
+
+    @property
+    def field_radius(self) -> float:
+        """That of the widest field of view."""
+        return max(beam.field_radius for beam in self._beams)
+
+    def candidates(self) -> list["Levels"]:
+        """These levels or, if the object is truncated, those for each guess at its outline.
+
+        These themselves have the widest grid, which holds the images of any of them.
+        """
+        found = [copy.copy(self) for _ in self._extents]
+        for levels, extent in zip(found, self._extents):
+            levels._extent = extent
+        return found or [self]
+
+    @property
+    def outline(self) -> Outline | None:
+        """The guess at a truncated object."""
+        return self._extent.outline if self._extent else None
+
+    def roughness(self, level: Level, images: np.ndarray) -> float:
+        """How far the attenuation in the field of view is from being constant in pieces."""
+        assert self._extent is not None
+        inside = replace(self._extent, radius=0.85 * self.field_radius).disc(level.space)
+        attenuation = np.tensordot(self._op.mixing().matrix.mean(axis=0), images, 1)
+        slopes = np.hypot(*np.gradient(attenuation, axis=(0, 1)))[..., level.focus]
+        # Under the root, a gentle cupping everywhere outweighs the blur of a few edges.
+        return float(np.mean(np.sqrt(slopes[inside[..., level.focus]])) ** 2)
 
     def is_worth_refining(self, level: Level, noise: float) -> bool:
         """Whether to go on from level 0, where ``noise`` was measured in the data, to level -1.
@@ -108,13 +150,17 @@ class Levels:
     def guess(self, level: Level) -> np.ndarray:
         """The images to start from: nothing, unless the object's outline had to be guessed."""
         images = np.zeros(level.misfit.domain.shape, np.float32)
-        if self._extent is not None and (outline := self._extent.outline) is not None:
-            images[flattest_first(self._op)[0]] = outline.image(level.space) * level.support
+        if (outline := self.outline) is not None:
+            images[outline.material] = outline.image(level.space) * level.support
         return images
 
-    def affordable_steps(self, number: int, on_level_one: int) -> int:
-        """How many steps a coarse level may take. The first gets the most."""
-        return on_level_one * (30 if number == self.coarsest else 3 ** (number - 1))
+    def subsets(self, level: Level) -> int:
+        """How many ordered subsets of the views a level can take steps on: 4, 2 or 1."""
+        if self._extent is None or not self._is_compiled:
+            return 1
+        lit = (scan.views.sum() / beam.turns for scan, beam in zip(level.misfit.scans, self._beams))
+        count = min(lit) / (_VIEWS_PER_PIXEL * max(level.space.shape[:2]))
+        return int(2 ** np.floor(np.log2(np.clip(count, 1, _MOST_SUBSETS))))
 
     def level(self, number: int, cutoff: float = _CUTOFF) -> Level:
         """Make a level, whose ramp levels off at ``cutoff`` cycles per pixel."""

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ...operators.grids import stretched
 from ...operators.misfit import DISTRUSTED
 from ...operators.preconditioner import Preconditioner
-from ...operators.view_parts import ViewSubset, interleaved_parts, summed_over
+from ...operators.view_parts import ViewSubset, divided, interleaved_parts, summed_over
 from ...sinogram.noise import fine_detail
 from ...sinogram.sampling import bin_means
 from ...sinogram.support import in_object
 from .levels import Level
 
 #: The noise is measured on an eighth of the views, or as many more as make this number.
-_FEWEST_VIEWS = 48
+_FEWEST_VIEWS = 36
 #: The width of the box over which the noise is averaged, in pairs of the user's pixels.
 _BOX = 5
 
@@ -29,7 +28,7 @@ class ResidualNoise:
     in_data
         Its size in a typical ray.
     in_gradient
-        Its local size in each component of the whitened gradient.
+        Its local size in each component of the whitened gradient, on a coarser grid.
     """
 
     in_data: float
@@ -43,7 +42,7 @@ class NoiseMeter:
         self._level = level
         op = level.misfit.op
         count = min(8, min(space.shape[0] for space in op.range) // _FEWEST_VIEWS)
-        self._parts = [parts[0] for parts in interleaved_parts(op, count)]
+        self._parts = [each for parts in interleaved_parts(op, count) for each in divided(parts[0])]
 
     def __call__(self, images: np.ndarray, preconditioner: Preconditioner) -> ResidualNoise:
         misfit = self._level.misfit
@@ -65,13 +64,11 @@ class NoiseMeter:
 
         found, sample = summed_over(self._parts, add, images)
         variances = np.concatenate(found)
-        squares = np.mean(preconditioner.whitened(sample) ** 2, axis=0)
+        sample = preconditioner.whitened(sample)
+        squares = np.einsum("d...,d...->...", sample, sample) / len(sample)
         squares = bin_means(squares, [min(2 * self._level.refinement, n) for n in squares.shape])
         # Two boxes are smooth enough.
         squares = ndimage.uniform_filter(ndimage.uniform_filter(squares, _BOX), _BOX)
         # Where few rays pass there is little noise, but the penalty is needed all the more.
         squares = np.maximum(squares, max(np.median(squares), 1e-8 * squares.max(), 1e-30))
-        sizes = np.sqrt(squares)
-        return ResidualNoise(
-            max(float(np.mean(variances)) ** 0.5, 1e-7), stretched(sizes, sample.shape[1:])
-        )
+        return ResidualNoise(max(float(np.mean(variances)) ** 0.5, 1e-7), np.sqrt(squares))

@@ -1,25 +1,37 @@
-"""A guess at the outline of an object that is wider than every detector."""
+"""A guess at an object that is wider than every detector."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ...operators.transform import flattest_first
 from ...projector.geometry.beam import Beam
 from ...sinogram.measurements import Measurements
 from ...sinogram.sampling import central_rows, spread
 
 #: The object is taken to be at most this many times as wide as the field of view.
 _WIDEST = 2.5
-_VIEWS, _COLUMNS = 36, 48
+_VIEWS, _COLUMNS = 24, 96
+#: Paths that are off by more than this share are put down to details that the outline lacks.
+_DETAIL = 0.03
+#: A tube is fitted to the rays beyond this share of the field's radius, which miss most contents.
+_RIM = 0.7
+#: A material unlike water is taken only if it leaves this share of the misfit.
+_CLEARLY_BETTER = 0.7
 
 
 @dataclass(frozen=True)
 class Outline:
-    """The uniform ellipse, or in 3D the cylinder, whose shadows are most like the data.
+    """The ellipse, or in 3D the cylinder, whose projections are most like the data.
 
     The data leave open how the matter outside the field of view is spread, and that shifts the
-    densities inside it. A compact body is the likeliest, so the descent starts from one.
+    densities inside it. Most objects are a compact body, a plate, or something in a tube.
+
+    Attributes
+    ----------
+    density, wall_density
+        Those of one ``material`` inside, and in a ``wall`` of some thickness around it.
     """
 
     x: float
@@ -28,13 +40,71 @@ class Outline:
     half_width: float
     turn: float
     density: float
+    wall: float = 0.0
+    wall_density: float = 0.0
+    material: int = 0
 
     @classmethod
-    def fitted(cls, measured: Measurements, beams: list[Beam], material: int) -> "Outline":
-        """Fit an ellipse of one material to some rays of each scan."""
-        from scipy.optimize import least_squares
+    def candidates(cls, measured: Measurements, beams: list[Beam]) -> list["Outline"]:
+        """A solid body or plate, a tube, and an object that barely leaves the field of view."""
+        lines, order = _Lines(measured, beams), flattest_first(measured.op)
+        field, (x, y), typical = lines.field, beams[0].axis, lines.typical(order[0])
+        body = cls(x, y, 1.5 * field, 1.1 * field, 0, typical / (2 * field), material=order[0])
+        plate = replace(body, half_width=0.2 * field, turn=lines.longest, density=5 * body.density)
+        empty = cls(x, y, 1.05 * field, 1.05 * field, 0, 0, material=order[0])
+        tube = replace(
+            empty, density=body.density / 4, wall=0.1 * field, wall_density=2 * body.density
+        )
+        found = []
+        for starts in (body, replace(body, turn=np.pi / 2), plate), (tube,):
+            cost, best = min((lines.fit(start) for start in starts), key=lambda fit: fit[0])
+            for material in order[1:]:
+                ratio = lines.typical(material) / lines.typical(best.material)
+                scaled = replace(
+                    best, density=ratio * best.density, wall_density=ratio * best.wall_density
+                )
+                other = lines.fit(replace(scaled, material=material))
+                cost, best = other if other[0] < _CLEARLY_BETTER * cost else (cost, best)
+            found.append(best)
+        return [*found, empty]
 
-        lines = []
+    def paths(self, angles: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Its line integrals, along the lines with these normals and distances from the origin."""
+        miss = offsets - self.x * np.cos(angles) - self.y * np.sin(angles)
+        cos, sin, total = np.cos(angles - self.turn), np.sin(angles - self.turn), 0.0 * miss
+        for a, b, density in self._ellipses():
+            squares = (a * cos) ** 2 + (b * sin) ** 2
+            total += 2 * density * a * b / squares * np.sqrt(np.maximum(squares - miss**2, 0))
+        return total
+
+    def reach(self, axis: np.ndarray) -> float:
+        """A distance from the axis that it does not exceed."""
+        return float(np.hypot(*(axis - [self.x, self.y])) + max(self.half_length, self.half_width))
+
+    def image(self, space: Any) -> np.ndarray:
+        """Its density on a grid, with edges one pixel wide."""
+        x, y = space.meshgrid[:2]
+        turned, total = (x - self.x + 1j * (y - self.y)) * np.exp(-1j * self.turn), 0.0
+        for a, b, density in self._ellipses():
+            radius = np.maximum(np.hypot(turned.real / a, turned.imag / b), 1e-9)
+            slope = np.maximum(np.hypot(turned.real / a**2, turned.imag / b**2) / radius, 1e-9)
+            total += density * np.clip(0.5 + (1 - radius) / slope / space.cell_sides[0], 0, 1)
+        return np.broadcast_to(total, space.shape)
+
+    def _ellipses(self) -> list[tuple[float, float, float]]:
+        """The half axes of each, and the density that it adds."""
+        a, b = self.half_length, self.half_width
+        if not self.wall:
+            return [(a, b, self.density)]
+        inner = max(a - self.wall, 1e-3 * a), max(b - self.wall, 1e-3 * b)
+        return [(a, b, self.wall_density), (*inner, self.density - self.wall_density)]
+
+
+class _Lines:
+    """A sample of each scan's rays, with the path in each material that would explain each."""
+
+    def __init__(self, measured: Measurements, beams: list[Beam]) -> None:
+        self.field, self._axis, lines = max(b.field_radius for b in beams), beams[0].axis, []
         scans = zip(measured.data, measured.gaps, beams, measured.op.spectral_map.sums)
         for data, gaps, beam, spectrum in scans:
             views = spread(np.flatnonzero(gaps.views), _VIEWS)
@@ -42,43 +112,47 @@ class Outline:
             angles = beam.angles[views, None] - beam.fan_angles[columns]
             offsets = beam.distances[columns] + beam.axis[0] * np.cos(angles)
             offsets += beam.axis[1] * np.sin(angles)
-            paths = spectrum.depth(central_rows(data[views])[:, columns], material)
-            lines.append([each.ravel() for each in (angles, offsets, paths)])
-        angles, offsets, paths = np.concatenate(lines, axis=1)
+            values = central_rows(data[views])[:, columns]
+            paths = [spectrum.depth(values, d) for d in range(len(measured.op.materials))]
+            radii = np.broadcast_to(np.abs(beam.distances[columns]), angles.shape)
+            lines.append([each.ravel() for each in (angles, offsets, radii, *paths)])
+        self._angles, self._offsets, self._radii, *self._paths = np.concatenate(lines, axis=1)
+        #: The direction of the longest path.
+        self.longest = float(self._angles[self._paths[0].argmax()] + np.pi / 2)
 
-        field, (x, y) = max(beam.field_radius for beam in beams), beams[0].axis
-        typical = max(np.percentile(paths, 75), 1e-6)
-        low = x - field, y - field, field / 10, field / 10, -np.inf, 0
-        high = x + field, y + field, _WIDEST * field, _WIDEST * field, np.inf, np.inf
-        fits = [
-            least_squares(
-                lambda numbers: cls(*numbers).paths(angles, offsets) - paths,
-                (x, y, 1.5 * field, 1.1 * field, turn, typical / (2 * field)),
-                bounds=(low, high),
-                loss="cauchy",
-                f_scale=0.03 * typical,
-                max_nfev=40,
-            )
-            for turn in (0, np.pi / 2)
-        ]
-        return cls(*min(fits, key=lambda fit: fit.cost).x)
+    def typical(self, material: int) -> float:
+        """A usual path through the object."""
+        paths = self._paths[material]
+        return max(float(np.percentile(paths[paths >= 0.1 * paths.max()], 75)), 1e-6)
 
-    def paths(self, angles: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Its line integrals, along the lines with these normals and distances from the origin."""
-        a, b = self.half_length, self.half_width
-        reach = np.hypot(a * np.cos(angles - self.turn), b * np.sin(angles - self.turn))
-        miss = (offsets - self.x * np.cos(angles) - self.y * np.sin(angles)) / reach
-        return 2 * self.density * a * b / reach * np.sqrt(np.maximum(1 - miss**2, 0))
+    def fit(self, start: Outline) -> tuple[float, Outline]:
+        """The misfit, and the best outline near ``start`` with its material, and wall or none."""
+        from scipy.optimize import least_squares
 
-    def reach(self, axis: np.ndarray) -> float:
-        """A distance from the axis that it does not exceed."""
-        return float(np.hypot(*(axis - [self.x, self.y])) + max(self.half_length, self.half_width))
-
-    def image(self, space: Any) -> np.ndarray:
-        """Its density on a grid, with an edge one pixel wide."""
-        x, y = space.meshgrid[:2]
-        turned = (x - self.x + 1j * (y - self.y)) * np.exp(-1j * self.turn)
-        radius = np.hypot(turned.real / self.half_length, turned.imag / self.half_width)
-        depth = (1 - radius) * np.abs(turned) / np.maximum(radius, 1e-9) + (radius < 0.5) * 1e9
-        share = np.clip(0.5 + depth / space.cell_sides[0], 0, 1)
-        return np.broadcast_to(self.density * share, space.shape)
+        (x, y), field, count = self._axis, self.field, 8 if start.wall else 6
+        used = self._radii >= _RIM * self._radii.max() * bool(start.wall)
+        angles, offsets = self._angles[used], self._offsets[used]
+        paths, typical = self._paths[start.material][used], self.typical(start.material)
+        density = 2 * typical / field
+        low = x - field, y - field, field / 50, field / 50, -np.inf, 0, field / 50, 0
+        high = (
+            x + field,
+            y + field,
+            *[_WIDEST * field] * 2,
+            np.inf,
+            20 * density,
+            field / 2,
+            20 * density,
+        )
+        bounds = low[:count], high[:count]
+        fit = least_squares(
+            lambda numbers: (Outline(*numbers).paths(angles, offsets) - paths) / typical,
+            np.clip(astuple(start)[:count], *bounds),
+            bounds=bounds,
+            loss="cauchy",
+            f_scale=_DETAIL,
+            x_scale=np.array([*[field] * 4, 1, density, field / 4, density])[:count],
+            ftol=1e-3,
+            max_nfev=25,
+        )
+        return fit.cost, replace(Outline(*fit.x), material=int(start.material))

@@ -18,6 +18,8 @@ from .sheets import Shortcuts, sheets
 
 #: The views that are walked together have at least about this many rays, for each thread.
 _RAYS_PER_THREAD = 1 << 19
+#: So many planes of constant x are copied to or from the table at once.
+_PLANES = 4
 
 
 class ConeProjection:
@@ -55,9 +57,13 @@ class ConeProjection:
             in_parallel(self._project, views, share, table, out[batch], grain=share)
 
     def transpose(
-        self, sinograms: Sequence[np.ndarray], out: Sequence[np.ndarray], scale: float
+        self,
+        sinograms: Sequence[np.ndarray],
+        out: Sequence[np.ndarray],
+        scale: float,
+        add: bool = False,
     ) -> None:
-        """Write ``scale`` times the transposed matrix, applied to each sinogram, to ``out``."""
+        """Write or ``add`` ``scale`` times the transpose, applied to each sinogram, to ``out``."""
         for batch in material_batches(len(sinograms)):
             table = self._table(len(out[batch]), sinograms[0].dtype)
             in_parallel(lambda start, stop, array: array[start:stop].fill(0), len(table), table)
@@ -80,10 +86,10 @@ class ConeProjection:
                         table,
                         values,
                     )
-            for image in out[batch]:
+            for image in () if add else out[batch]:
                 image[..., : self._slices.start] = image[..., self._slices.stop :] = 0
             volumes = [image[..., self._slices] for image in out[batch]]
-            in_parallel(_drain, len(volumes[0]), table, volumes, scale)
+            in_parallel(_drain, len(volumes[0]), table, volumes, scale, add)
 
     def _table(self, materials: int, dtype: np.dtype) -> np.ndarray:
         size, (nx, ny, nz) = register_lanes(dtype), self._grid.shape
@@ -144,26 +150,34 @@ def _flat(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.require(array, dtype, ["C", "W"]).reshape(-1, array.shape[-1])
 
 
-def _pairs(plane: np.ndarray, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The whole blocks and the rest, of a table's (y, blocks, lanes) and a volume's (y, z)."""
-    blocks, rest = divmod(image.shape[1], plane.shape[-1])
-    whole = image[:, : image.shape[1] - rest].reshape(len(image), blocks, plane.shape[-1])
-    return [(plane[:, :blocks], whole), (plane[:, -1, :rest], image[:, image.shape[1] - rest :])]
+def _pairs(table: np.ndarray, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The whole blocks and the rest, of a table (x, y, blocks, lanes) and a volume (x, y, z)."""
+    blocks, rest = divmod(image.shape[2], table.shape[-1])
+    end = image.shape[2] - rest
+    whole = image[..., :end].reshape(*image.shape[:2], blocks, table.shape[-1])
+    return [(table[:, :, :blocks], whole), (table[:, :, -1, :rest], image[..., end:])]
 
 
 def _fill(start: int, stop: int, table: np.ndarray, volumes: list[np.ndarray]) -> None:
-    for x in range(start, stop):
-        table[x] = 0
-        for k, volume in enumerate(volumes if 0 < x < len(table) - 1 else ()):
-            for part, values in _pairs(table[x, 1:-1, :, k], volume[x - 1]):
+    for x in range(start, stop, _PLANES):
+        table[x : min(x + _PLANES, stop)] = 0
+        low, high = max(x, 1), min(x + _PLANES, stop, len(table) - 1)
+        for k, volume in enumerate(volumes):
+            for part, values in _pairs(table[low:high, 1:-1, :, k], volume[low - 1 : high - 1]):
                 part[...] = values
 
 
 def _drain(
-    start: int, stop: int, table: np.ndarray, volumes: list[np.ndarray], scale: float
+    start: int, stop: int, table: np.ndarray, volumes: list[np.ndarray], scale: float, add: bool
 ) -> None:
-    for x in range(start, stop):
-        table[x + 1] *= scale
+    for x in range(start, stop, _PLANES):
+        end = min(x + _PLANES, stop)
+        planes = table[x + 1 : end + 1]
+        if scale != 1:
+            planes *= scale
         for k, volume in enumerate(volumes):
-            for part, values in _pairs(table[x + 1, 1:-1, :, k], volume[x]):
-                values[...] = part
+            for part, values in _pairs(planes[:, 1:-1, :, k], volume[x:end]):
+                if add:
+                    values += np.ascontiguousarray(part)
+                else:
+                    values[...] = part

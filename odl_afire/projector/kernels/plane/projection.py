@@ -1,6 +1,9 @@
 """Projection of NumPy arrays: which rays to walk, in which order, through which table."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -19,42 +22,64 @@ _MAX_SHARPNESS = 1e6
 _VIEWS_PER_BUNDLE = 8
 
 
-class Projection:
-    """The matrix P of one scan, applied to several images at once, in either precision.
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """Where each pixel lies in the table that the rays cross.
 
     Rays that run mostly along y cross the rows of the transposed image, and the others those of
     the image itself. The table stacks the two, each with a border of zeros.
     """
 
+    width: int
+    first_rows: tuple[int, ...]
+    pixels: np.ndarray
+    slots: np.ndarray
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], symmetries: Symmetries, ways: tuple[int, ...]) -> "_Table":
+        """The table for rays that run some ``ways``. Subsets of a scan's views share one."""
+        key = shape, tuple(symmetries.moves), ways
+        if (table := _tables.get(key)) is None:
+            # An odd width keeps the rows of a band out of each other's cache sets.
+            width, pixels, parts = (max(shape) + 3) | 1, symmetries.moved_pixels(shape), []
+            for rows in (pixels if across else pixels.transpose(1, 0, 2) for across in ways):
+                border = (0, -len(rows) % BAND), (1, width - rows.shape[1] - 1), (0, 0)
+                parts.append(np.pad(rows, border, constant_values=-1))
+            slots = [
+                slots_of(part, math.prod(shape)) + k * parts[0].size for k, part in enumerate(parts)
+            ]
+            table = cls(width, (0, len(parts[0])), np.concatenate(parts), np.hstack(slots))
+            _tables[key] = table
+        return table
+
+
+_tables: WeakValueDictionary[tuple, _Table] = WeakValueDictionary()
+
+
+class Projection:
+    """The matrix P of one scan, applied to several images at once, in either precision."""
+
     def __init__(self, beam: Beam, grid: Grid, model: str) -> None:
         symmetries = Symmetries.of(beam, grid)
         self._symmetries = len(symmetries)
-        # An odd width keeps the rows of a band out of each other's cache sets.
-        self._width = (max(grid.shape) + 3) | 1
-        pixels = symmetries.moved_pixels(grid.shape)
         along_x = _runs_along_x(beam, grid)
         walked = _representatives(symmetries, along_x)
+        chosen = [walked[along_x.flat[walked] == across] for across in (0, 1)]
+        ways = tuple(across for across in (0, 1) if chosen[across].size)
+        self._table = table = _Table.of(grid.shape, symmetries, ways)
 
-        parts, first_row = [], 0
-        for across, rows in enumerate((pixels.transpose(1, 0, 2), pixels)):
-            chosen = walked[along_x.flat[walked] == across]
-            if chosen.size:
-                view, column = _in_bundles(chosen, beam.shape[1])
-                rays = _walks(beam, grid, view, column, across, model)
-                within = _rows_in_reach(beam, grid, view, column, across)
-                bands = _bands_crossed(rays, within, *rows.shape[:2]) + first_row // BAND
-                rays[..., 0] -= first_row * rays[..., 1]
-                border = (0, -len(rows) % BAND), (1, self._width - rows.shape[1] - 1), (0, 0)
-                table = np.pad(rows, border, constant_values=-1)
-                parts.append(
-                    (rays, bands, symmetries.moved_rays(view, column, beam.shape[1]), table)
-                )
-                first_row += len(table)
-        self._rays, self._bands, targets, self._pixels = map(np.concatenate, zip(*parts))
-
-        tables = np.split(self._pixels, [len(parts[0][-1])])[: len(parts)]
-        slots = [slots_of(table, grid.shape[0] * grid.shape[1]) for table in tables]
-        self._pixel_slots = np.hstack([s + k * tables[0].size for k, s in enumerate(slots)])
+        parts = []
+        for across, first_row in zip(ways, table.first_rows):
+            view, column = _in_bundles(chosen[across], beam.shape[1])
+            angle = beam.angles[view] - beam.fan_angles[column]
+            normal = np.cos(angle), np.sin(angle)
+            rays = _walks(beam, grid, normal, column, across, model)
+            within = _rows_in_reach(beam, grid, normal, column, across)
+            rows, columns = grid.shape[1 - across], grid.shape[across]
+            bands = _bands_crossed(rays, within, rows, columns) + first_row // BAND
+            rays[..., 0] -= first_row * rays[..., 1]
+            parts.append((rays, bands, symmetries.moved_rays(view, column, beam.shape[1])))
+        self._rays, self._bands, targets = map(np.concatenate, zip(*parts))
         # A ray that several lanes compute belongs to one of them, so the transpose is exact.
         self._ray_slots = slots_of(targets.reshape(-1, 1), along_x.size)
         self._targets = slots_of(self._ray_slots, targets.size)
@@ -63,23 +88,27 @@ class Projection:
         """Write the line integrals of each image to ``out``."""
         for batch in batches(len(images), self._symmetries):
             count = len(images[batch])
-            table = interleave(images[batch], self._pixels, "image_table")
+            table = interleave(images[batch], self._table.pixels, "image_table")
             sums = scratch("ray_table", (self._targets.size * count,), table.dtype)
-            args = self._rays, self._bands, table, self._width, sums
+            args = self._rays, self._bands, table, self._table.width, sums
             in_parallel(ray_kernels.project, len(self._rays), *args, self._lanes(count), grain=16)
             collect(sums, self._ray_slots, out[batch], 1.0)
 
     def transpose(
-        self, sinograms: Sequence[np.ndarray], out: Sequence[np.ndarray], scale: float
+        self,
+        sinograms: Sequence[np.ndarray],
+        out: Sequence[np.ndarray],
+        scale: float,
+        add: bool = False,
     ) -> None:
-        """Write ``scale`` times the transposed matrix, applied to each sinogram, to ``out``."""
+        """Write or ``add`` ``scale`` times the transpose, applied to each sinogram, to ``out``."""
         for batch in batches(len(sinograms), self._symmetries):
             count = len(sinograms[batch])
             values = interleave(sinograms[batch], self._targets, "ray_table")
-            table = scratch("image_table", (self._pixels.size * count,), values.dtype)
-            args = self._rays, self._bands, table, self._width, values, self._lanes(count)
-            in_parallel(ray_kernels.back_project, len(self._pixels) // BAND, *args)
-            collect(table, self._pixel_slots, out[batch], scale)
+            table = scratch("image_table", (self._table.pixels.size * count,), values.dtype)
+            args = self._rays, self._bands, table, self._table.width, values, self._lanes(count)
+            in_parallel(ray_kernels.back_project, len(self._table.pixels) // BAND, *args)
+            collect(table, self._table.slots, out[batch], scale, add)
 
     def _lanes(self, arrays: int) -> tuple[int, ...]:
         return lanes(arrays * self._symmetries)
@@ -87,9 +116,10 @@ class Projection:
 
 def _runs_along_x(beam: Beam, grid: Grid) -> np.ndarray:
     """Whether each ray crosses more pixels in x than in y."""
-    views, fan = np.exp(1j * beam.angles), np.exp(-1j * beam.fan_angles)
-    normals = np.outer(views, fan[:1] if beam.is_parallel else fan)
-    along_x = np.abs(normals.imag) * grid.pixel[1] > np.abs(normals.real) * grid.pixel[0]
+    fan = beam.fan_angles[:1] if beam.is_parallel else beam.fan_angles
+    normals = np.abs(np.subtract.outer((beam.angles + np.pi / 2) % np.pi - np.pi / 2, fan))
+    diagonal = np.arctan2(grid.pixel[0], grid.pixel[1])
+    along_x = (normals > diagonal) & (normals < np.pi - diagonal)
     return np.ascontiguousarray(np.broadcast_to(along_x, beam.shape))
 
 
@@ -127,12 +157,10 @@ def _in_bundles(rays: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]
 
 
 def _walks(
-    beam: Beam, grid: Grid, view: np.ndarray, column: np.ndarray, across: int, model: str
+    beam: Beam, grid: Grid, normal: tuple, column: np.ndarray, across: int, model: str
 ) -> np.ndarray:
     """Each ray's table position in the first row, drift per row, sharpness and length per row."""
     along = 1 - across
-    angle = beam.angles[view] - beam.fan_angles[column]
-    normal = np.cos(angle), np.sin(angle)
     first = [grid.coordinates(axis)[0] - beam.axis[axis] for axis in (0, 1)]
     crossing = (beam.distances[column] - normal[along] * first[along]) / normal[across]
     start = (crossing - first[across]) / grid.pixel[across] + 1
@@ -142,15 +170,13 @@ def _walks(
     return np.stack([start, drift, sharpness, grid.pixel[along] / np.abs(normal[across])], axis=-1)
 
 
-def _rows_in_reach(
-    beam: Beam, grid: Grid, view: np.ndarray, column: np.ndarray, across: int
-) -> tuple:
+def _rows_in_reach(beam: Beam, grid: Grid, normal: tuple, column: np.ndarray, across: int) -> tuple:
     """The first and the last row in which each ray is near the disc that the beam must reach."""
     if np.isinf(beam.reach):
         return 0, np.inf
     along, radius = 1 - across, beam.reach + 3 * grid.pixel.max()
-    angle, distance = beam.angles[view] - beam.fan_angles[column], beam.distances[column]
-    normal, squares = (np.cos(angle), np.sin(angle)), radius**2 - distance**2
+    distance = beam.distances[column]
+    squares = radius**2 - distance**2
     middle = beam.axis[along] + distance * normal[along] - grid.coordinates(along)[0]
     half = np.where(squares > 0, np.abs(squares) ** 0.5 * np.abs(normal[across]), -1)
     return (middle - half) / grid.pixel[along], (middle + half) / grid.pixel[along]

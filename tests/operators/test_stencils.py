@@ -1,0 +1,39 @@
+"""The vector stencils, slabs and filters, against SciPy."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from odl_afire.operators import column_filter
+from odl_afire.operators.grids import stretched
+from odl_afire.operators.joint_tv import diffused
+from odl_afire.projector.analytic.filters import ramp
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (9, 1), (7, 5), (40, 3), (4, 5, 6), (9, 20, 17)])
+def test_diffusion_adds_the_laplacian(shape):
+    images = np.random.default_rng(0).random((2, *shape), np.float32)
+    wanted = [image + 0.1 * ndimage.laplace(image) for image in images]
+    np.testing.assert_allclose(diffused(images, [0.1] * len(shape)), wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize("planes", [4, 7, 12, 24, 29])
+def test_slabs_of_a_stretched_image_join_up(planes):
+    image = np.random.default_rng(0).random((12, 5))
+    slabs = [stretched(image, (planes, 9), slice(k, k + 3)) for k in range(0, planes, 3)]
+    source = image.reshape(4, 3, 5).mean(axis=1) if planes == 4 else image
+    factors = np.divide((planes, 9), source.shape)
+    wanted = ndimage.zoom(source, factors, order=1, mode="nearest", grid_mode=True)
+    np.testing.assert_allclose(np.concatenate(slabs), wanted, atol=1e-12)
+
+
+@pytest.mark.parametrize("dense", [0, 100])
+@pytest.mark.parametrize("rows", [(), (3,)])
+def test_the_column_filter_is_ram_laks_convolution(dense, rows, monkeypatch):
+    monkeypatch.setattr(column_filter, "_DENSE", dense)
+    views, lags = np.random.default_rng(0).random((2, 11, *rows)), np.arange(-10, 11)
+    taps = np.where(lags == 0, 0.25, -(lags % 2) / np.maximum(np.pi * np.abs(lags), 1) ** 2)
+    found = column_filter.ColumnFilter(ramp(11)[1], 11, float)(views)
+    np.testing.assert_allclose(
+        found, ndimage.convolve1d(views, taps, 1, mode="constant"), atol=1e-12
+    )
