@@ -74,8 +74,9 @@ def calibrate_to(scan: Scan, out: str | os.PathLike, *, overwrite: bool = False)
     if not found.misfit < _FAILED_MISFIT:
         raise ValueError(
             f"the calibration failed, and is not saved: it leaves {found.misfit:.1%} of the "
-            'phantom\'s data unexplained. Set offset = "auto" in [geometry], and check the '
-            f"contents, the voltages and the dark field. {figure_beside(out)} shows the fit"
+            'phantom\'s data unexplained. Set offset = "auto" in [geometry], in place of any '
+            "channel's own, and check the contents, the voltages and the dark field. "
+            f"{figure_beside(out)} shows the fit"
         )
     with staged(out, overwrite) as draft:
         found.save(draft)

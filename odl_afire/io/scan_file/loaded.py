@@ -70,7 +70,7 @@ class Scan:
         if self.slices > 1:
             raise ValueError(
                 f"{self.path} is a stack of {self.slices} slices: take one with scan.read(index), "
-                "or use odl_afire.io.reconstruct_volume"
+                "or use odl_afire.workflow.reconstruct_volume"
             )
         return self.operator.range.element(self.read(0))
 
@@ -96,7 +96,7 @@ class Scan:
 
     def reconstruct(self, index: int = 0, **options: Any) -> Any:
         """Run `reconstruct` on one slice, or the volume; `options` override the file's settings."""
-        fix = "use odl_afire.io.reconstruct_volume, which works in slabs at any size"
+        fix = "use odl_afire.workflow.reconstruct_volume, which works in slabs at any size"
         limits.require_memory(self.model.memory(), "the volume in one piece", fix)
         return af.reconstruct(self.operator, self.measurements(index), **self.options | options)
 
