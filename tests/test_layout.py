@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -152,6 +153,11 @@ def test_each_spelling_of_a_circle_is_seen(source, tmp_path):
     assert circle(import_graph(root)) is None
     (root / "b.py").write_text(source)
     assert set(circle(import_graph(root))) == {"tiny.a", "tiny.b"}
+
+
+def test_beams_have_their_types():
+    untyped = re.compile(r"\bbeams?: (\w+\[)?Any\b")
+    assert [p.name for p in MODULES if untyped.search(p.read_text(encoding="utf-8"))] == []
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -9,22 +9,24 @@ from odl.applications import tomo
 from ..projector.geometry.beam import Grid
 from ..projector.geometry.cone_beam import ConeBeam
 from ..projector.geometry.reading import read_beam
+from ..sinogram.conjugate_rays import Fan
+from ..sinogram.gaps import Gaps
 from ..sinogram.interpolation import covered_arc, view_step
 from .offset import offset_of
 from .rig import Rig
 
-_TURN = 2 * np.pi
 #: The blur of the projections, in cells, and the number of pairs of rays, in each round.
 _ROUNDS = (3.0, 30_000), (1.2, 120_000)
 #: Shading this many times wider than the blur is taken out, as a flat field may be missing.
 _SHADING = 3
-#: Opposite rays of unrelated data differ by 2 in the measure used here.
+#: The pairs' mean squared difference over their variance, which is 2 for unrelated data.
 _WORST_MISMATCH = 1.2
 #: A scan of less than a turn is continued by this many views at each end.
 _EXTRA_VIEWS = 1
 #: In cells, for finite differences.
 _STEP = 0.1
-#: A tilt that moves the detector's rim by a cell must show this well beside an offset of one.
+#: A tilt that moves the detector's rim by a cell must change the pairs by this share of what an
+#: offset of one cell does, or it is not determined.
 _LEAST_LEVER = 0.04
 
 
@@ -68,7 +70,7 @@ def estimate_alignment(
     pairs = _Pairs(values, beam, Rig.of_beam(beam, geometry))
     level = max(int(abs(pairs.rig.rows).argmin()) - 2, 0)
     middle = np.ma.masked_invalid(values[:, :, level : level + 5]).mean(axis=2, dtype=float)
-    found = np.array([offset_of(middle.filled(np.nan), beam, pairs.rig.detector == "curved"), 0])
+    found = np.array([offset_of(middle.filled(np.nan), beam, pairs.fan), 0])
     found[1], free = (tilt or 0) * pairs.lever, 2 if tilt is None else 1
 
     def both(x: np.ndarray) -> np.ndarray:
@@ -103,14 +105,16 @@ def estimate_alignment(
 
 
 class _Pairs:
-    """Pairs of opposite rays, read for an offset and a tilt that are both in cells."""
+    """Pairs of conjugate rays, read for an offset and a tilt that are both in cells."""
 
     def __init__(self, values: np.ndarray, beam: ConeBeam, rig: Rig) -> None:
         self.rig, self.lever = rig, max(values.shape[1:]) / 2
+        self.fan = Fan.of(beam, rig.detector == "curved")
         path = beam.angles if beam.is_helical else covered_arc(beam.angles)
         kept = np.flatnonzero(np.isfinite(values).mean(axis=(1, 2)) > 0.5)
         kept = kept[np.unique(path[kept], return_index=True)[1]]
-        self._values, step = _bridged(values[kept]), view_step(path)
+        self._values, step = values[kept].astype(np.float32, copy=False), view_step(path)
+        Gaps(~np.isfinite(self._values)).bridge(self._values)
         self._path, self._heights = path[kept], beam.heights[kept]
         # Enough views that the two ends of half a turn overlap.
         self._path, self._heights, self._values = (
@@ -135,16 +139,14 @@ class _Pairs:
         self._smooth -= gaussian_filter(self._smooth, wide, mode="nearest", truncate=3)
         across = random.uniform(-1, 1, count) * abs(rig.pitch) * len(rig.distances) / 2
         up = random.uniform(rig.rows.min(), rig.rows.max(), count)
-        fan = across / (rig.source_to_axis or np.inf)
-        fan = fan if rig.detector == "curved" else np.arctan(fan)
-        apart = np.pi - 2 * fan
+        apart = self.fan.apart(across / rig.pitch)
         room = np.ptp(self._path) - apart
         first = self._path[0] + random.random(count) * room
         angles = np.array([first, first + apart])
         heights = np.interp(angles, self._path, self._heights)
-        shrinking = np.cos(fan) ** (1 if rig.detector == "curved" else 2)
+        climb = self.fan.climb(across / rig.pitch)
         self._views = np.interp(angles, self._path, np.arange(len(self._path)))
-        self._places = np.array([[across, -across], up + (heights[0] - heights) / shrinking])
+        self._places = np.array([[across, -across], up + (heights[0] - heights) * climb])
 
         gaps = np.append(np.diff(self._path), 0)[self._views.astype(int)]
         usable = (room > 0) & (gaps < self._widest_gap).all(axis=0)
@@ -176,7 +178,7 @@ class _Pairs:
 
     def tilt_lever(self, alignment: np.ndarray) -> float:
         """How much a tilt changes the pairs, beyond what an offset can and beside what one does."""
-        # A wide step, as a narrow one mostly sees the cells themselves.
+        # Over a small step, the noise and the pixels of the detector would pass for detail.
         triangle: Any = np.linalg.qr(self.slopes(alignment, (1, 5)), "r")
         return float(abs(triangle[1, 1] / triangle[0, 0]))
 
@@ -186,14 +188,3 @@ class _Pairs:
         place = place * np.exp(-1j * lift / self.lever)
         columns = place.real / abs(rig.pitch) + (len(rig.distances) - 1) / 2 - offset
         return columns, (place.imag - rig.rows[0]) / (rig.rows[1] - rig.rows[0])
-
-
-def _bridged(values: np.ndarray) -> np.ndarray:
-    """In single precision, with rays that are not finite replaced by the nearest that is."""
-    from scipy.ndimage import distance_transform_edt
-
-    values = values.astype(np.float32, copy=False)
-    for view in values:
-        if (bad := ~np.isfinite(view)).any():
-            view[:] = view[tuple(distance_transform_edt(bad, return_indices=True)[1])]
-    return values

@@ -14,7 +14,7 @@ from .lines import LineFit, LineModel
 from .rebinning import CommonLines
 
 # The three terms of the fit are weighed by how large each is expected to be.
-#: What the materials leave unexplained is mostly systematic: as good as this many measurements.
+#: The lines' misfit is mostly systematic, so all of them count as this many independent ones.
 _INDEPENDENT_LINES = 10
 #: The share by which the bulk's attenuation in one spectrum may depart from its stated material's.
 _BULK_TOLERANCE = 0.005

@@ -1,7 +1,6 @@
 """Find where the axis of rotation falls on the detector."""
 
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,13 +8,14 @@ import numpy as np
 from odl.applications import tomo
 
 from ..projector.geometry.beam import Beam, Grid
+from ..sinogram.conjugate_rays import Fan
 from ..sinogram.interpolation import SmoothArc, SmoothSinogram, covered_arc, view_step
 
 #: The search covers this share of the detector to either side of its middle.
 _REACH = 0.4
-#: Opposite rays of unrelated data differ by 2 in the measure used here, and of a good scan by 1e-3.
+#: `_mismatch` is 2 for unrelated data, and about 0.001 for a good scan at the right offset.
 _WORST_MISMATCH = 0.2
-#: A round object fits both directions of rotation, to within this much.
+#: A round object fits both directions of rotation alike, but for this much from the sampling.
 _ALIASING = 1e-3
 #: Below this arc, too few lines are measured twice to look for them all around.
 _SHORT_SCAN = np.radians(260)
@@ -49,10 +49,11 @@ def estimate_offset(sinogram: Any, geometry: tomo.Geometry) -> float:
             f"expected a sinogram of shape {beam.shape} (views, columns), got {values.shape}"
             + ("; transpose it" if values.shape == beam.shape[::-1] else "")
         )
-    return offset_of(values, beam, isinstance(geometry.detector, tomo.CircularDetector))
+    is_curved = isinstance(geometry.detector, tomo.CircularDetector)
+    return offset_of(values, beam, Fan.of(beam, is_curved))
 
 
-def offset_of(values: np.ndarray, beam: Beam, is_curved: bool) -> float:
+def offset_of(values: np.ndarray, beam: Beam, fan: Fan) -> float:
     """`estimate_offset`, for an array (views, columns) and its rays."""
     from scipy.optimize import minimize_scalar
 
@@ -61,12 +62,11 @@ def offset_of(values: np.ndarray, beam: Beam, is_curved: bool) -> float:
         smooth = SmoothArc(values, beam)
     else:
         smooth = SmoothSinogram(values, beam, (view_step(beam.angles), 1.5))
-    fan_angle = _fan_angle(beam, is_curved)
     columns = values.shape[1]
     offsets, step = np.linspace(-_REACH * columns, _REACH * columns, 101, retstep=True)
 
-    def fit(direction: int) -> tuple[float, float]:
-        mismatch = partial(_mismatch, smooth, columns, lambda u: direction * fan_angle(u))
+    def fit(fan: Fan) -> tuple[float, float]:
+        mismatch = partial(_mismatch, smooth, columns, fan)
         rough = offsets[np.argmin([mismatch(offset, 32, 64) for offset in offsets])]
         for width in (2 * step + 1, 1):
             # One set of rays for the whole bracket keeps the mismatch smooth.
@@ -79,8 +79,8 @@ def offset_of(values: np.ndarray, beam: Beam, is_curved: bool) -> float:
             rough = best.x
         return float(best.fun), float(best.x)
 
-    mismatch, offset = fit(1)
-    if not beam.is_parallel and (mirrored := fit(-1))[0] < mismatch / 2 - _ALIASING:
+    mismatch, offset = fit(fan)
+    if not beam.is_parallel and (mirrored := fit(fan.mirrored()))[0] < mismatch / 2 - _ALIASING:
         mismatch, offset = mirrored
         warnings.warn(
             "the data fit the opposite direction of rotation far better: negate the angles, or "
@@ -96,36 +96,29 @@ def offset_of(values: np.ndarray, beam: Beam, is_curved: bool) -> float:
     return offset
 
 
-def _fan_angle(beam: Beam, is_curved: bool) -> Callable[[np.ndarray], np.ndarray]:
-    """The fan angle as a function of the distance in columns from the central ray."""
-    ends = beam.fan_angles[[0, -1]]
-    slope = np.diff(ends if is_curved else np.tan(ends))[0] / (beam.shape[1] - 1)
-    return lambda u: slope * u if is_curved else np.arctan(slope * u)
-
-
 def _mismatch(
     smooth: SmoothArc | SmoothSinogram,
     columns: int,
-    fan_angle: Callable[[np.ndarray], np.ndarray],
+    fan: Fan,
     offset: float,
     views: int,
     count: int,
     extent: float | None = None,
 ) -> float:
-    """The mean squared difference of opposite rays, relative to their variance."""
+    """The mean squared difference of conjugate rays, relative to their variance."""
     middle = (columns - 1) / 2
     u = np.linspace(0, middle - abs(offset) if extent is None else extent, count)
     if isinstance(smooth, SmoothArc):
-        # The lines that the last views measure, and the first views measured backwards.
+        # Only the first views have their conjugates on the arc. Where even those just miss it,
+        # both rays of the pair are read a little beyond its ends.
         u = np.concatenate([-u[:0:-1], u])
-        low, high = smooth.first + np.pi + fan_angle(u), smooth.last - fan_angle(u)
-        shares = np.linspace(-0.5, 0.5, views // 4)[:, None]
-        normals = (low + high) / 2 + shares * np.maximum(high - low, 0)
-        back = smooth(normals - np.pi - fan_angle(u), middle - offset - u)
+        shares = np.linspace(0, 1, views // 4)[:, None]
+        room = smooth.last - smooth.first - fan.apart(u)
+        angles = smooth.first + np.where(room > 0, shares, 0.5) * room
     else:
-        normals = np.linspace(0, 2 * np.pi, views, endpoint=False)[:, None]
-        back = smooth(normals + np.pi - fan_angle(u), middle - offset - u)
-    there = smooth(normals + fan_angle(u), middle - offset + u)
+        angles = np.linspace(0, 2 * np.pi, views, endpoint=False)[:, None] + fan.angle(u)
+    there = smooth(angles, middle - offset + u)
+    back = smooth(angles + fan.apart(u), middle - offset - u)
     both = np.isfinite(there) & np.isfinite(back)
     if both.mean() < 0.25:
         return 2.0

@@ -11,6 +11,7 @@ from ..operators.transform import MultispectralTransform
 from ..projector import fbp, parallel_geometry, ray_transform
 from ..projector.geometry.beam import Beam, Grid
 from ..sinogram.interpolation import SmoothSinogram, view_step
+from ..sinogram.support import meets_matter
 
 _VIEWS, _COLUMNS = 48, 72
 #: Pixels within this share of the object's median attenuation make up its bulk.
@@ -35,7 +36,7 @@ class CommonLines:
         if not all(hasattr(ray, "geometry") for ray in op.rays):
             raise TypeError("fitting filters needs ray transforms with a parallel or fan geometry")
         beams = [Beam.of(ray.geometry, Grid.of(ray.domain)) for ray in op.rays]
-        pitches = [abs(np.diff(beam.distances)).max() for beam in beams]
+        pitches = [beam.pitch for beam in beams]
         radius = min(abs(beam.distances).max() for beam in beams)
         # The same blur in every scan, whatever its sampling.
         turn = max(*(view_step(beam.angles) for beam in beams), 0.015)
@@ -57,8 +58,8 @@ class CommonLines:
             return ray_transform(space, geometry), *np.moveaxis(found, 0, -1)
 
         # Look again, closer, at an object that fills little of the detector.
-        shadow = np.flatnonzero(_in_object(read(radius)[1]).any(axis=0))
-        reach = (abs(shadow - (_COLUMNS - 1) / 2).max(initial=0) + 3) / (_COLUMNS / 2)
+        crossed = np.flatnonzero(_in_object(read(radius)[1]).any(axis=0))
+        reach = (abs(crossed - (_COLUMNS - 1) / 2).max(initial=0) + 3) / (_COLUMNS / 2)
         ray, data, columns = read(radius * min(reach, 1))
 
         measured = np.isfinite(data).all(axis=-1)
@@ -92,5 +93,6 @@ class CommonLines:
 
 
 def _in_object(data: np.ndarray) -> np.ndarray:
+    """The lines that cross the object at all, from data of shape (..., scans)."""
     level = np.nan_to_num(data.mean(axis=-1))
-    return level > max(0.02 * level.max(), 0.005)
+    return meets_matter(level) & (level > 0)

@@ -46,6 +46,13 @@ def bin_means(array: np.ndarray, factors: Sequence[int]) -> np.ndarray:
     return array
 
 
+def averaging(count: int, bins: int) -> np.ndarray:
+    """The matrix that averages ``count`` cells over at most ``bins`` bins of equal width."""
+    edges = np.linspace(0, count, min(bins, count) + 1)[:, None]
+    shares = np.diff(np.clip(edges - np.arange(count), 0, 1), axis=0)
+    return (shares / shares.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
 def mean_of_known(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     """The mean of the values that are not NaN, and NaN where there is none."""
     known = ~np.isnan(values)

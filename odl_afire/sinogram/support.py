@@ -64,6 +64,11 @@ class Support:
         return cls(float(radius), float(min(bulk, radius)), bool(darkest[ends].max() > clear))
 
 
+def meets_matter(means: np.ndarray) -> np.ndarray:
+    """Of some data that are smoothed or binned, and so have no noise, those that are not air."""
+    return means > _TRACE * means.max()
+
+
 def in_object(data: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
     """Of the rays that are kept, those that cross the bulk of the object, or all if none does."""
     kept = np.ones(data.shape, bool) if kept is None else kept

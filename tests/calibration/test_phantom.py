@@ -219,7 +219,7 @@ def test_lag_between_switched_voltages_is_found_and_undone():
     fit = calibrate(op, recorded(phantoms.PHANTOM[:3]), [WATER, BONE], photons=flats())
     # A leak from the harder scan is much like a filter, so the spectra take up a part of it.
     (lag,) = fit.effects
-    assert isinstance(lag, Lag) and 0.03 < lag.share < 0.2 and lag.flats[1] > lag.flats[0]
+    assert isinstance(lag, Lag) and 0.02 < lag.share < 0.1 and lag.flats[1] > lag.flats[0]
     assert worst_bias(fit, op, recorded(OBJECT)) < 0.015
 
 

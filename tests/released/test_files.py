@@ -114,7 +114,7 @@ def test_a_pickled_result_opens(folder):
     objects = unpickled(folder)
     result, truth = objects["result"], objects["images"]
     assert isinstance(result, af.Result) and result.status is af.Status.MAX_ITERATIONS
-    assert "not converged" in result.warnings[-1]
+    assert "max_iterations" in repr(result) and "not converged" in result.warnings[-1]
     assert (result.images - truth).norm() < 0.5 * truth.norm()
     assert objects["spectrum"].mean_energy == pytest.approx(48)
     assert objects["material"](60) == pytest.approx(0.2059, rel=1e-3)

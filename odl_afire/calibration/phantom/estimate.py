@@ -24,9 +24,9 @@ _RIVALS = {"scatter", "glare", "stray_signal", "lag"}
 _DENSITY_ERROR = 0.02
 #: The channels' factors on the scatter agree to about this share.
 _SCATTER_BETWEEN = 0.03
-#: By this factor the channels may differ more than expected.
+#: Channels that the data show to differ may do so by up to this many times `Unknown.between`.
 _SLACK = 4
-#: From one step of the bowtie's profile to the next, in mm.
+#: The expected difference between neighbouring steps of the bowtie's profile, in mm.
 _BOWTIE_BEND = 1.5
 
 
@@ -95,7 +95,7 @@ class Estimate:
         self._groups = [
             Groups(e, v, self.densities, self.sizes, *errors) for e, v, *errors in known
         ]
-        # At its bounds the detector has no effect, and so no slope.
+        # A very thick scintillator stops everything, so its thickness has no slope to follow.
         self.values[:, AT["thinness"]] = self.values[:, AT["thinness"]].clip(1)
         self.taken = set(self._open)
         self._descend()

@@ -11,7 +11,7 @@ from ...physics.material import attenuation_per_mm
 from ...projector import fbp
 from ...projector.backend import compiled_backend
 from ...sinogram.measurements import Measurements
-from ...sinogram.noise import robust_deviation
+from ...sinogram.noise import ray_noise
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import bin_means
 from ..scatter.glare import Glare
@@ -87,7 +87,7 @@ class Exposure:
         images = np.concatenate([shares, [guessed]], dtype=np.float32)
         paths = np.zeros((len(images), *self.ray.range.shape), np.float32)
         for image, path in zip(images, paths):
-            if image.any():  # one at a time, as each number of images is compiled anew
+            if image.any():  # One at a time: the kernel is compiled for each number of images.
                 backend.project([image], [path])
         self.paths, doubtful = (
             each.reshape(-1, *self.data.shape) for each in (paths[:-1], paths[-1])
@@ -160,9 +160,9 @@ class Exposure:
         """Weigh the rays by their noise, and less where they graze an edge or fit badly."""
         flat = self.binned(self.model.flat(values)).astype(np.float32)
         brightness = np.exp(-self.prediction) * flat[:, None]
-        noise = np.diff(self.misfit * np.sqrt(brightness), axis=0)
         solid = self._usable & (self.data > 0.5 * self.data.mean())
-        variance = max(robust_deviation(noise[solid[1:]]) ** 2 / 2, _RAY_ERROR**2) / brightness
+        noise = ray_noise(self.misfit * np.sqrt(brightness), axis=0, where=solid)
+        variance = max(noise, _RAY_ERROR) ** 2 / brightness
         steps = abs(np.diff(np.pad(self.prediction, ((0, 0), (2, 2), (0, 0)), "edge"), axis=1))
         steepest = np.max([steps[:, k : k + self.data.shape[1]] for k in range(4)], axis=0)
         variance += _RAY_ERROR**2 + (_EDGE_ERROR * steepest) ** 2

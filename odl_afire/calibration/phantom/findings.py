@@ -20,7 +20,7 @@ from .unknowns import AT, GLARE, scatter_shares
 _POOR_MISFIT = 0.004
 #: The share of the phantom that must be uniform parts, and that may be of nothing on the list.
 _LEAST_KNOWN, _MOST_STRAY = 0.3, 0.003
-#: A part tells more than the bulk does if its attenuation falls with energy faster by this share.
+#: A part adds information if its attenuation falls with energy unlike the bulk's, by this share.
 _DISTINCT = 0.1
 #: A container attenuates as the bulk does, to within this share.
 _WALL = 0.3
@@ -99,7 +99,7 @@ def _channel(
 
 
 def _reach(exposure: Exposure) -> float:
-    """How far from the axis the phantom's shadow is well measured."""
+    """How far from the axis the rays cross a good part of the phantom."""
     profile = exposure.prediction.mean(axis=(0, 2))
     return float(abs(exposure.scan.rig.distances[profile > 0.2 * profile.max()]).max())
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...sinogram.noise import robust_deviation
+from ...sinogram.noise import ray_noise
 from ...sinogram.sampling import bin_means
 from .exposure import Exposure, glare_of, with_effects, with_scatter
 from .spectra import SHAPES
@@ -57,13 +57,14 @@ class Groups:
         self._scattered = np.array([grouped(each) for each in exposure.scattered])
         self._effects = grouped(exposure.effects)
         misfit = grouped(exposure.misfit)[..., 0]
-        # A group's mean ray does not have its mean value, so only the misfit is averaged.
+        # The model is not linear in the paths, so the mean of the data would not fit the mean
+        # paths. The target is their prediction plus the mean misfit.
         self._targets = self._predict(values, densities, sizes)[0] + misfit
 
         air = totals * (abs(self._paths).sum(axis=-1) < 1e-3 * self._paths.max()) * (totals > 1e-9)
         self._air = air / max(air.sum(), 1e-9)
         means = (misfit * totals).sum(axis=1) / totals.sum(axis=1)
-        seen = float(robust_deviation(np.diff(means, 2))) / np.sqrt(6)
+        seen = float(ray_noise(means, axis=0))
         gain = max(seen, gain_error / np.sqrt(exposure.bin)) + _GAIN_ERROR
         self._roots = np.sqrt(totals / inflation)
         total = np.sum(self._roots**2, axis=1, keepdims=True)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...sinogram.noise import robust_deviation
+
 AIR = -1
 #: In units of the bulk's attenuation: the faintest part, and the most that a uniform one varies.
 _FAINTEST, _UNIFORM = 0.012, 0.05
@@ -52,7 +54,7 @@ class PhantomLayout:
         from scipy import ndimage
 
         smooth = ndimage.gaussian_filter(images, 0.7, axes=tuple(range(1, images.ndim)))
-        # The cleaner a channel's image is, the more it counts.
+        # The channels' images are averaged with their inverse variances.
         core = _core(abs(smooth.mean(axis=0) - 1) < _STREAK, 2)
         weights = (1 / (smooth[:, core].var(axis=1) + _FAINTEST**2)).astype(np.float32)
         weights /= weights.sum()
@@ -63,8 +65,8 @@ class PhantomLayout:
         usual = max(3.5 * np.quantile(variation[core], 0.3), 0.03)
         flat = variation < usual + _UNIFORM * np.maximum(level - 1, 0)
         typical = np.median(level[core & flat])
-        # As the fit flattens the bulk, fainter parts come out.
-        noise = 1.48 * np.median(abs(level[core & flat] - typical))
+        # The threshold for a part follows the bulk's unevenness, which falls as the fit improves.
+        noise = robust_deviation(level[core & flat] - typical)
         guesses = _nearest(smooth / typical, levels, weights, bulk, max(4 * noise, _FAINTEST))
         inside = flat & _is_level(guesses)
 
@@ -83,7 +85,7 @@ class PhantomLayout:
         first, second = np.argsort(distances, axis=0)[:2]
         alone = _take(distances, second) > _NEAR
         bold = strays | (abs(level - _take(local, first)) > _STREAK)
-        # A wide free rim would soak up what the fit should explain.
+        # Pixels near an edge copy the image, and so hide errors of the spectra. Keep them few.
         clear = ndimage.distance_transform_edt(_is_level(first) & ~bold) > 1.5
         known |= clear & np.isin(first, (bulk, air))
         known &= ~free

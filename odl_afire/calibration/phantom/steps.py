@@ -13,7 +13,7 @@ from ...physics.material import as_material
 from ...projector.threads import quiet_blas
 from ...reconstruction.corrections import BEFORE_CALIBRATION, correct
 from ...sinogram.measurements import Measurements
-from ...sinogram.noise import robust_deviation
+from ...sinogram.noise import ray_noise
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import central_rows, spread
 from ...sinogram.support import in_object
@@ -129,7 +129,7 @@ def _gain_error(raw: np.ndarray, mended: np.ndarray) -> float:
     """How far the columns' gains were off. Removing rings leaves the smooth part of that behind."""
     views = spread(np.arange(len(raw)), 32)
     change = np.median(central_rows(raw[views] - mended[views], raw.shape[-1]), axis=0)
-    return float(robust_deviation(np.diff(change)) / np.sqrt(2))
+    return float(ray_noise(change, axis=0))
 
 
 def _preview(measured: Measurements, pixels: int) -> Preview:

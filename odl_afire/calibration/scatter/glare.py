@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...sinogram.sampling import averaging
 from ..rig import Rig
-from .simulation import averaging
 
 #: The standard deviations of the spread, in radii of the field of view.
 WIDTHS = 0.06, 0.25, 1.0

@@ -67,7 +67,8 @@ def without_scatter(
         lifted += field.at(scan.views, scan.columns, scan.rows)[air].sum() / max(air.sum(), 1)
     gain = 1.0
     if air.any():
-        # Stray signal changes the air's level, and whatever levelled the scan took that for gain.
+        # Scatter and glare change what air reads. If the scan was levelled to zero there, that
+        # was taken for the source's brightness, so scale it back.
         seen = np.exp(-scan.data[air]).mean()
         expected = lifted * seen / _coarse_deglared(scan, flat, glare, scale)[air].mean()
         gain = np.clip(expected / seen, min(expected, 1), max(expected, 1))
@@ -80,7 +81,7 @@ def without_scatter(
         if field is not None:
             rest = rest - np.maximum(field.at(views, slice(None), slice(None)), 0)
         rest = _floored(rest, signal)
-        # What was subtracted leaves its noise behind, and its own error.
+        # The noise of the subtracted signal stays, and its estimate errs, so the ray counts less.
         kept = np.divide(rest, signal, out=np.ones_like(rest), where=signal > 0)
         kept = np.minimum(kept, 1) / (1 + ((1 / kept - 1).clip(0) / _DOUBTFUL_RATIO) ** 4)
         trust[views] = kept.reshape(transmission.shape)

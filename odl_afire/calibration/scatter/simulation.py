@@ -12,6 +12,8 @@ from ...physics.scattering import water_scattering
 from ...projector.geometry.reading import required_beam
 from ...projector.threads import in_parallel
 from ...sinogram.measurements import Measurements
+from ...sinogram.sampling import averaging
+from ...sinogram.support import Support, meets_matter
 from ..rig import Rig
 from .kernels import relax, transport
 
@@ -26,10 +28,8 @@ _VIEWS, _COLUMNS = 36, 56
 _NODES = 12, 16, 5
 #: The smoothest part is computed at one in so many of those columns.
 _SPARSE = 5
-#: An object that overfills the detector may reach this far, in radii of the field of view.
+#: A truncated object may reach this far, in radii of the field of view.
 _BEYOND = 1.6
-#: Rays with less than this share of the object's largest -ln(I/I₀) are in air.
-_AIR = 0.04
 _DEPTHS = np.append(0, np.geomspace(0.01, 120, 40))
 _TURN = 2 * np.pi
 
@@ -70,6 +70,7 @@ class CoarseScan:
         self.rig, self._unread_rows = Rig.of(ray), unread_rows
         data = np.atleast_3d(measured.data[scan])
         self.angles, self.heights = beam.angles, getattr(beam, "heights", 0 * beam.angles)
+        self._is_truncated = Support.of(measured, scan, beam).is_truncated
         self.is_helical, self.turns = beam.is_helical, beam.turns
 
         self.path = self.angles if self.is_helical else self.angles % _TURN
@@ -84,7 +85,7 @@ class CoarseScan:
     @property
     def is_air(self) -> np.ndarray:
         """The bins that miss the object, and are not next to one that crosses it."""
-        solid = self.data > _AIR * self.data.max()
+        solid = meets_matter(self.data)
         padded = np.pad(solid, ((0, 0), (1, 1), (0, 0)))
         return ~(solid | padded[:, 2:] | padded[:, :-2])
 
@@ -108,7 +109,7 @@ class CoarseScan:
         _, cells, normals, area = self.rig.cells(angles, heights, *places)
         points = np.concatenate(np.broadcast_arrays((cells - corner) / side, normals), axis=-1)
 
-        # More photons go where more of what they scatter gets out.
+        # Importance sampling: thin paths scatter little, and thick ones absorb what they scatter.
         along = self.path[self.views] - angles[:, None]
         nearest = abs(along if self.is_helical else np.sin(along / 2)).argmin(axis=1)
         depth = np.clip(data[nearest].mean(axis=2), 0, 20)
@@ -147,8 +148,7 @@ class CoarseScan:
         rig, distances = self.rig, self.columns @ self.rig.distances
         solid = ~self.is_air.all(axis=(0, 2))
         radius = abs(distances[solid]).max(initial=0) + abs(distances[1] - distances[0])
-        outermost = abs(distances).argmax()
-        if self.data[:, outermost].max() > 4 * _AIR * self.data.max():
+        if self._is_truncated:
             radius = min(_BEYOND * rig.radius, 0.9 * rig.air_gap)
         radius = min(radius, 0.95 * (rig.source_to_axis or np.inf))
         voxels = int(np.clip(2 * radius / abs(distances[1] - distances[0]), 4, _VOXELS))
@@ -158,7 +158,7 @@ class CoarseScan:
         slices = max(int((high - low) / side), 1)
         corner = np.array([-radius, -radius, (low + high - slices * side) / 2])
 
-        # Every slice needs rays of its own.
+        # Rows are repeated until each slice of the volume is crossed by some.
         if slices > 1:
             masses = masses.repeat(
                 math.ceil(len(rows) * rig.row_pitch / len(self.rows) / side), axis=2
@@ -166,7 +166,7 @@ class CoarseScan:
         counts = zip(masses.shape[1:], (len(rig.distances), len(rows)))
         middles = ((np.arange(bins) + 0.5) * cells / bins - 0.5 for bins, cells in counts)
         sources, cells, *_ = rig.cells(self.angles[self.views], self.heights[self.views], *middles)
-        # Views far apart in turn converge fastest.
+        # Kaczmarz's method converges fastest if consecutive views are far apart.
         order = np.argsort(np.arange(len(masses)) * (np.sqrt(5) - 1) / 2 % 1)
         rays = _rays(sources, cells, corner, side)[order].reshape(-1, 6)
         volume = np.zeros((voxels, voxels, slices))
@@ -191,13 +191,6 @@ class CoarseScan:
         rows = self.rows.shape[1]
         count = np.clip(round(5 * rows * self.rig.row_pitch / self.rig.radius), 1, _NODES[2])
         return np.linspace(0, rows - 1, max(count, 2) if rows > 1 else 1)
-
-
-def averaging(count: int, bins: int) -> np.ndarray:
-    """The matrix that averages ``count`` cells over at most ``bins`` bins of equal width."""
-    edges = np.linspace(0, count, min(bins, count) + 1)[:, None]
-    shares = np.diff(np.clip(edges - np.arange(count), 0, 1), axis=0)
-    return (shares / shares.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
 def _splines(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:

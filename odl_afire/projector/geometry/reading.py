@@ -46,6 +46,13 @@ def required_beam(ray: odl.Operator, purpose: str) -> Beam:
     return beam
 
 
+def required_cone(ray: odl.Operator, purpose: str) -> ConeBeam:
+    """The same for a ray transform that must be 3D."""
+    if not isinstance(beam := required_beam(ray, purpose), ConeBeam):
+        raise UnsupportedGeometryError(f"{purpose} needs a 3D scan, and this one has no rows")
+    return beam
+
+
 def has_rows(ray: odl.Operator) -> bool:
     """Whether an operator is a 3D ray transform, whose data are (views, columns, rows)."""
     return isinstance(ray, tomo.RayTransform) and ray.range.ndim == 3

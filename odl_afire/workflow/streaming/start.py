@@ -15,7 +15,7 @@ from ...operators.elements import arrays
 from ...operators.grids import grid, moved, overlay
 from ...projector.backend import projection_of
 from ...projector.geometry.beam import Grid
-from ...projector.geometry.reading import required_beam
+from ...projector.geometry.reading import required_beam, required_cone
 from ...scanner.effect import Effect
 from ...sinogram.measurements import Transmission
 from ...sinogram.sampling import bin_means
@@ -247,7 +247,7 @@ def _moved_rows(described: MultispectralTransform, mended: MultispectralTransfor
     """By how many rows the outermost rays of one operator lie above or below another's."""
     found = [0.0]
     for rays in zip(described.rays, mended.rays):
-        beams: list[Any] = [required_beam(ray, "a streamed step") for ray in rays]
+        beams = [required_cone(ray, "a streamed step") for ray in rays]
         cells = [beam.poses.cells(0, [0, -1]) - beam.poses.sources[:, None] for beam in beams]
         before, after = (each[..., 2] / np.hypot(each[..., 0], each[..., 1]) for each in cells)
         if beams[0].is_parallel:

@@ -14,7 +14,7 @@ from ...projector.analytic.cone_fbp import ConeFBP
 from ...projector.analytic.filters import ramp
 from ...projector.backend import compiled_backend, hastened
 from ...projector.geometry.beam import Grid
-from ...projector.geometry.reading import required_beam
+from ...projector.geometry.reading import required_cone
 from ...projector.geometry.redundancy import ray_weights
 from ...projector.geometry.resampling import take_views
 from ...reconstruction.corrections import correct
@@ -96,7 +96,7 @@ def step(
     grid = Grid.of(op.domain[0])
     attenuation = np.empty((len(residuals), *grid.shape), np.float32)
     for q, (ray, views) in enumerate(zip(op.rays, piece.views)):
-        beam: Any = required_beam(ray, "a streamed step")
+        beam = required_cone(ray, "a streamed step")
         weights = None
         if piece.among is not None:
             first = views.start - piece.among[q].start
