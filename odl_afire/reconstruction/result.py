@@ -41,11 +41,16 @@ _ADVICE = {
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The options for the data, and the images on the solver's own grid, which hold all matter."""
+    """The options for the data, and the images on the solver's own grid, which hold all matter.
+
+    Also the operator as the corrections left it, and their ``inlay``: see `Measurements`.
+    """
 
     options: dict[str, Any]
     space: Any
     images: np.ndarray
+    op: Any = None
+    inlay: tuple[tuple[np.ndarray, ...], np.ndarray] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

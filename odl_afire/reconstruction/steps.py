@@ -135,7 +135,8 @@ def reconstruct(
         warnings.warn(message, ReconstructionWarning, stacklevel=2)
     options = {"weights": weights, "photons": photons, "mask": mask, "support": support}
     options |= {"corrections": corrections, "calibration": calibration}
-    return replace(result, origin=Origin(options, solution.space, solution.images))
+    origin = Origin(options, solution.space, solution.images, measured.op, measured.inlay)
+    return replace(result, origin=origin)
 
 
 def _reviewed(examination: Examination, solution: Solution, settings: Settings) -> Result:

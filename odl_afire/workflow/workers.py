@@ -66,7 +66,7 @@ def solved(op: Any, data: Any, **options: Any) -> Any:
 def _solve(model: Model, part: Part, data: Any, callback: Callable | None = None) -> Outcome:
     op, options = _operator(model, part), model.options(part.views, part.rows)
     result = solved(op, data, callback=callback, **options)
-    report, first = _report(result) | {"data_digest": digest(data)}, part.slices[0]
+    report, first = report_of(result) | {"data_digest": digest(data)}, part.slices[0]
     diagnostics = {residual_name(first, q): each for q, each in enumerate(result.residual_maps)}
     images = np.stack([image.data for image in result.images])
     if part.planes is None:
@@ -95,7 +95,8 @@ def _operator(model: Model, part: Part) -> Any:
     return _last_operator[key]
 
 
-def _report(result: Any) -> Report:
+def report_of(result: Any) -> Report:
+    """A result's fields but its images, in values that JSON can hold."""
     return {
         "status": str(result.status),
         "converged": bool(result.converged),

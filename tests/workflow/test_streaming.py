@@ -16,10 +16,12 @@ from odl_afire.cli import main
 from odl_afire.io import describe, limits, load_result, load_scan, reconstruct_volume
 from odl_afire.io.scan_file.geometry import Grid
 from odl_afire.operators.grids import moved
+from odl_afire.projector.geometry.adjusting import following
+from odl_afire.projector.geometry.reading import beam_of
 from odl_afire.scanner import StraySignal
 from odl_afire.workflow import progress
 from odl_afire.workflow.plan import Plan, Request
-from odl_afire.workflow.streaming import layout, run
+from odl_afire.workflow.streaming import faults, layout, run
 from tests.scan_files import (
     ANGLES,
     BALLS,
@@ -94,15 +96,26 @@ def binned(circle):
     coarse = Grid((20, 20), (side, side), (0, 0), side, 0, 20, -9.5 * side)
     images = np.moveaxis(truth(coarse), 0, -1).astype("f4")
     origin = replace(result.origin, space=coarse.space(), images=images)
-    return replace(result, origin=origin, warnings=())
+    return replace(result, origin=origin, warnings=(), findings=())
 
 
 @pytest.fixture
 def blurred(binned, circle, monkeypatch):
     """Spare the solver, and return the error that the step has to mend."""
-    monkeypatch.setattr(af, "reconstruct", lambda *_, **__: binned)
+
+    def perfect(op, *_, calibration=None, **__):
+        op = af.MultispectralTransform(op.rays, (calibration or op).spectra, op.materials)
+        return replace(binned, origin=replace(binned.origin, op=op))
+
+    monkeypatch.setattr(af, "reconstruct", perfect)
     images = moved(binned.origin.images, binned.origin.space, circle[1].grid.space())
     return error(replace(circle[1], images=np.moveaxis(images, -1, 0)))
+
+
+@pytest.fixture
+def sound(circle, blurred):
+    """The step's result from that start, with no fault and ample memory."""
+    return quickly(circle[0], "sound.zarr")
 
 
 @pytest.fixture
@@ -121,11 +134,11 @@ def test_the_step_restores_what_binning_blurs(circle, blurred):
     assert at(result, BALLS[0]) == pytest.approx([1, 0], abs=0.03)
     assert result.record["method"]["path"] == "streamed" and result.record["method"]["binning"] == 2
     assert "binned by 2 and streamed, as asked" in result.summary()
-    assert not list(circle[0].path.parent.glob("v.zarr/.*"))
+    assert not result.corrections() and not list(circle[0].path.parent.glob("v.zarr/.*"))
 
 
-def test_scarce_memory_streams_in_pieces_to_the_same_images(circle, blurred, scarce):
-    scan, whole = circle[0], quickly(circle[0], "ample.zarr")
+def test_scarce_memory_streams_in_pieces_to_the_same_images(circle, sound, scarce):
+    scan, whole = circle[0], sound
     plan = Plan.of(scan, Request(), scarce)
     assert plan.fits and min(len(plan.layout.pieces(part)) for part in plan.parts) > 1
     result = quickly(scan, "scarce.zarr", quick=False, memory=scarce, slab=6)
@@ -175,21 +188,22 @@ def test_a_region_of_interest_with_fine_voxels(tmp_path, blurred):
     assert error(quickly(write(tmp_path, grid=grid))) < 0.6 * blurred
 
 
-def test_faults_of_single_cells_are_mended_at_full_resolution(tmp_path, circle):
+def test_faults_of_single_cells_are_mended_at_full_resolution(tmp_path, sound):
     def fault(light):
-        light[:, 17, 9], light[:, 30] = 0.8, 0.96 * light[:, 30]
+        light[:, 17, 9], light[:, 36] = 0.8, 0.96 * light[:, 36]
         light[5::9, 21, 11] += 2
         return 0.95 * light
 
     result = quickly(write(tmp_path, fault=fault))
-    assert {"bad_cells", "outliers", "level", "rings"} <= result.corrections().keys()
-    assert error(result) < 1.1 * error(circle[1])
+    assert {"bad_cells", "outliers", "rings"} == result.corrections().keys()
+    assert {each.cause for each in result.result(8).findings} == result.corrections().keys()
+    assert error(result) < 1.1 * error(sound)
 
 
-def test_a_calibration_acts_on_the_detail_too(tmp_path, circle):
+def test_a_calibration_acts_on_the_detail_too(tmp_path, circle, sound):
     def fault(light):
         """Glare in its widest form, and a stray signal."""
-        blur = Glare(Rig.of(circle[0].operator.rays[0]), np.ones(48))
+        blur = Glare(Rig.of(circle[0].operator.rays[0]), np.ones(48), 1)
         light = (light + blur(light) @ glare) / (1 + blur.in_air @ glare)
         return light + 0.05 * (1 - light)
 
@@ -203,8 +217,38 @@ def test_a_calibration_acts_on_the_detail_too(tmp_path, circle):
     rest = ("water",), np.zeros((2, 2)), (0, 1, 0, 1), 0, 0, (), (), (StraySignal(0.05),)
     model = replace(scan.model, calibration=Calibration(tuple(channels), *rest))
     result = quickly(replace(scan, model=model))
-    assert error(result) < 1.15 * error(circle[1])
-    assert at(result, GRAIN) == pytest.approx(at(circle[1], GRAIN), abs=0.1)
+    assert error(result) < 1.05 * error(sound)
+    assert at(result, GRAIN) == pytest.approx(at(sound, GRAIN), abs=0.05)
+
+
+def test_an_offset_that_the_binned_solve_finds_is_mended_in_the_detail(tmp_path, circle):
+    result = quickly(write(tmp_path, rays={"offset": 1.5}))
+    assert "offset" in result.corrections()
+    assert error(result) < 1.2 * error(circle[1])
+
+
+def test_an_objects_movement_is_read_from_the_mended_rays(circle):
+    ray = circle[0].operator.rays[0]
+    geometry = following(ray.geometry, np.array([0.2, -0.1, 0.05]), 0.03, np.zeros(3))
+    beams = beam_of(ray), beam_of(af.ray_transform(ray.domain, geometry))
+    assert faults._motion(*beams) == pytest.approx([0.2, -0.1, 0.05, 0.03])
+
+
+def test_metal_whose_rays_were_distrusted_draws_no_streaks(tmp_path, binned, sound, monkeypatch):
+    centre, radius = (-1.5, 1.5, 0), 0.5
+    monkeypatch.setattr(f"{__name__}.SAMPLE", [*SAMPLE, (centre, radius, (-1, 25))])
+    scan = write(tmp_path)
+    x, y, z = binned.images[0].space.meshgrid
+    inside = np.nonzero((x - centre[0]) ** 2 + (y - centre[1]) ** 2 + z**2 < 0.8**2)
+
+    def far_error(inlay):
+        def solved(op, *_, **__):
+            return replace(binned, origin=replace(binned.origin, op=op, inlay=inlay))
+
+        monkeypatch.setattr(af, "reconstruct", solved)
+        return (quickly(scan, f"{bool(inlay)}.zarr").images[:] - sound.images[:])[:, :, 24:].std()
+
+    assert far_error((inside, None)) < 0.3 * far_error(None)
 
 
 def test_a_resumed_run_keeps_the_binned_solve_and_its_slabs(tmp_path, monkeypatch, blurred):
@@ -230,7 +274,7 @@ def test_a_resumed_run_keeps_the_binned_solve_and_its_slabs(tmp_path, monkeypatc
         quickly(scan)
 
 
-def test_a_cluster_gives_the_same_images(circle, blurred):
+def test_a_cluster_gives_the_same_images(circle, sound):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -239,7 +283,7 @@ def test_a_cluster_gives_the_same_images(circle, blurred):
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         result = quickly(circle[0], "cluster.zarr", client=client)
-    np.testing.assert_array_equal(result.images[:], quickly(circle[0], "here.zarr").images[:])
+    np.testing.assert_array_equal(result.images[:], sound.images[:])
 
 
 def test_the_bar_rises_to_its_end_and_no_further(circle, monkeypatch, blurred):

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -46,6 +47,20 @@ def test_slices_keep_their_order_and_share_one_strength(serial):
     np.testing.assert_allclose(np.diff(bone), 0.1, atol=0.03)
     (strength,) = {report["regularization"] for report in serial.reports}
     assert strength > 0
+
+
+def test_a_slice_of_a_stack_is_as_one_call_makes_it(tmp_path):
+    path = write_stack(tmp_path, 2, solver={"niter": 20})
+    for name in ("low.npy", "high.npy"):  # scatter, which is named and not mended
+        light = np.exp(-np.load(tmp_path / name))
+        np.save(tmp_path / name, -np.log(light - 0.15 * (light * np.log(light)).mean()))
+    scan, order = load_scan(path), []
+    with warnings.catch_warnings(action="ignore"):
+        stack = reconstruct_volume(scan, tmp_path / "v.zarr", callback=lambda i, _: order.append(i))
+        stored, alone = stack.result(order[1]), scan.reconstruct(order[1])  # not the typical one
+    assert alone.findings and stored.warnings == alone.warnings
+    assert stored.corrections == alone.corrections
+    assert (stored.images - alone.images).norm() < 0.01 * alone.images.norm()
 
 
 def test_a_killed_run_resumes_without_redoing_slices(tmp_path, serial, calls):

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 from ...io.scan_file.model import Model
-from ...reconstruction.corrections import correct
+from ...reconstruction.corrections import examine
+from ...scanner.findings import Finding
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import ray_noise
 from ...sinogram.sampling import spread
@@ -55,12 +56,15 @@ class Cells:
             values -= self.errors
 
 
-def survey(model: Model, rows: list[slice], data: Any) -> tuple[list[Cells], dict[str, str]]:
-    """Each channel's cells in a band of rows, and what the corrections said of them."""
+def survey(model: Model, rows: list[slice], data: Any) -> tuple[list[Cells], list[Finding]]:
+    """Each channel's cells in a band of rows, and what the corrections found in them."""
     options, op = model.options(None, rows), model.build_operator(None, slice(1), rows)
-    measured = Measurements.of(op, data, None, options.get("photons"), options.get("mask"))
-    screened, notes = correct(measured, chosen(model, "bad_cells"))
-    levelled, more = correct(screened, chosen(model, "rings"))
+    measured = Measurements.of(op, data, photons=options.get("photons"), names=options["names"])
+    # What a calibration knows of each cell must not be mended twice.
+    known = options["calibration"] if getattr(model.calibration, "is_per_cell", False) else None
+    first = examine(measured, chosen(model, "bad_cells"), known)
+    last = examine(first.measured, chosen(model, "rings"), None)
+    screened, levelled = first.measured, last.measured
     found = []
     for before, after, gaps in zip(screened.data, levelled.data, levelled.gaps):
         views = spread(np.flatnonzero(gaps.views), _SAMPLED_VIEWS)
@@ -70,7 +74,7 @@ def survey(model: Model, rows: list[slice], data: Any) -> tuple[list[Cells], dic
         noise = ray_noise(2 * np.exp(-after[views] / 2), over=(0, 2))
         noise = ndimage.median_filter(noise, 9, mode="mirror")
         found.append(Cells(errors, np.maximum(noise, _LEAST_NOISE).astype(np.float32) ** 2))
-    return found, notes | more
+    return found, [each for each in first.findings + last.findings if each.cause != "calibration"]
 
 
 def chosen(model: Model, *names: str) -> list[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,10 +11,11 @@ from typing import Any
 import numba
 import numpy as np
 
-from ...io.writers.results import above_name, residual_name
+from ...io.writers.results import Report, above_name, residual_name
 from ...projector.geometry.beam import Grid
 from ...projector.geometry.cone_beam import ConeBeam
 from ...projector.geometry.coverage import determined_shares
+from ...scanner.findings import Finding
 from ..parts import Part
 from ..progress import Progress
 from ..tasks import Job, outcomes
@@ -44,7 +44,7 @@ class Stream:
     def slabs(self, start: Start, parts: Sequence[Part]) -> Iterator[Outcome]:
         """Yield each part's images, or its failure."""
         layout, progress = self._layout, self._progress
-        pieces = [layout.pieces(part, start.slack) for part in parts]
+        pieces = [layout.pieces(part, start.faults.slack) for part in parts]
         jobs = (self._job(start, part, each) for part, own in zip(parts, pieces) for each in own)
         details = outcomes(jobs, self._client)
         for part, own in zip(parts, pieces):
@@ -76,8 +76,8 @@ class Stream:
 
         (start,) = map(_unless_failed, outcomes([solve], self._client))
         progress.advance(model.seconds())
-        notes = _joined([said for _, said in found], "bands of rows")
-        return replace(start, report=_with_corrections(start.report, notes))
+        findings = [each for _, said in found for each in said]
+        return replace(start, report=_with_findings(start.report, findings, "bands of rows"))
 
     def _job(self, start: Start, part: Part, piece: Piece) -> Job:
         layout = self._layout
@@ -98,7 +98,7 @@ class Stream:
                 errors.append(detail)
             else:
                 total += detail.attenuation
-                said.append(detail.corrections)
+                said += detail.findings
             del detail
             self._progress.advance(layout.step_seconds(part, piece))
         if errors:
@@ -118,7 +118,7 @@ class Stream:
         diagnostics = {residual_name(first, q): each for q, each in enumerate(start.residual_maps)}
         if len(images) > kept.stop:
             diagnostics[above_name(first)] = images[kept.stop]
-        report = _with_corrections(start.report, _joined(said, "parts of a slab's views"))
+        report = _with_findings(start.report, said, "runs of a slab's views")
         report |= {"data_digest": self._digest, "slab": [first, part.slices[-1]]}
         shares = determined_shares([ConeBeam.of(cone.to_odl(), grid) for cone in cones], grid)
         reports = [report | {"determined": round(share, 3)} for share in shares[kept].tolist()]
@@ -131,16 +131,17 @@ def _unless_failed(outcome: Any) -> Any:
     return outcome
 
 
-def _joined(notes: list[dict[str, str]], parts: str) -> dict[str, str]:
-    """What each correction said in the first of some parts that needed it, and in how many."""
-    joined = {}
-    for name in dict.fromkeys(itertools.chain(*notes)):
-        texts = [each[name] for each in notes if name in each]
-        count = f" (in the first of {len(texts)} {parts})" * (len(texts) > 1)
-        joined[name] = texts[0].rstrip(".") + f"{count}."
-    return joined
-
-
-def _with_corrections(report: dict[str, Any], notes: dict[str, str]) -> dict[str, Any]:
-    """What was mended at full resolution says more than what was left for the binned scan."""
-    return report | {"corrections": report["corrections"] | notes}
+def _with_findings(report: Report, findings: list[Finding], parts: str) -> Report:
+    """Add what was found in some parts at full resolution, in place of the binned scan's like."""
+    kinds: dict[tuple[str, bool], list[Finding]] = {}
+    for each in findings:
+        kinds.setdefault((each.cause, each.mended), []).append(each)
+    joined = [each for each in report["findings"] if (each["cause"], each["mended"]) not in kinds]
+    corrections = dict(report["corrections"])
+    for first, *others in kinds.values():
+        message = first.message + f" Likewise in {len(others)} more {parts}." * bool(others)
+        joined.append(replace(first, message=message).as_dict())
+        if first.mended:
+            corrections[first.cause] = message
+    warnings = [each["warning"] for each in joined if each["warning"]]
+    return report | {"findings": joined, "corrections": corrections, "warnings": warnings}

@@ -27,7 +27,7 @@ _TILE_VOXELS = 6e5
 #: variance of a mean over three cells.
 _BLUR = 0.25
 #: The weight of the total variation in units of the noise, and the iterations spent on it.
-_STRENGTH, _ITERATIONS = 1.0, 10
+_STRENGTH, _ITERATIONS = 1.3, 8
 #: Edges in the start that are fainter than this, in noise per voxel, do not show their material.
 _FAINT_EDGE = 0.2
 #: The detail's own channels tell its material if it is this many times the noise, over a window

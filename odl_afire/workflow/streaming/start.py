@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ...io.scan_file.model import Model
 from ...io.writers.results import Report
@@ -15,14 +16,13 @@ from ...operators.elements import arrays
 from ...operators.grids import grid, moved, overlay
 from ...projector.backend import projection_of
 from ...projector.geometry.beam import Grid
-from ...projector.geometry.reading import required_beam, required_cone
-from ...scanner.effect import Effect
+from ...projector.geometry.reading import required_beam
 from ...sinogram.measurements import Transmission
 from ...sinogram.sampling import bin_means
-from ..workers import _report, solved
+from ..workers import report_of, solved
 from .cells import Cells
+from .faults import Faults
 from .layout import Layout
-from .veil import Veil, needs_all_views, veils
 
 #: The variance that the ramp and the two linear interpolations of FBP leave of white noise.
 _FBP_NOISE = (1 / 18 - 1 / (6 * np.pi**2)) * 2 / 3
@@ -77,12 +77,10 @@ class Start:
         That of a typical ray in each channel.
     smoothing
         The factor on the strength with which the detail is smoothed.
-    effects
-        The scanner's faults that were mended, in the order in which they are undone.
-    veils
-        What is left to undo in each channel after those, if anything.
-    slack
-        By how many of the detector's rows those move a ray.
+    faults
+        What was mended in the binned scan.
+    metal
+        True for the voxels whose rays were distrusted, if there are any.
     """
 
     images: Volume
@@ -91,9 +89,8 @@ class Start:
     composition: np.ndarray
     variances: np.ndarray
     smoothing: float
-    effects: Sequence[Effect]
-    veils: Sequence[Veil]
-    slack: float
+    faults: Faults
+    metal: Volume | None
     cells: Sequence[Cells]
     report: Report
     residual_maps: Sequence[np.ndarray]
@@ -147,13 +144,15 @@ def solve_binned(
         smoothing = strength / (result.regularization * np.sqrt(np.prod(bins)))
 
     space, images = result.origin.space, _all_matter(result)
-    effects = list(model.calibration.effects) if model.calibration else []
-    mended = mended_operator(op, model.calibration, effects)
     variances = [bin_means(each.variances, bins[:1])[:, None] for each in cells]
-    mixing, typical, noises = _step_noise(mended, space, images, variances, bins, skip)
+    mixing, typical, noises = _step_noise(result.origin.op, space, images, variances, bins, skip)
     composition = _composition(images, mixing)
     weights = _weights(mixing @ composition, typical)
     noise = np.sqrt(sum(np.float32(w**2) * each for w, each in zip(weights, noises)))
+    metal = None
+    if result.origin.inlay is not None:
+        images, found = _with_metal(result, images)
+        metal = Volume(found, space.min_pt, space.max_pt)
     return Start(
         Volume(images, space.min_pt, space.max_pt),
         Volume(noise, space.min_pt, space.max_pt),
@@ -161,24 +160,22 @@ def solve_binned(
         composition,
         typical,
         float(smoothing),
-        [effect for effect in effects if not needs_all_views(effect)],
-        veils(model, op, data, effects, bins),
-        bins[1] * _moved_rows(op, mended),
+        Faults.of(result, model, op, data, bins),
+        metal,
         cells,
-        _report(result),
+        report_of(result),
         result.residual_maps,
     )
 
 
-def mended_operator(
-    op: MultispectralTransform, calibration: Any, effects: Sequence[Effect]
-) -> MultispectralTransform:
-    """The operator with a calibration's spectra, and the effects."""
-    if calibration is not None:
-        op = MultispectralTransform(op.rays, calibration.spectra, op.materials)
-    for effect in effects:
-        op = effect.model(op)
-    return op
+def _with_metal(result: Any, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The images with the metal that the solver left out, and the voxels in and beside it."""
+    space, own = result.origin.space, result.images[0].space
+    inside = np.zeros((1, *own.shape), np.float32)
+    inside[0][result.origin.inlay[0]] = 1
+    found = moved(inside, own, space)[0] > 0.25
+    images = np.where(found, moved(np.array(arrays(result.images)), own, space), images)
+    return images, ndimage.binary_dilation(found)
 
 
 def _all_matter(result: Any) -> np.ndarray:
@@ -241,18 +238,3 @@ def _composition(images: np.ndarray, mixing: np.ndarray) -> np.ndarray:
 
 def _weights(signals: np.ndarray, variances: np.ndarray) -> np.ndarray:
     return signals / variances / np.sum(signals**2 / variances)
-
-
-def _moved_rows(described: MultispectralTransform, mended: MultispectralTransform) -> float:
-    """By how many rows the outermost rays of one operator lie above or below another's."""
-    found = [0.0]
-    for rays in zip(described.rays, mended.rays):
-        beams = [required_cone(ray, "a streamed step") for ray in rays]
-        cells = [beam.poses.cells(0, [0, -1]) - beam.poses.sources[:, None] for beam in beams]
-        before, after = (each[..., 2] / np.hypot(each[..., 0], each[..., 1]) for each in cells)
-        if beams[0].is_parallel:
-            shift = np.abs(cells[1] - cells[0])[..., 2].max()
-        else:
-            shift = np.abs(after - before).max() * beams[0].source_radius
-        found.append(float(shift) / beams[0].row_pitch)
-    return max(found)

@@ -13,11 +13,12 @@ import numpy as np
 from ...io.writers.atomic import staged
 from ...scanner.effects import EFFECTS
 from .cells import Cells
+from .faults import Faults
 from .start import Start, Volume
 from .veil import Veil
 
 _VERSION = 1
-_KINDS = {kind.__name__: kind for kind in (Start, Volume, Cells, Veil, *EFFECTS)}
+_KINDS = {kind.__name__: kind for kind in (Start, Volume, Cells, Faults, Veil, *EFFECTS)}
 
 
 def write_start(path: Path, start: Start, digest: str) -> None:

@@ -17,12 +17,13 @@ from ...projector.geometry.beam import Grid
 from ...projector.geometry.reading import required_cone
 from ...projector.geometry.redundancy import ray_weights
 from ...projector.geometry.resampling import take_views
-from ...reconstruction.corrections import correct
+from ...reconstruction.corrections import examine
+from ...scanner.findings import Finding
 from ...sinogram.measurements import Measurements, Transmission
 from ...sinogram.sampling import blocks
 from .cells import chosen
 from .layout import Piece
-from .start import STARVED, Start, mended_operator
+from .start import STARVED, Start
 
 #: The start is cut to the rays' reach in so many layers.
 _LAYERS = 32
@@ -36,13 +37,13 @@ class Detail:
     """
 
     attenuation: np.ndarray
-    corrections: dict[str, str]
+    findings: list[Finding]
 
 
 def needed_by(start: Start, model: Model, piece: Piece) -> Start:
     """The part of the start that a piece's rays cross, so that little travels to a worker."""
     low, high = start.images.low, start.images.high
-    radius, slack = np.hypot(*np.maximum(-low, high)[:2]), start.slack + 1
+    radius, slack = np.hypot(*np.maximum(-low, high)[:2]), start.faults.slack + 1
     edges = np.linspace(low[2], high[2], _LAYERS + 1)
 
     def is_crossed(bottom: float, top: float) -> bool:
@@ -60,7 +61,8 @@ def needed_by(start: Start, model: Model, piece: Piece) -> Start:
         images=start.images.around(*corners),
         noise=start.noise.around(low, low),
         cells=[each.cropped(rows) for each, rows in zip(start.cells, piece.rows)],
-        effects=[effect.cropped(piece.rows) for effect in start.effects],
+        faults=start.faults.cropped(piece.rows),
+        metal=start.metal and start.metal.around(*corners),
     )
 
 
@@ -75,9 +77,9 @@ def step(
     """Back-project a piece's residual into some planes. The `data` are overwritten."""
     described = model.build_operator(None, planes, piece.rows)
     calibration = model.calibration and model.calibration.cropped(piece.rows)
-    op = mended_operator(described, calibration, start.effects)
+    op = start.faults.operator(described, calibration)
 
-    residuals, notes = [np.require(each, np.float32, "W") for each in data], dict[str, str]()
+    residuals, findings = [np.require(each, np.float32, "W") for each in data], list[Finding]()
     cuts = [np.linspace(0, len(each), runs + 1).astype(int) for each in residuals]
     for k in range(runs):
         within = [slice(*each[k : k + 2]) for each in cuts]
@@ -88,7 +90,7 @@ def step(
             cells.mend(part, counts)
         measured = _run(op, model, run, Transmission(parts) if counts else parts, start)
         measured, said = _corrected(measured, model, start, run, piece.rows)
-        notes = said | notes
+        findings += said
         for q, part in enumerate(parts):
             _residual(measured, q, start, part)
         del measured
@@ -105,7 +107,7 @@ def step(
         rows = method.sampling
         response = ramp(rows.columns, rows.margin, rows.fan_step)[1] / rows.pitch
         method([residuals[q]], None, response, [attenuation[q]])
-    return Detail(attenuation, notes)
+    return Detail(attenuation, findings)
 
 
 def _run(
@@ -115,21 +117,18 @@ def _run(
     space = start.images.space()
     rays = [ray_transform(space, take_views(r.geometry, v)) for r, v in zip(op.rays, views)]
     run = MultispectralTransform([hastened(ray) for ray in rays], op.spectra, op.materials)
-    return Measurements.of(run, data, photons=model.options().get("photons"))
+    options = model.options()
+    return Measurements.of(run, data, photons=options.get("photons"), names=options["names"])
 
 
 def _corrected(
     measured: Measurements, model: Model, start: Start, views: list[slice], rows: list[slice]
-) -> tuple[Measurements, dict[str, str]]:
-    measured, notes = correct(measured, chosen(model, "outliers"))
-    for effect in start.effects:
-        measured = effect.restore(measured)
-    for q, veil in enumerate(start.veils):
-        angles = model.channels[q].geometry.sorted_views()[1][views[q]]
-        lifted = veil.lifted(measured.transmission(q), angles, rows[q].start)
-        measured = measured.remapped(q, lambda _, some, light=lifted: light[some])  # type: ignore[misc]
-    measured, more = correct(measured, chosen(model, "low_counts"))
-    return measured, notes | more
+) -> tuple[Measurements, list[Finding]]:
+    first = examine(measured, chosen(model, "outliers"), None)
+    angles = [c.geometry.sorted_views()[1][some] for c, some in zip(model.channels, views)]
+    restored = start.faults.restored(first.measured, angles, rows)
+    last = examine(restored, chosen(model, "low_counts"), None)
+    return last.measured, first.findings + last.findings
 
 
 def _residual(measured: Measurements, q: int, start: Start, out: np.ndarray) -> None:
@@ -138,6 +137,9 @@ def _residual(measured: Measurements, q: int, start: Start, out: np.ndarray) -> 
     paths = np.empty((len(images), *data.shape), np.float32)
     backend: Any = compiled_backend(measured.op.rays[q])
     backend.project(list(images), list(paths))
+    metal = np.zeros(data.shape if start.metal else 0, np.float32)
+    if start.metal:
+        backend.project([start.metal.values.astype(np.float32)], [metal])
     spectrum = measured.op.spectral_map.sums[q].condensed()
     direction = (start.composition / (start.mixing[q] @ start.composition)).astype(np.float32)
     for views in blocks(data.shape):
@@ -146,6 +148,8 @@ def _residual(measured: Measurements, q: int, start: Start, out: np.ndarray) -> 
         light = np.exp(-np.minimum(predicted, 20))
         trust = np.minimum(light * (STARVED**2 / start.cells[q].variances[:, None]), 1)
         trust[~measured.gaps[q].views[views]] = 0
+        if start.metal:
+            trust *= np.maximum(1 - metal[views] / np.float32(start.images.sides.min()), 0)
         # A lone gap is bridged well. Across a wider one, the start is the better guess.
         known = ~measured.gaps[q].missing[views]
         if not known.all():
