@@ -23,6 +23,8 @@ _ACROSS = 22
 _BLOB = 0.55
 #: No broad ray is trusted to better than this share of its attenuation plus the typical one.
 _MODEL_ERROR = 1e-4
+#: What is too fine for the coarse image mostly cancels in a broad ray. This share is counted.
+_EDGES = 0.1
 _RIDGE = 1e-7
 #: Neighbouring broad rays share so much of their noise that this many count as one.
 OVERLAP = 2 * np.sqrt(np.pi) * WIDTH
@@ -134,7 +136,7 @@ class Consistency:
         """The inverse variances: of the noise, and of all else that is too fine for the image."""
         rays, measured = self._rays[scan], baseline.measured
         squares = 1.5 * fine_detail(baseline.residuals[scan]) ** 2
-        variances = rays.mean(squares, power=2)
+        variances = rays.scatter(baseline.residuals[scan]) + _EDGES * rays.mean(squares, power=2)
         poisson = np.exp(np.clip(baseline.predicted[scan], 0, 20))
         poisson *= robust_deviation(np.sqrt(squares / poisson)[:: 1 + len(squares) // 24]) ** 2
         self._photon_shares.append(rays.mean(poisson, power=2) / (variances + 1e-30))

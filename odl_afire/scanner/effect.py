@@ -55,6 +55,8 @@ class Effect:
         What the user can do about it.
     is_mendable
         Whether an estimate from the object's own scan may ever be applied.
+    is_crude
+        Whether it only resembles the real fault, and leaves a rest that other effects may fit.
     can_be_undone
         False if it depends on the images, and so has only a `tangent`.
     """
@@ -64,6 +66,7 @@ class Effect:
     cause: ClassVar[str]
     remedy: ClassVar[str]
     is_mendable: ClassVar[bool] = True
+    is_crude: ClassVar[bool] = False
     can_be_undone: ClassVar[bool] = True
 
     @classmethod
@@ -114,6 +117,11 @@ class Effect:
     def values(self) -> np.ndarray:
         """Those of the `parameters`, in their order."""
         return np.array([getattr(self, name) for name in self.parameters], float)
+
+    @property
+    def is_plausible(self) -> bool:
+        """Whether a scanner could have these values."""
+        return all(p.low < v < p.high for p, v in zip(self.parameters.values(), self.values))
 
     def with_values(self, values: Sequence[float] | np.ndarray) -> Self:
         """The same with other values."""

@@ -17,6 +17,8 @@ SIGNIFICANT = 5.0
 #: each of so many bands of columns.
 _DIRECTIONS, _BANDS = 12, 8
 _MOST_EFFECTS = 4
+#: A crude effect must explain this share of the residual that remains.
+_CRUDE = 0.2
 #: What sharp edges leave in the residual is not random, and may correlate this much with an effect.
 _COINCIDENCE = 0.06
 
@@ -114,7 +116,13 @@ class Evidence:
         """How clear each effect of a trial is. From 1 up it is real, and beyond the usual."""
         bars = np.maximum(SIGNIFICANT * self.errors(trial), self.usual)
         ratios = np.abs(trial.values) / bars
-        return {k: float(ratios[self.owners == k].max()) for k in trial.chosen}
+        found = {k: float(ratios[self.owners == k].max()) for k in trial.chosen}
+        for k in trial.chosen:
+            if self.effects[k].is_crude:
+                # A crude model also fits a little of anything else, so it must explain much.
+                gain = self.trial(j for j in trial.chosen if j != k).left / trial.left - 1
+                found[k] = min(found[k], gain / _CRUDE)
+        return found
 
     def excess(self, trial: Trial) -> float:
         """The mean squared residual that a trial leaves, in units of the noise."""

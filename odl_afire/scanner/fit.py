@@ -50,14 +50,13 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class ScannerFit:
-    """The effects that were found, and the evidence about the last baseline."""
+    """The effects that were found, with the evidence of the last round and of the first."""
 
     copy: CoarseCopy
     estimates: list[Estimate]
     evidence: Evidence
     trial: Trial
-    #: What `left` was before any effect was undone.
-    first_left: float
+    first: Evidence
 
     #: A residual of more than this many times the noise's power has some cause.
     CLEAR_EXCESS: ClassVar[float] = 3.0
@@ -73,11 +72,12 @@ class ScannerFit:
         """
         if not slabs(copy.measured.beams, copy.measured.data):
             return None
-        effects, first_left = list(candidates), 0.0
+        effects = list(candidates)
+        rounds: list[Evidence] = []
         for count in range(_MOST_ROUNDS):
             baseline = Baseline(copy, [each for each in effects if each.values.any()], solve)
             evidence = Evidence(baseline, effects)
-            first_left = first_left or evidence.excess(evidence.trial(()))
+            rounds = [*rounds[:1], evidence]
             trial = evidence.best()
             if count < _BOLD_ROUNDS and evidence.excess(trial) > cls.CLEAR_EXCESS:
                 trial = evidence.best(_HINT)
@@ -89,12 +89,17 @@ class ScannerFit:
             if not moving.any():
                 break
         estimates = [_estimate(evidence, trial, k, errors, moving) for k in trial.chosen]
-        return cls(copy, estimates, evidence, trial, first_left)
+        return cls(copy, estimates, evidence, trial, rounds[0])
 
     @property
     def left(self) -> float:
         """The mean squared residual that the estimates leave, in units of the noise."""
         return self.evidence.excess(self.trial)
+
+    @property
+    def first_left(self) -> float:
+        """What `left` was before any effect was undone."""
+        return self.first.excess(self.first.trial(()))
 
     @property
     def relative_misfit(self) -> float:
@@ -103,7 +108,7 @@ class ScannerFit:
 
     def uncertainty(self, mended: Sequence[Effect]) -> Uncertainty:
         """What remains in doubt once some of the estimates are undone."""
-        return Uncertainty.of(self.evidence, self.trial, mended)
+        return Uncertainty.of(self.first, self.evidence, self.trial, mended)
 
 
 def candidates(measured: Measurements) -> list[Effect]:
@@ -119,12 +124,11 @@ def _estimate(
     explained = evidence.excess(without) - evidence.excess(trial)
     whole = evidence.changes[:, own] @ effect.values
     visible = np.linalg.norm(evidence.slopes[: len(whole), own] @ effect.values)
-    inside = all(p.low < v < p.high for p, v in zip(effect.parameters.values(), effect.values))
     return Estimate(
         effect,
         errors[own],
         explained,
         float(visible / max(float(np.linalg.norm(whole)), 1e-30)),
         evidence.rivals(trial, member),
-        inside and not moving[own].any() and evidence.strength(trial)[member] >= 1,
+        effect.is_plausible and not moving[own].any() and evidence.strength(trial)[member] >= 1,
     )

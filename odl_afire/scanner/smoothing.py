@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..projector.geometry.beam import Beam
 from ..projector.geometry.cone_beam import ConeBeam
+from ..sinogram.noise import fine_detail
 
 _TURN = 2 * np.pi
 #: The broad rays have this many directions in a turn.
@@ -78,6 +80,14 @@ class BroadRays:
     def total(self, sinogram: np.ndarray) -> np.ndarray:
         """The `mean` of something that is zero in the air beyond the detector."""
         return (self.mean(sinogram).reshape(self.shape) * self.shares).ravel()
+
+    def scatter(self, sinogram: np.ndarray) -> np.ndarray:
+        """The variance of each `mean`, from how its views differ from those before and after."""
+        lines = np.matmul(np.atleast_3d(sinogram), self._rows[..., None])[..., 0] @ self._columns.T
+        used = self._sectors.any(axis=0)
+        squares = 1.5 * fine_detail(lines[used], axis=0) ** 2
+        squares = ndimage.uniform_filter(squares, (7, 3), mode="nearest")
+        return (self._sectors[:, used] ** 2 @ squares).ravel()
 
     def mean(self, sinogram: np.ndarray, power: int = 1) -> np.ndarray:
         """The broad rays' values, in a row. With ``power=2`` it takes variances to theirs."""

@@ -36,27 +36,31 @@ class Uncertainty:
     space: Any
 
     @classmethod
-    def of(cls, evidence: Evidence, trial: Trial, mended: Sequence[Effect]) -> "Uncertainty":
-        """From each parameter's usual spread, narrowed and shifted by what the scan says of it."""
-        effects, owners = evidence.effects, evidence.owners
-        spreads = evidence.usual * (_CALIBRATED if evidence.baseline.measured.calibrated else 1)
-        spreads = np.where(trial.values != 0, 10 * np.abs(trial.values), spreads)
-        noise = np.sqrt(_CAUTION * evidence.inflation.mean() * trial.left / evidence.freedom)
-        slopes = evidence.slopes * spreads / noise
+    def of(
+        cls, first: Evidence, last: Evidence, trial: Trial, mended: Sequence[Effect]
+    ) -> "Uncertainty":
+        """From each parameter's usual spread, narrowed and shifted by what the scan says of it.
+
+        That is the ``last`` round's evidence. What a parameter does to the images is taken from
+        the ``first``, which describes the scan as it was given.
+        """
+        effects, owners = last.effects, last.owners
+        spreads = last.usual * (_CALIBRATED if last.baseline.measured.calibrated else 1)
+        # A material outside the basis is no part of the scanner, unless it was found.
+        spreads *= np.array([effects[k].can_be_undone for k in owners]) + 1e-6
+        spreads = np.maximum(spreads, np.abs(trial.values))
+        noise = np.sqrt(_CAUTION * last.inflation.mean() * trial.left / last.freedom)
+        slopes, left = last.slopes * spreads / noise, last.residual - last.slopes @ trial.values
         covariance = np.linalg.inv(slopes.T @ slopes + np.eye(len(spreads)))
-        mean = spreads * (covariance @ (slopes.T @ evidence.residual / noise))
-        is_mended = np.isin(
-            owners, [k for k in trial.chosen if evidence.effect(trial, k) in mended]
-        )
-        ways = np.column_stack(
-            [mean - trial.values * is_mended, spreads[:, None] * np.linalg.cholesky(covariance)]
-        )
+        is_mended = np.isin(owners, [k for k in trial.chosen if last.effect(trial, k) in mended])
+        mean = trial.values * ~is_mended + spreads * (covariance @ (slopes.T @ left / noise))
+        ways = np.column_stack([mean, spreads[:, None] * np.linalg.cholesky(covariance)])
         # Misplaced rays blur edges, and leave the mean of a region alone.
         ways *= np.array([not isinstance(effects[k], GeometricEffect) for k in owners])[:, None]
-        changes, whole = evidence.changes @ ways, evidence.baseline.space
+        changes, whole = first.changes @ ways, first.baseline.space
         changes = changes @ np.linalg.eigh(changes.T @ changes)[1][:, -_WAYS:]
         space = grid(whole.min_pt[:2], whole.max_pt[:2], (_PIXELS, _PIXELS))
-        return cls(*evidence.slabs[0].response(changes, space), space)
+        return cls(*first.slabs[0].response(changes, space), space)
 
     def in_regions(self, images: np.ndarray, space: Any, regions: Sequence[Any]) -> np.ndarray:
         """The standard deviation of each region's mean densities: (regions, D).

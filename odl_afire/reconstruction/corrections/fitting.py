@@ -17,14 +17,10 @@ from ...sinogram.measurements import Measurements
 from ...sinogram.noise import ray_noise
 from ...sinogram.sampling import some_lines
 from ..diagnostics.angles import wrong_unit
-from ..settings import Settings
-from ..solution import Solution
-from ..solving import solve
+from ..regularized import sketch
 
 #: With fewer views, the streaks of any object are as large as a scanner's faults.
 _FEWEST_VIEWS = 24
-#: The fit projects out whatever smooth error the image has, so a rough one will do.
-_ROUGHLY = Settings(niter=8, tol=0.01)
 
 
 def fit_scanner(
@@ -34,12 +30,12 @@ def fit_scanner(
     if not can_fit(measured):
         return measured, [], None
     try:
-        fit = ScannerFit.of(CoarseCopy.of(measured), candidates(measured), solve_roughly)
+        fit = ScannerFit.of(CoarseCopy.of(measured), candidates(measured), sketch)
     except UnsupportedGeometryError:
         fit = None
     if fit is None:
         return measured, [], None
-    findings = verdict(fit, measured, may_mend, solve_roughly)
+    findings = verdict(fit, measured, may_mend, sketch)
     for k, finding in enumerate(findings):
         if finding.mended and finding.effect is not None:
             try:
@@ -64,8 +60,3 @@ def can_fit(measured: Measurements) -> bool:
         return False
     lines = some_lines(measured.data[0], measured.gaps[0].views)
     return bool(np.percentile(lines, 99) > 10 * ray_noise(lines) + 1e-6)
-
-
-def solve_roughly(coarse: Measurements) -> Solution:
-    """The image of a scan's coarse copy."""
-    return solve(coarse, _ROUGHLY)

@@ -18,6 +18,8 @@ _NEGLIGIBLE = 0.002
 _SEEN = 0.1
 #: Where the object often hides the air, this share of all views must agree on its level.
 _ON_LINE = 0.25
+#: Neighbouring rows that all read more than this above the others see matter.
+_DARKEST_ROWS = 0.025
 
 
 @each_scan
@@ -32,7 +34,7 @@ def level(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, 
     if np.mean(np.abs(some_lines(data, kept).min(axis=1)) < 1e-6) > 0.3:
         return None
     air = Air.of(measured, scan, beam)
-    by_row = _row_levels(air.readings) if air.is_throughout else np.zeros(air.readings.shape[2])
+    by_row = _row_levels(air.readings)
     readings = replace(air, readings=air.readings - by_row).by_view
     seen = ~np.isnan(readings)
     by_view = np.zeros(len(data)) if seen[kept].all() else _flicker(data, kept, beam.angles)
@@ -40,10 +42,11 @@ def level(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, 
     if seen.any():
         counts = np.count_nonzero(~np.isnan(air.readings), axis=(1, 2))[seen]
         noise = air.noise * float(np.sqrt(np.mean(1 / counts)))
-        if air.is_throughout:
-            slow = _without_noise(readings - by_view, noise)
-        else:
-            slow = _steady_line(readings - by_view, noise) * air.is_flat
+        slow = _without_noise(readings - by_view, noise)
+        if not air.is_throughout:
+            # No matter can make a view brighter than its flat field.
+            line = _steady_line(readings - by_view, noise) * air.is_flat
+            slow = line if line.any() else np.minimum(slow + _NEGLIGIBLE + noise, 0)
         by_view = by_view + slow - (0 if air.is_flat else max(slow.min(), 0))
     size = np.sqrt(np.mean(by_view[kept] ** 2))
     if size < max(_NEGLIGIBLE, 0.4 * noise) and not by_row.any():
@@ -70,7 +73,12 @@ def _row_levels(air: np.ndarray) -> np.ndarray:
         return np.zeros(air.shape[2])
     levels = mean_of_known(departures, (0, 1))
     levels = np.where(seen, levels - np.median(levels[seen]), 0)
-    error = np.nanstd(departures - levels) / np.sqrt(np.median(count[seen]))
+    # A run of dark rows may be a stage that is wider than the detector.
+    broad = ndimage.median_filter(levels, 7, mode="nearest")
+    levels = np.where(broad > _DARKEST_ROWS, 0, levels)
+    error = np.nanstd(departures - mean_of_known(departures, (0, 1))) / np.sqrt(
+        np.median(count[seen])
+    )
     return levels * (levels.std() > max(_NEGLIGIBLE, 2 * error))
 
 

@@ -15,10 +15,11 @@ from ...sinogram.measurements import Measurements
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import blocks
 from ...sinogram.support import in_object
+from ..regularized import sketch
 from ..settings import Settings
 from ..solving import solve
 from .each_scan import Outcome
-from .fitting import can_fit, solve_roughly
+from .fitting import can_fit
 
 #: A part is suspected if it attenuates this many times as much as cortical bone. Titanium has 3.5.
 _TIMES_BONE = 2.2
@@ -50,9 +51,9 @@ def metal(measured: Measurements) -> Outcome:
     if share > _MOST_RAYS:
         return None
     trusting = replace(copy, measured=replace(copy.measured, trust=None))
-    harmful = _HARM * _misfit(Baseline(copy, [], solve_roughly), copy.measured)
+    harmful = _HARM * _misfit(Baseline(copy, [], sketch), copy.measured)
     # Dense parts converge slowly, so a poor fit gets more iterations before it counts.
-    for solver in solve_roughly, partial(solve, settings=Settings(niter=60)):
+    for solver in sketch, partial(solve, settings=Settings(niter=60)):
         if _misfit(Baseline(trusting, [], solver), copy.measured) < harmful:
             return None
     size = f"{found.sum() * preview.space.cell_volume:.2g} cm{'²' if found.ndim == 2 else '³'}"

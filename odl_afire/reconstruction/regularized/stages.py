@@ -40,6 +40,8 @@ _ADAPTIVE_TOLERANCE, _FINE_TOLERANCE = 1e-2, 2.5e-3
 #: The most steps on the coarsest grid, and on that of twice the user's pixel size. Each grid
 #: between gets three times those of the next finer.
 _COARSEST_STEPS, _COARSE_STEPS = 240, 8
+#: The most steps of a `sketch` on the coarsest grid.
+_SKETCH_STEPS = 16
 #: A later guess at a truncated object replaces an earlier one if its score is below this share.
 _CLEARLY_BETTER = 0.9
 #: If the subsets settle within so many passes, the images are near their minimum. Otherwise a
@@ -94,13 +96,27 @@ def solve_regularized(
     return stage.finish(images, status), strength
 
 
-def _coarse_start(candidates: list[Levels], nonnegative: bool) -> "_Stage":
+def sketch(measured: Measurements) -> Fit:
+    """Rough images on the solver's own grid: a short coarse start, and a few passes."""
+    stage = _coarse_start(
+        Levels(measured, None, may_shrink=True).candidates(), False, _SKETCH_STEPS
+    )
+    levels = stage.levels
+    progress = Progress(measured.op, measured.op.domain.zero(), 2 * _QUICK_PASSES)
+    stage.move_to(levels.level(0) if levels.coarsest else stage.level, progress)
+    stage.approach(levels.subsets(stage.level), 2 * _ADAPTIVE_TOLERANCE)
+    return Fit(stage.level.space, stage.images, [])
+
+
+def _coarse_start(
+    candidates: list[Levels], nonnegative: bool, steps: int = _COARSEST_STEPS
+) -> "_Stage":
     """Solve on the coarse grids. Of the guesses at a truncated object, the data choose one."""
     stage, least = None, np.inf
     for levels in candidates:
         trial, score = _Stage(levels, nonnegative), 0.0
         if levels.coarsest or len(candidates) > 1:
-            trial.adapt_while_stepping(_COARSEST_STEPS, _COARSEST_TOLERANCE)
+            trial.adapt_while_stepping(steps, _COARSEST_TOLERANCE)
         if len(candidates) > 1:
             # Matter in the wrong place leaves a misfit, or is made up for by a cupping.
             score = trial.measure_noise().in_data * levels.roughness(trial.level, trial.images)

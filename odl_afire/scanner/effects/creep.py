@@ -26,7 +26,7 @@ class Creep(Effect):
     cause = "movement"
     remedy = "fix the object more firmly, and scan it again"
     # Real movement is seldom steady, and the part of it that the data show is not all of it.
-    is_mendable = False
+    is_mendable, is_crude = False, True
 
     @classmethod
     def candidates(cls, measured: Measurements) -> list[Effect]:

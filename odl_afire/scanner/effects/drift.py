@@ -64,6 +64,11 @@ class Afterglow(Effect):
         scans = exposures(measured)
         return [cls(scans=each, backwards=way) for each in scans for way in (False, True)]
 
+    @property
+    def is_plausible(self) -> bool:
+        # It builds up. What comes back after a turn is scatter, or the object's own.
+        return super().is_plausible and -0.3 * self.final < self.bulge < 0.6 * self.final
+
     def distort(self, measured: Measurements) -> Measurements:
         return self._added(measured, inverse=False)
 

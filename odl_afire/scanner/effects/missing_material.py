@@ -39,6 +39,7 @@ class MissingMaterial(Effect):
     cause = "missing_material"
     remedy = "choose a basis that holds the object's materials"
     is_mendable = can_be_undone = False
+    is_crude = True
 
     @classmethod
     def candidates(cls, measured: Measurements) -> Sequence[Effect]:

@@ -23,7 +23,7 @@ class Scatter(Effect):
 
     cause = "scatter"
     remedy = "scan a phantom and pass what calibrate finds, or narrow the beam"
-    is_mendable = False
+    is_mendable, is_crude = False, True
 
     def distort(self, measured: Measurements) -> Measurements:
         for q in self.acts_on(len(measured.data)):
