@@ -11,7 +11,7 @@ from ...operators import MultispectralTransform
 from ...physics import Material
 from ...physics.material import as_material
 from ...projector.threads import quiet_blas
-from ...reconstruction.corrections import BEFORE_CALIBRATION, correct
+from ...reconstruction.corrections import BEFORE_CALIBRATION, correct, examine
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import ray_noise
 from ...sinogram.preview import Preview
@@ -29,6 +29,8 @@ from .spectra import SpectrumModel
 _TRIAL_PIXELS, _PIXELS = {2: 96, 3: 64}, {2: 192, 3: 96}
 #: Wrong spectra and scatter change the bulk's attenuation by up to this factor.
 _MISJUDGED = 1.5
+#: A fit that leaves more than this share of the data is checked for a drift.
+_GOOD_MISFIT = 0.002
 #: Contents lighter than this, in g/cm³, are the same as the air around the phantom.
 _GAS = 0.01
 
@@ -82,15 +84,31 @@ def calibrate(
         ndim = op.domain[0].ndim
         _log.info("calibrating, step 2 of 3: finding the phantom's parts")
         bulk = _bulk(measured, _TRIAL_PIXELS[ndim], models, materials, gains)
-        fit = PhantomFit(
-            measured, _preview(measured, _PIXELS[ndim]), models, materials, bulk, gains
-        )
         _log.info("calibrating, step 3 of 3: fitting the spectra and the scatter")
-        fit.finish()
-        calibration = findings(fit, op, materials)
+
+        def fitted(scans: Measurements) -> Calibration:
+            fit = PhantomFit(scans, _preview(scans, _PIXELS[ndim]), models, materials, bulk, gains)
+            fit.finish()
+            return findings(fit, op, materials)
+
+        calibration = fitted(measured)
+        if calibration.misfit > _GOOD_MISFIT and (steady := _without_drift(measured, calibration)):
+            calibration = min(calibration, fitted(steady), key=lambda each: each.misfit)
     for message in calibration.warnings:
         warnings.warn(message, ReconstructionWarning, stacklevel=2)
     return calibration
+
+
+def _without_drift(measured: Measurements, first: Calibration) -> Measurements | None:
+    """The scan without its drift, if it has one, whose mean would pass for a stray signal.
+
+    Only with spectra that are nearly right does a drift stand out from the rest of the misfit.
+    """
+    found = examine(measured, ["drift"], first).findings
+    drifts = [each.effect for each in found if each.mended and each.effect is not None]
+    for drift in drifts:
+        measured = drift.undo(measured)
+    return measured if drifts else None
 
 
 def _distinct(contents: Sequence[Material | str]) -> list[Material]:

@@ -17,6 +17,7 @@ from ...physics import Material, Spectrum
 from ...projector import fan_geometry, ray_transform
 from ...reconstruction.result import Result
 from ...reconstruction.steps import reconstruct
+from ...scanner import StraySignal
 from ...sinogram.measurements import Measurements
 from ..paper.problems import materials
 
@@ -75,20 +76,22 @@ def quail(folder: Path) -> tuple[Result, dict[str, Any]]:
 
 
 def _carried_over(calibration: Calibration, mid: MultispectralTransform) -> Calibration:
-    """A calibration for Mid, with the mean of Low's and High's filters, detector and scatter."""
+    """A calibration for Mid, with the mean of all that was fitted for Low and High."""
     low, high = calibration.channels
     mean = {name: (low.values[name] + high.values[name]) / 2 for name in low.values}
     kvp, filters = _QUAIL_TUBES[1]
+    added = {"Cu": mean["added copper (mm)"], "Sn": mean["added tin (mm)"]}
     spectrum = Spectrum.tube(
         kvp,
-        filters | {"Cu": mean["added copper (mm)"], "W": mean["added tungsten (µm)"] / 1e3},
+        filters | added | {"W": mean["added tungsten (µm)"] / 1e3},
         inherent=max(_WINDOW + mean["added aluminium (mm)"], 0),
         absorber={"CsI": mean["scintillator (g/cm²)"] / _CSI_PER_MM},
     )
     scatter, glare = (low.scatter + high.scatter) / 2, (low.glare + high.glare) / 2
     guess = energies_of(mid.spectra[0])
     channel = replace(low, guess=guess, spectrum=spectrum, scatter=scatter, glare=glare)
-    return replace(calibration, channels=(channel,))
+    stray = sum(each.share for each in calibration.effects if isinstance(each, StraySignal)) / 2
+    return replace(calibration, channels=(channel,), effects=(StraySignal(stray),))
 
 
 def _centred(space: Any, sinogram: np.ndarray, pitch: float, axis: float, detector: float) -> Any:
