@@ -123,11 +123,13 @@ def reconstruct(
 
     with quiet_blas(), np.errstate(over="ignore", invalid="ignore"):
         measured = Measurements.of(op, rhs, weights, photons, mask, names)
+        starved = review.starvation(measured)
         # Data that the operator fits exactly have no fault to find, and the fit can be spared.
         progress = Progress.at(op, settings)
         exact = functools.cache(lambda measured: solve_if_exact(progress, measured, settings))
         examination = examine(measured, corrections, calibration, lambda m: bool(exact(m)))
         measured = examination.measured
+        examination.findings += starved
         solution = exact(measured) or solve_inexact(progress, measured, settings)
         result = _reviewed(examination, solution, settings)
 

@@ -1,20 +1,22 @@
 """The one fit: which effects explain what the best image leaves of a scan, and how well."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from ..sinogram.measurements import Measurements
 from .baseline import Baseline, CoarseCopy, Solver
-from .effect import Effect
+from .effect import Effect, GeometricEffect
 from .effects import EFFECTS
+from .effects.filtration import Filtration
 from .evidence import Evidence, Trial
 from .smoothing import slabs
 from .uncertainty import Uncertainty
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS, _DAMPING = 7, 0.6
+_THICK_FILTER = Filtration(5.0)
 #: The tangent understates a large fault. So while much is unexplained, the first rounds also try
 #: effects of this strength, which must then prove themselves.
 _BOLD_ROUNDS, _HINT = 3, 0.4
@@ -67,27 +69,55 @@ class ScannerFit:
     ) -> "ScannerFit | None":
         """Choose and refine effects by Gauss-Newton steps. None if the scan has no level slab.
 
-        Each round undoes what the last one found and solves again, so a large fault is not judged
-        by its tangent, and a wrong first choice gives way.
+        The softest photons make filtration so nonlinear that a missing filter can look like
+        something else. So a fit that is in doubt is tried again from behind a thick one.
         """
         if not slabs(copy.measured.beams, copy.measured.data):
             return None
-        effects = list(candidates)
+        fit = cls._refined(copy, list(candidates), solve)
+        is_sure = all(each.is_settled and not each.effect.is_crude for each in fit.estimates)
+        if is_sure and fit.left < cls.CLEAR_EXCESS:
+            return fit
+        start = [_THICK_FILTER if each == Filtration() else each for each in candidates]
+        other = replace(cls._refined(copy, start, solve), first=fit.first)
+        kept = [e for e in other.estimates if e.effect.cause == "filtration" and e.is_settled]
+        is_simpler = len(other.estimates) <= len(fit.estimates)
+        return (
+            other
+            if kept and other.relative_misfit < fit.relative_misfit * (0.8, 1.05)[is_simpler]
+            else fit
+        )
+
+    @classmethod
+    def _refined(cls, copy: CoarseCopy, effects: list[Effect], solve: Solver) -> "ScannerFit":
+        """Each round undoes what the last one found, and solves again.
+
+        So a large fault is not judged by its tangent, and a wrong first choice gives way.
+        """
         rounds: list[Evidence] = []
+        choices: list[tuple[int, ...]] = []
         for count in range(_MOST_ROUNDS):
             baseline = Baseline(copy, [each for each in effects if each.values.any()], solve)
-            evidence = Evidence(baseline, effects)
-            rounds = [*rounds[:1], evidence]
-            trial = evidence.best()
-            if count < _BOLD_ROUNDS and evidence.excess(trial) > cls.CLEAR_EXCESS:
+            rounds = [*rounds[:1], evidence := Evidence(baseline, effects)]
+            trial, share = evidence.best(), 1.0
+            is_far = count < _BOLD_ROUNDS and evidence.excess(trial) > cls.CLEAR_EXCESS
+            if is_far:
                 trial = evidence.best(_HINT)
+                if trial.chosen and evidence.excess(trial) > cls.CLEAR_EXCESS:
+                    trial, share = _cautious(evidence, trial)
             errors = evidence.errors(trial)
             slack = np.maximum(errors, _SETTLED * np.abs(trial.values))
             moving = np.abs(trial.values - evidence.undone) > slack
             moving &= np.array([effects[k].can_be_undone for k in evidence.owners], bool)
-            effects = [evidence.effect(trial, k) for k in range(len(effects))]
-            if not moving.any():
+            if not moving.any() and (not trial.chosen or not is_far):
                 break
+            # An effect on the verge of counting may come and go for ever.
+            choices.append(trial.chosen)
+            if count > _BOLD_ROUNDS and choices[-1] == choices[-3] != choices[-2]:
+                break
+            step = np.where(trial.values, share, 1) * (trial.values - evidence.undone)
+            ahead = replace(trial, values=evidence.undone + step)
+            effects = [evidence.effect(ahead, k) for k in range(len(effects))]
         estimates = [_estimate(evidence, trial, k, errors, moving) for k in trial.chosen]
         return cls(copy, estimates, evidence, trial, rounds[0])
 
@@ -109,6 +139,20 @@ class ScannerFit:
     def uncertainty(self, mended: Sequence[Effect]) -> Uncertainty:
         """What remains in doubt once some of the estimates are undone."""
         return Uncertainty.of(self.first, self.evidence, self.trial, mended)
+
+
+def _cautious(evidence: Evidence, trial: Trial) -> tuple[Trial, float]:
+    """Far from the truth: only the effect that explains most, and the share of its step to take.
+
+    The others may only fit its nonlinearity, and to subtract too much signal leaves none to fit.
+    """
+    undoable = [k for k in trial.chosen if evidence.effects[k].can_be_undone]
+    if not undoable:
+        return trial, 1.0
+    active = [k for k in undoable if evidence.effects[k].values.any()]
+    best = min((evidence.trial({*active, k}) for k in undoable), key=lambda each: each.left)
+    moves_rays = all(isinstance(evidence.effects[k], GeometricEffect) for k in best.chosen)
+    return best, 1.0 if moves_rays else _DAMPING
 
 
 def candidates(measured: Measurements) -> list[Effect]:

@@ -39,3 +39,19 @@ def clipped_end(measured: Measurements, scan: int) -> str | None:
     # Noise that was clipped at zero leaves half of the air above it.
     near_air = lines[:, 1:] < low + 0.01 * (high - low)
     return "bright" if near_air.mean() > 0.03 and same[near_air].mean() > 0.7 else None
+
+
+def starved_share(measured: Measurements, scan: int) -> float:
+    """The share of the rays that have no light at all, and nor have their two neighbours.
+
+    They are unlit, or all stand at one darkest value that was put in place of zero counts.
+    """
+    data, views = measured.data[scan], measured.gaps[scan].views
+    none = np.zeros(data.shape, bool)
+    if measured.unlit is not None:
+        none.flat[measured.unlit[scan].rays] = True
+        # A cell that is dark in every view is dead.
+        none &= ~none[views].all(axis=0) | (data[np.argmax(views)] > 0.9 * data.max())
+    lines = some_lines(data, views)
+    none = (some_lines(none, views) > 0) | ((lines == lines.max()) & (lines > 3))
+    return float(np.mean(none[:, :-2] & none[:, 1:-1] & none[:, 2:]))

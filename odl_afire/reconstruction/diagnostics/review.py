@@ -7,6 +7,7 @@ from ...scanner.missing_angles import missing_angles
 from ...sinogram.air import Air
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import ray_noise
+from ...sinogram.plausibility import starved_share
 from ...sinogram.sampling import some_lines
 from ...sinogram.support import Support
 from ..result import Status
@@ -21,6 +22,8 @@ from .units import implausible_images, unfiltered_spectra
 _POOR = 0.04
 #: Air that reads more than this, in -ln(I/I₀), changes the densities.
 _LARGEST_AIR = 0.03
+#: The share of the rays that may lie in patches without light.
+_STARVED = 0.004
 
 
 def doubts_about_scan(measured: Measurements) -> list[Finding]:
@@ -40,6 +43,18 @@ def doubts_about_scan(measured: Measurements) -> list[Finding]:
         lit = [beam.take(gaps.views) for beam, gaps in zip(beams, measured.gaps)]
         found += missing_angles(lit, measured.op.domain[0].partition.extent[:2].max() / 2)
     return found
+
+
+def starvation(measured: Measurements) -> list[Finding]:
+    """Say if patches of rays get no light. It shows only before low counts are mended."""
+    dark = [q for q in range(len(measured.beams)) if starved_share(measured, q) > _STARVED]
+    if not dark:
+        return []
+    message = (
+        f"whole patches of rays get no light through the object in {measured.name(*dark)}, so the "
+        "densities along them are not determined; use a harder beam or more exposure"
+    )
+    return [Finding.doubt("low_counts", message)]
 
 
 def wrong_level(measured: Measurements) -> list[Finding]:

@@ -15,6 +15,8 @@ from .outline import Outline
 
 #: Room for an object to be wider than its guessed outline.
 _BEYOND_OUTLINE = 1.15
+#: Room for a light couch or holder that reaches past the detector.
+_BEYOND_FIELD = 1.3
 _PROBES = 24
 
 
@@ -110,7 +112,10 @@ def _object(
     for q, (gaps, beam) in enumerate(zip(measured.gaps, beams)):
         if not (support := Support.of(measured, q, beam)).is_truncated:
             reach = support.radius / np.cos(_widest_gap(beam.take(gaps.views)) / 2) + margin
-            radii.append(min(reach, beam.field_radius) + np.hypot(*(beam.axis - axis)))
+            reach = min(reach, beam.field_radius)
+            if support.bulk_radius >= np.abs(beam.distances).max():
+                reach *= _BEYOND_FIELD
+            radii.append(reach + np.hypot(*(beam.axis - axis)))
     if radii:
         return [(float(max(radii)), None)]
     field, outlines = max(beam.field_radius for beam in beams), Outline.candidates(measured, beams)
