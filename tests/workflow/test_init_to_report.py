@@ -1,7 +1,12 @@
 """A new user's way from Nikon folders to a report, with no edit of a scan file."""
 
+import re
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
+from scipy.ndimage import binary_erosion
 
 from odl_afire.cli import main
 from odl_afire.io import load_result
@@ -32,3 +37,15 @@ def test_two_nikon_folders_become_densities_in_the_right_places(tmp_path, monkey
     for centre, densities in (((7, 3, 4), [0, 1.92]), ((-3, 6, -4), [0, 0]), ((-7, -3, 4), [1, 0])):
         near = np.linalg.norm(np.stack([x, y, z], -1) - centre, axis=-1) < 2
         assert images[near].mean(axis=0) == pytest.approx(densities, abs=0.05)
+
+
+@pytest.mark.full
+def test_a_calibration_takes_ptfe_that_is_two_per_cent_light_as_such(shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(shared / "misreads/nikon_zero_centre", tmp_path / "scans"))
+    manual = (Path(__file__).parents[2] / "docs/scanners.md").read_text(encoding="utf-8")
+    for command in re.findall(r"^odl-afire (.*)", manual.split("## With a calibration")[1], re.M):
+        assert main(command.split()) == 0, command
+    result = load_result("sample")
+    bone = np.asarray(result.images)[:, 1]
+    assert bone[binary_erosion(bone > 0.96, iterations=2)].mean() == pytest.approx(1.92, abs=0.05)
+    assert result.reports[0]["warnings"] == []

@@ -20,8 +20,9 @@ _EVIDENCE_OF_USUAL = {"scatter": 9, "lag": 9, "spill": 15, "bowtie": 30, "filter
 _STRAY_SHARE = 0.3
 #: All of these brighten the phantom's shadow, and each can partly stand in for the others.
 _RIVALS = {"scatter", "glare", "stray_signal", "lag"}
-#: A part's density is taken as given unless it appears off by this share.
-_DENSITY_ERROR = 0.02
+#: A part's density is taken as given unless it appears off by this share. Plastics often are by
+#: 2%, and glare that is not there would then be fitted in its place.
+_DENSITY_ERROR = 0.01
 #: The channels' factors on the scatter agree to about this share.
 _SCATTER_BETWEEN = 0.03
 #: Channels that the data show to differ may do so by up to this many times `Unknown.between`.
