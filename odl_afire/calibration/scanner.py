@@ -12,7 +12,7 @@ from ..operators import MultispectralTransform
 from ..physics import Spectrum
 from ..physics.tables.text import FilePath
 from ..scanner.effect import Effect
-from ..scanner.effects.cell_response import CellResponse
+from ..scanner.effects import CellResponse, UnevenThresholds
 from ..sinogram.measurements import Measurements, channel_name
 from . import storage
 from .channel import Channel
@@ -70,8 +70,8 @@ class Calibration:
 
     @property
     def is_per_cell(self) -> bool:
-        """Whether it was made on slabs, and so knows the response of each cell."""
-        return any(isinstance(each, CellResponse) for each in self.effects)
+        """Whether it knows the thresholds or the response of each cell."""
+        return any(isinstance(each, CellResponse | UnevenThresholds) for each in self.effects)
 
     def check(self, op: MultispectralTransform, names: Sequence[str] = ()) -> None:
         """Raise a ValueError that names the cause, unless ``op`` is of the calibrated scanner.
@@ -141,7 +141,7 @@ class Calibration:
 
     def plot(self, names: Sequence[str] = ()) -> Figure:
         """Draw where the parts were found, the spectra, the scatter and the misfit."""
-        if self.is_per_cell:
+        if not self.layout.size:
             return draw_slabs(self.channels, self.effects, self._names(names))
         return draw(self.channels, self.contents, self.layout, self.extent, self._names(names))
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from ..operators import MultispectralTransform
+from ..operators.transform import energy_bins
 from ..projector import UnsupportedGeometryError
 from ..sinogram.gaps import Gaps
 from ..sinogram.measurements import Measurements
@@ -12,6 +13,7 @@ from .effects.feed import Feed
 from .evidence import Evidence
 from .findings import Finding
 from .fit import ScannerFit
+from .overlapping_counters import could_be_cumulative, flat_suggests, subtracted, summed
 
 #: A mistake is named if, with no other effect, it leaves at most this share of the fit's misfit
 #: where that is unexplained, or at most this multiple of it where effects explain it.
@@ -38,9 +40,14 @@ def find_mistake(
         except UnsupportedGeometryError:
             continue
         evidence = Evidence(Baseline(copy, [], solve), [])
-        if (misfit := evidence.relative_misfit(evidence.trial(()))) < least:
+        alone = evidence.trial(())
+        # Where the flat field points to it too, it need only do as well in units of the noise.
+        is_as_good = mistake.mended is flat_suggests(measured) and (
+            evidence.excess(alone) <= max(fit.left, 1)
+        )
+        if (misfit := evidence.relative_misfit(alone)) < least or is_as_good:
             best, least = mistake, misfit
-            if evidence.excess(evidence.trial(())) < fit.CLEAR_EXCESS:
+            if evidence.excess(alone) < fit.CLEAR_EXCESS:
                 break
     return Finding.doubt(best.cause, best.message) if best else None
 
@@ -51,6 +58,20 @@ def possible_mistakes(measured: Measurements, is_unexplained: bool) -> Iterator[
     if len(op.spectra) == 2 and measured.data[0].shape[1:] == measured.data[1].shape[1:]:
         message = "the data fit far better with the spectra exchanged; check their order"
         yield Mistake("order_of_spectra", message, _with_spectra_exchanged)
+    if len(op.spectra) > 1 and energy_bins(op):
+        hint = flat_suggests(measured)
+        if hint is not summed and could_be_cumulative(measured):
+            message = (
+                "the data fit far better if each counter holds all photons above its threshold; "
+                "subtract them with counts_in_bins, or set cumulative = true in the scan file"
+            )
+            yield Mistake("cumulative_counts", message, subtracted)
+        if hint is summed or (is_unexplained and not hint):
+            message = (
+                "the data fit far better if they were bins before the next one was subtracted from "
+                "each; leave out counts_in_bins, or cumulative in the scan file"
+            )
+            yield Mistake("cumulative_counts", message, summed)
     if not is_unexplained:
         return
     if beams[0].is_helical:

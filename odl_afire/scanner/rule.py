@@ -9,6 +9,7 @@ from .effect import GeometricEffect
 from .findings import Finding
 from .fit import Estimate, ScannerFit
 from .mistakes import find_mistake
+from .overlapping_counters import flat_suggests
 
 #: An effect of which images can mimic less than this does little harm if it is not the whole story.
 _PLAINLY_VISIBLE = 0.3
@@ -42,6 +43,8 @@ def verdict(
         geometric = [each for each in named if isinstance(each.effect, GeometricEffect)]
         return [saturation, *(_finding(each, measured, may_mend) for each in geometric)]
     is_poor = is_unexplained or fit.first_left > 10 * fit.CLEAR_EXCESS
+    # Charge sharing and missing materials mimic cumulative counters down to the noise.
+    is_poor |= flat_suggests(measured) is not None
     if is_poor and (mistake := find_mistake(fit, measured, solve, is_unexplained)):
         return [mistake]
 

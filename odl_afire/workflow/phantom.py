@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..io import limits
 from ..io.scan_file.scan import Scan
 from ..io.writers.atomic import refuse_existing, staged
 from ..io.writers.overview import save_figure
+from ..scanner.effects import UnevenThresholds
 
 #: A calibration is of the detector's cells, so it needs no more views than these in a turn.
 _ENOUGH_VIEWS = 180
@@ -92,9 +94,13 @@ def _on_phantom(scan: Scan) -> Any:
     limits.require_memory(size, "the phantom's scan", "use view_step or binning in [data]")
     _log.info("reading the phantom's projections")
     op, data = model.build_operator(views), scan.measurements(scan.slices // 2, views)
-    return calibration.calibrate(
+    found = calibration.calibrate(
         op, data, list(scan.contents), photons=model.options(views).get("photons")
     )
+    if scan.slices > 1:  # The other slices are other cells.
+        shared = (each for each in found.effects if not isinstance(each, UnevenThresholds))
+        found = replace(found, effects=tuple(shared))
+    return found
 
 
 def _on_slabs(scan: Scan) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import odl_afire as af
+from odl_afire.reconstruction.corrections import examine
 from odl_afire.scanner import ChargeSharing, PileUp, Thresholds
 from tests.counters import THRESHOLDS, Counter, model, passed
 
@@ -47,3 +48,49 @@ def test_pile_up_follows_the_flat_field_and_keeps_zeros():
     expected, away = -np.log(Counter(THRESHOLDS).light(light)), np.r_[:15, 25:39]
     np.testing.assert_allclose(np.array(restored.data)[..., away], expected[..., away], atol=3e-3)
     assert restored.transmission(0)[1, -1] == pytest.approx(0, abs=1e-6)
+
+
+def body_scan(counter, size=64, photons=4e5):
+    """The counts and the flat field of a disc of water with a rod of bone."""
+    angles, across = (
+        np.arange(size)[:, None] * 2 * np.pi / size,
+        (np.arange(size) - size / 2 + 0.75) * 25 / size,
+    )
+
+    def chord(radius, x):
+        cells = np.add.outer(np.array([-6, 6]) / size, across - x * np.cos(angles))
+        return 2 * np.sqrt(np.maximum(radius**2 - cells**2, 0))
+
+    light = passed(water=chord(9, 1) - chord(2.5, 5), bone=1.92 * chord(2.5, 5)).mean(axis=0)
+    counts = np.random.default_rng(0).poisson(photons * counter.counts(light))
+    return counts, photons * counter.counts(np.ones_like(light[:1]))
+
+
+def findings(counts, flat, op):
+    measured = af.Measurements.of(op, af.Transmission(counts / flat), photons=list(flat[:, 0]))
+    return {each.cause: each for each in examine(measured, True, None).findings}
+
+
+def test_counters_and_bins_that_were_taken_for_each_other_are_named():
+    edges = np.array([25.0, 62, 85])
+    bins, op = body_scan(Counter(edges)), model(64, 64, thresholds=edges)
+    counters = [np.cumsum(each[::-1], axis=0)[::-1] for each in bins]
+    assert "subtract them" in findings(*counters, op)["cumulative_counts"].message
+    twice = map(af.counts_in_bins, bins)
+    assert "were bins" in findings(*twice, op)["cumulative_counts"].message
+
+
+def test_a_phantom_shows_pile_up_and_no_scatter(tmp_path):
+    op, (counts, flat) = model(96, 96), body_scan(Counter(THRESHOLDS, load=0.1), 96)
+    found = af.calibrate(
+        op, af.Transmission(counts / flat), ["water", "bone"], photons=list(flat[:, 0])
+    )
+    found.save(tmp_path / "counter.npz")
+    found = af.Calibration.load(tmp_path / "counter.npz")
+    assert [each.cause for each in found.effects] == ["pile_up"]
+    assert not any(channel.scatter.any() for channel in found.channels)
+    light = passed(water=np.linspace(0, 18, 96)[None])
+    seen = af.Transmission(Counter(THRESHOLDS, load=0.1).light(light).repeat(96, axis=1))
+    measured = found(af.Measurements.of(op, seen))[0]
+    expected = [s.transmission({"water": np.linspace(0, 180, 96)}) for s in measured.op.spectra]
+    np.testing.assert_allclose(np.array(measured.data)[:, 0], -np.log(expected), atol=0.02)

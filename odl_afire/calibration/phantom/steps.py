@@ -12,6 +12,7 @@ from ...physics import Material
 from ...physics.material import as_material
 from ...projector.threads import quiet_blas
 from ...reconstruction.corrections import BEFORE_CALIBRATION, correct, examine
+from ...scanner.baseline import undone
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import ray_noise
 from ...sinogram.preview import Preview
@@ -20,6 +21,7 @@ from ...sinogram.support import in_object
 from ...solvers.newton import ReconstructionWarning
 from ..rig import Rig
 from ..scanner import Calibration
+from .counting import counting_effects, with_counter
 from .exposure import per_cm
 from .findings import findings
 from .fit import PhantomFit, bulk_level
@@ -77,10 +79,14 @@ def calibrate(
     with quiet_blas():
         _log.info("calibrating, step 1 of 3: mending the detector's faults")
         measured = correct(raw, list(BEFORE_CALIBRATION))[0]
+        counter = counting_effects(raw, measured)
+        if counter:
+            raw = undone(raw, counter)
+            measured = correct(raw, list(BEFORE_CALIBRATION))[0]
+        gains = [_gain_error(*each) for each in zip(raw.data, measured.data)]
         flats = [_flat(measured, q) for q in range(len(rigs))]
         radius = max(rig.radius for rig in rigs)
-        models = [SpectrumModel(*each, radius) for each in zip(op.spectra, rigs, flats)]
-        gains = [_gain_error(*each) for each in zip(raw.data, measured.data)]
+        models = [SpectrumModel(*each, radius) for each in zip(measured.op.spectra, rigs, flats)]
         ndim = op.domain[0].ndim
         _log.info("calibrating, step 2 of 3: finding the phantom's parts")
         bulk = _bulk(measured, _TRIAL_PIXELS[ndim], models, materials, gains)
@@ -89,7 +95,7 @@ def calibrate(
         def fitted(scans: Measurements) -> Calibration:
             fit = PhantomFit(scans, _preview(scans, _PIXELS[ndim]), models, materials, bulk, gains)
             fit.finish()
-            return findings(fit, op, materials)
+            return with_counter(findings(fit, op, materials), scans, counter)
 
         calibration = fitted(measured)
         if calibration.misfit > _GOOD_MISFIT and (steady := _without_drift(measured, calibration)):

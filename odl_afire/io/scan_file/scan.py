@@ -82,7 +82,7 @@ def _interpret(path: Path, top: Section) -> Scan:
     if slices > 1 and (scan.slabs or (model.calibration and model.calibration.is_per_cell)):
         raise top.error(
             "slabs" if scan.slabs else "calibration",
-            "slabs calibrate single cells, which the slices of a stack do not share; describe the "
+            "it calibrates single cells, which the slices of a stack do not share; describe the "
             'detector\'s rows, with rows in [geometry] and a "row" axis',
         )
     refuse_unused(top, tables)

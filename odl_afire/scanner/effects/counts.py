@@ -8,6 +8,7 @@ from scipy import ndimage
 from ...operators import MultispectralTransform
 from ...physics import Spectrum
 from ...physics.energy_bins import EnergyBins
+from ...physics.layers import lined_up
 from ...sinogram.measurements import Measurements
 from ...sinogram.sampling import blocks
 
@@ -41,6 +42,10 @@ def beam_profile(flat: np.ndarray) -> tuple[float, ...]:
 
 
 def with_bins(op: MultispectralTransform, bins: EnergyBins) -> MultispectralTransform:
-    """The same scan with its spectra made anew."""
-    spectra = [Spectrum.of_bin(bins, q) for q in range(len(bins))]
+    """The same scan on other bins. What a calibration has changed in the spectra is kept."""
+    spectra = []
+    for q, old in enumerate(op.spectra):
+        new, plain = Spectrum.of_bin(bins, q), Spectrum.of_bin(old.origin or bins.take(q), 0)
+        weights = old.weights + lined_up(new.weights - plain.weights, old.weights)
+        spectra.append(Spectrum(old.energies, np.maximum(weights, 0), origin=new.origin))
     return MultispectralTransform(op.rays, spectra, op.materials)

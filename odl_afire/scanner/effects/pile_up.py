@@ -74,9 +74,13 @@ class PileUp(Effect):
         """The effect on arrays."""
         return PiledCounts(bins, cells, self.loads(), self.dead_time)
 
+    def with_profile_of(self, measured: Measurements) -> Self:
+        """The same with the `profile` of a scan's flat field, unless it has one."""
+        if self.profile or measured.photons is None:
+            return self
+        flat = np.sum([each[len(each) // 2] for each in measured.photons], axis=0, dtype=float)
+        return replace(self, profile=beam_profile(flat))
+
     def _counts(self, measured: Measurements) -> PiledCounts:
-        effect = self
-        if not self.profile and measured.photons is not None:
-            flat = np.sum([each[len(each) // 2] for each in measured.photons], axis=0, dtype=float)
-            effect = replace(self, profile=beam_profile(flat))
-        return effect.counts(required_bins(measured.op, "pile-up"), measured.data[0].shape[1:])
+        bins, cells = required_bins(measured.op, "pile-up"), measured.data[0].shape[1:]
+        return self.with_profile_of(measured).counts(bins, cells)
