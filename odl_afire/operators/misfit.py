@@ -196,7 +196,7 @@ class FilteredScan:
 
     def spread(self, views: Any) -> np.ndarray:
         """The weights whose back-projection is their mean over the directions."""
-        return self.weights[views] * self.shares[views] * np.float32(self.density)
+        return self.shares[views] * self.weights[views] * np.float32(self.density)
 
     def filtered(self, residual: np.ndarray, views: Any) -> np.ndarray:
         """W^½ H W^½ applied to the residual in some views."""

@@ -70,8 +70,8 @@ class Preconditioner(odl.Operator):
                 probe = matrices.apply(matrices.transposed(root), pull)
             largest = ndimage.uniform_filter(ndimage.maximum_filter(_local_size(probe), 3), 3)
             self._stiffness = np.float32(_SAFETY) * np.maximum(largest, 0.8)
-        order = flattest_first(misfit.op)
-        self._first, self._turns = order[0], self._edge_factors(order)
+        self._order = flattest_first(misfit.op)
+        self._turns = self._edge_factors()
 
     def _call(self, x: Any, out: Any) -> None:
         for image, step in zip(arrays(out), matrices.apply(self.matrices, np.array(arrays(x)))):
@@ -108,6 +108,7 @@ class Preconditioner(odl.Operator):
         def fill(slab: slice) -> None:
             turns, others = repeated(self._turns, shape, slab)
             main = turns[:, 0] + matrices.apply(turns[:, 1:], proportion[:, slab])
+            # Turning the step must not lengthen it.
             main /= np.sqrt(1 + np.sum(proportion[:, slab] ** 2, axis=0))
             out = np.multiply(main[:, None], main, out=steps[:, :, slab])
             if weak:
@@ -117,9 +118,9 @@ class Preconditioner(odl.Operator):
         in_slabs(fill, shape)
         return steps
 
-    def _edge_factors(self, order: np.ndarray) -> np.ndarray:
+    def _edge_factors(self) -> np.ndarray:
         """The main step and how each proportion turns it, and the matrices of the other steps."""
-        root = self._root() / np.sqrt(self._stiffness)
+        root, order = self._root() / np.sqrt(self._stiffness), self._order
         inverse = matrices.inverse_of_lower(matrices.transposed(self.whitening)[order])
         turns = matrices.transposed(inverse)[np.argsort(order)]
         turns *= np.sum(self.whitening[0] * root[:, 0], axis=0)
@@ -130,16 +131,22 @@ class Preconditioner(odl.Operator):
         finer = copy.copy(self)
         odl.Operator.__init__(finer, space, space, linear=True)
         finer.support = support
+        if self._weak_step < 1 and support.shape != self._stiffness.shape == self.support.shape:
+            # Where the Hessian changes quickly, as at a scan's ends, a fine pixel may be held as
+            # strongly as the coarse pixel next to its own.
+            main = self.unwhitening[self._order[0], 0]
+            finer._stiffness = self._stiffness * main / ndimage.minimum_filter(main, 3)
+            finer._turns = finer._edge_factors()
         return finer
 
     def for_one_material(self, material: int) -> np.ndarray:
         """`matrices` that change one material alone."""
-        steps, first = self.matrices, self._first
-        # The main step is in the first material, and another needs less by its larger attenuation.
+        first, count = self._order[0], len(self.whitening)
+        steps = np.zeros((count, count, *self.support.shape), np.float32)
+        # Scale the first material's step by the ratio of the two attenuations.
         size = (
             self._turns[0, first, 0] * self.whitening[0, first] / self.whitening[0, material]
         ) ** 2
-        steps[...] = 0
         steps[material, material] = stretched(size, self.support.shape) * self.support
         return steps
 

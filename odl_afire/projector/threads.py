@@ -21,6 +21,8 @@ from threadpoolctl import ThreadpoolController
 
 _CACHE_LINE = 64
 _PIECES_PER_THREAD = 6
+#: A buffer of more bytes takes far longer to use than to make, and is not kept.
+_LARGEST_KEPT = 2**27
 _buffers, _state = threading.local(), threading.local()
 
 
@@ -107,9 +109,10 @@ def _release_scratch() -> None:
 def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Return an uninitialised, aligned array, valid until this thread asks for ``name`` again."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = getattr(_buffers, name, None)
+    memory = getattr(_buffers, name, None) if size <= _LARGEST_KEPT else None
     if memory is None or len(memory) < size:
         memory = np.empty(size + _CACHE_LINE, np.uint8)
         memory = memory[-memory.ctypes.data % _CACHE_LINE :]
-        setattr(_buffers, name, memory)
+        if size <= _LARGEST_KEPT:
+            setattr(_buffers, name, memory)
     return memory[:size].view(dtype).reshape(shape)

@@ -21,6 +21,8 @@ _MOMENTUM = 0.8
 #: How often the proximal map may go on, before a step that cannot descend is given up.
 _ATTEMPTS = 3
 _SMALLEST_SCALE = 1 / 200
+#: Images of more bytes do not keep their gradient during a step, but find it again if that fails.
+_LARGE = 2**27
 #: The subsets become fewer when their steps change the images by less than this.
 _SUBSET_TOLERANCE = 1e-2
 
@@ -97,13 +99,14 @@ def proximal_descent(
         penalty if isinstance(penalty, JointTV) else FunctionalPenalty(penalty, x.space[0])
     )
     with quiet_blas(), np.errstate(over="ignore", invalid="ignore"):
+        scale = 1.0
         if subsets > 1:
             sweeps = OrderedSubsets(smooth, images)
             sweeps.use(own, steps)
             for _ in itertools.islice(sweeps.passes(int(subsets), _SUBSET_TOLERANCE), niter // 2):
-                images, niter = sweeps.images, niter - 1
+                images, scale, niter = sweeps.images, sweeps.scale, niter - 1
                 _show(x, images, callback)
-        descent = Descent(_evaluator(smooth), images, x.space[0].weighting.const)
+        descent = Descent(_evaluator(smooth), images, x.space[0].weighting.const, scale)
         descent.use(own, steps)
         if not np.isfinite(penalty(x)):
             descent.objective = np.inf
@@ -209,12 +212,17 @@ class Descent:
         else:
             return change if np.isfinite(change) else np.inf
         del move, target
+        if is_large := images.nbytes > _LARGE:
+            del self.gradient
         fit, gradient = self._evaluate(images)
         if not fit + penalty <= self.objective:
             # Near the minimum, rounding decides which of two iterates is the better.
             is_rounding = fit + penalty <= (1 + 1e-5) * self.objective
             self.scale /= 1 if is_rounding else 1.25 if momentum else 2
             self._run = 0
+            if is_large:
+                del images, gradient
+                self.gradient = self._evaluate(self.images)[1]
             return change if is_rounding else np.inf
         self.images, self.gradient = images, gradient
         self.fit, self.objective, self._run = fit, fit + penalty, self._run + 1

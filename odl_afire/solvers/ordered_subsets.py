@@ -19,6 +19,8 @@ from .proximal import INNER_ITERATIONS, Penalty, SizeOfMove, plain_size
 _MOMENTUM = 0.7
 #: A pass has gone wrong if its misfit is this many times the least so far.
 _TOLERATED_GROWTH = 1.5
+#: Steps that shrink slowly have further to go, and must fall below this to count as settled.
+_CREEPING = 2.5e-3
 #: Rates for `diffused` that undo the fall of the misfit's response to fine detail: along x and y
 #: from the ramp's levelling off and the interpolation, and along z from the interpolation alone.
 _SHARPENING = -0.5, -0.5, -0.25
@@ -33,14 +35,16 @@ class OrderedSubsets:
         The latest iterate.
     residual
         The norm of the model less the data, as the last pass met them.
-    has_failed
-        Whether the last pass raised the misfit, and was taken back.
+    scale
+        The factor on the steps, which each failed pass lowers.
+    is_settled
+        Whether the steps have fallen below the tolerance.
     """
 
     def __init__(self, misfit: WeightedMisfit, images: np.ndarray, scale: float = 1.0) -> None:
-        self._misfit, self._scale, self._least, self._run = misfit, scale, np.inf, 0
+        self._misfit, self.scale, self._least, self._run = misfit, scale, np.inf, 0
         self.images = self._previous = images
-        self.has_failed, self.residual = False, 0.0
+        self.is_settled, self.residual = False, 0.0
 
     def use(self, penalty: Penalty, steps: np.ndarray, size_of: SizeOfMove = plain_size) -> None:
         """Go on with another penalty, or other steps."""
@@ -52,27 +56,32 @@ class OrderedSubsets:
         """Let go of the penalty's memory, until `use` is called."""
         self._steps = self._proximal = None
 
-    def is_acceptable(self, misfit: float) -> bool:
-        """Whether a value of the misfit over all views is no sign of divergence."""
-        return misfit <= _TOLERATED_GROWTH * self._least
+    def restart(self) -> None:
+        """Drop the momentum."""
+        self._previous, self._run = self.images, 0
 
     def passes(
         self, count: int, tol: float, before_step: Callable[[], bool] = lambda: False
     ) -> Iterator[None]:
         """Yield after each pass over ``count`` subsets, or fewer.
 
-        Their number halves when the steps of a pass change the images by less than ``tol`` each,
-        or when a pass fails. It ends at one. ``before_step`` may call `use`, and returns whether
-        to sharpen that step.
+        The passes go on until each step changes the images by less than ``tol``. Then the number
+        of subsets halves with each pass, down to two, which lets the images circle closer. A pass
+        that fails halves it too. ``before_step`` may call `use`, and returns whether to sharpen
+        that step.
         """
         while count > 1:
             subsets, change = ordered_subsets(self._misfit.op, count), np.inf
-            while change > tol:
-                change = self._pass(subsets, before_step)
+            while True:
+                before, change = change, self._pass(subsets, before_step)
+                self.is_settled |= change <= (tol if change < before / 2 else min(tol, _CREEPING))
                 yield
+                if self.is_settled or change == np.inf:
+                    break
             count //= 2
 
     def _pass(self, subsets: list[list], before_step: Callable[[], bool]) -> float:
+        """Returns the mean size of its steps, or infinity if it was taken back."""
         start, total, squares = self.images, 0.0, 0.0
         for subset in subsets:
             is_sharpened = before_step()
@@ -87,14 +96,14 @@ class OrderedSubsets:
             total, squares = total + value, squares + square
             if is_sharpened:
                 gradient = diffused(gradient, _SHARPENING[: gradient.ndim - 1])
-            matrices.add_applied(target, self._steps, gradient, -self._scale * len(subsets))
+            matrices.add_applied(target, self._steps, gradient, -self.scale * len(subsets))
             del gradient
-            self.images = self._proximal(target, self._scale)
+            self.images = self._proximal(target, self.scale)
             # The sharpened step is a jump, and no direction to keep moving in.
             self._run += not is_sharpened
-        self.has_failed = not (self.is_acceptable(total) and np.isfinite(self.images.sum()))
-        if self.has_failed:
-            self.images, self._previous, self._run = start, start, 0
-            return 0.0
+        if not (total <= _TOLERATED_GROWTH * self._least and np.isfinite(self.images.sum())):
+            self.images, self.scale = start, self.scale / 1.25
+            self.restart()
+            return np.inf
         self._least, self.residual = min(self._least, total), squares**0.5
-        return self._size_of(self.images - start, self.images) / len(subsets) / self._scale
+        return self._size_of(self.images - start, self.images) / len(subsets) / self.scale

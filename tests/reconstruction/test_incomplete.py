@@ -92,7 +92,7 @@ def test_the_objective_never_rises_and_no_scan_runs_away(seed, arc, columns, vol
             return change
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("odl_afire.reconstruction.regularized.stages.Descent", Watched)
+        patch.setattr("odl_afire.reconstruction.regularized.adaptive.Descent", Watched)
         result = af.reconstruct(op, data)
     seen = np.hypot(*op.domain[0].meshgrid) < 6.5
     assert max(rises) <= 1e-6 and min(rises) < -0.1 and result.converged

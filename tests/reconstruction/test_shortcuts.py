@@ -46,3 +46,15 @@ def test_plain_water_has_no_specks_of_iodine():
     iodine = solved(op, data)[1][np.hypot(*op.domain[0].meshgrid) < 8]
     deviations = np.abs(iodine - np.median(iodine))
     assert deviations.max() < 8 * 1.4826 * np.median(deviations)
+
+
+def test_saving_memory_as_for_a_large_scan_changes_nothing(monkeypatch):
+    op, data, _ = simulate(NARROW, 1e5, n=32)
+    usual = af.reconstruct(op, data, corrections=False, niter=30, tol=0)
+    for name in "levels", "convergence":
+        monkeypatch.setattr(f"odl_afire.reconstruction.regularized.{name}.MANY_RAYS", 0)
+    monkeypatch.setattr("odl_afire.solvers.descent._LARGE", 0)
+    monkeypatch.setattr("odl_afire.projector.threads._LARGEST_KEPT", 0)
+    frugal = af.reconstruct(op, data, corrections=False, niter=30, tol=0)
+    assert error(frugal.images, usual.images.asarray()) < 2e-3
+    assert error(np.array(frugal.residual_maps), np.array(usual.residual_maps)) < 0.05

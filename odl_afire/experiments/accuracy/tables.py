@@ -40,9 +40,10 @@ def _cell(scores: dict[str, Any], keys: tuple[str, ...]) -> str:
 
 
 def _anatomy(cases: dict[str, Any]) -> Iterator[list[str]]:
-    """The range of the error over the slices, for each kind of scan."""
+    """The range of the error over the patients' slices, for each kind of scan."""
     for kind in "fan, clean", "fan, noisy", "parallel, clean", "parallel, noisy":
-        if alike := [scores for case, scores in cases.items() if case.endswith(kind)]:
+        slices = (case for case in cases if case.endswith(kind) and not case.startswith("torso"))
+        if alike := [cases[case] for case in slices]:
             errors = ([scores[method]["error"] for scores in alike] for method in _METHODS)
             yield [kind, *(f"{min(each):.2g}–{max(each):.2g}" for each in errors)]
 

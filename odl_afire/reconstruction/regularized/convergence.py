@@ -7,22 +7,24 @@ import numpy as np
 from ...operators.grids import stretched
 from ...operators.preconditioner import Preconditioner
 from ..progress import relative_change
-from .levels import Level
+from .levels import MANY_RAYS, Level
 
-#: So that a scan of air converges too, a move is compared with at least this much attenuation.
+#: A move is compared with images of at least this attenuation across the grid, or a scan of air
+#: would never converge.
 _FAINTEST = 0.2
-#: With more rays than this, their misfits are not kept from step to step, but projected at the end.
-_KEPT_RAYS = 2**25
 #: About so many pixels, in evenly spaced planes, are enough to tell the size of a move.
 _SAMPLED_PIXELS = 2**18
 
 
 class DataTerm:
-    """A level's misfit as the descent calls it, which remembers the last residual."""
+    """A level's misfit as the descent calls it, which remembers the last residual.
+
+    The misfits of very many rays are not kept from step to step, but projected at the end.
+    """
 
     def __init__(self, level: Level, keep_misfits: bool) -> None:
         self._misfit, self._squares = level.misfit, 0.0
-        is_kept = keep_misfits and sum(data.size for data in level.misfit.data) <= _KEPT_RAYS
+        is_kept = keep_misfits and sum(data.size for data in level.misfit.data) <= MANY_RAYS
         self._misfits = [np.empty_like(data) for data in level.misfit.data] if is_kept else []
 
     def __call__(self, images: np.ndarray) -> tuple[float, np.ndarray]:

@@ -67,8 +67,8 @@ def _band(images: np.ndarray) -> np.ndarray:
 
 
 def _doubt(features: np.ndarray, factor: float) -> np.ndarray:
-    """Matrices that are near 0 along the mix of a faint feature, and else the identity."""
-    # A strong edge has lost little, and beside it the gradient holds more aliasing than contrast.
+    """The share to withhold of each mix of materials: none of a faint feature's, and else all."""
+    # Leave strong edges alone: they lose little contrast, and their residual is mostly aliasing.
     strength = ndimage.maximum_filter(np.sum(features**2, axis=0, dtype=float), 3)
     features = features / (1 + (strength / _STRONG**2) ** 2) / (_SIGNIFICANT * max(factor, 1e-2))
     evidence = np.array([_blurred(features * each, _POOLED) for each in features])

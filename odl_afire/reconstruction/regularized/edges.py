@@ -12,7 +12,7 @@ from .noise import ResidualNoise
 
 #: The weight of TV, and the jump that counts as an edge, in units of the gradient's noise.
 _WEIGHT, _EDGE = 2.1, 2.0
-#: A coarse grid's errors would last on the finer ones, so it is smoothed this much more.
+#: Coarse grids are smoothed this much more, or the finer ones would take their noise for edges.
 _COARSE = 2
 #: On a finer grid than the user's, specks of noise span several pixels, and take more to remove.
 _FINE = 1.2

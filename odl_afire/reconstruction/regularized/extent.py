@@ -13,10 +13,11 @@ from ...sinogram.measurements import Measurements
 from ...sinogram.support import Support
 from .outline import Outline
 
-#: Room for an object to be wider than its guessed outline.
+#: The grid leaves room for a truncated object to be this much wider than its guessed outline.
 _BEYOND_OUTLINE = 1.15
 #: Room for a light couch or holder that reaches past the detector.
 _BEYOND_FIELD = 1.3
+#: The slices that the data determine are judged on so many points each way.
 _PROBES = 24
 
 

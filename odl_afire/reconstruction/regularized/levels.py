@@ -26,9 +26,12 @@ _COARSEST = 28
 #: A subset of the views needs this many in each turn, for each pixel across the grid.
 _VIEWS_PER_PIXEL, _MOST_SUBSETS = 0.4, 4
 _MAX_FINE_PIXELS = 2048**2
-#: Below this `Level.work`, a pass costs little more than its calls from Python.
+#: With more rays than this, memory counts for more than a little time.
+MANY_RAYS = 2**25
+#: Below this `Level.work`, a pass is so quick that the preconditioner is measured anew there.
 _CHEAP = 5e6
-#: The grid is refined if photons cause less than this share of the measured noise.
+#: The grid is refined if the photons' noise is below this share of the residual's, since the rest
+#: then comes from edges that lie inside a pixel.
 _QUIET = 0.5
 #: It is also refined if `Level.work` is below this, and the noise below this share of the data.
 _AFFORDABLE, _CLEAR = 1e8, 0.004
@@ -56,7 +59,7 @@ class Level:
 
     @property
     def is_cheap(self) -> bool:
-        """Whether a few passes cost little beside one on the user's grid, or little anyway."""
+        """Whether the grid is coarse or small enough to spend a few more passes on."""
         return self.number >= 2 or self.work < _CHEAP
 
     @property
@@ -76,6 +79,8 @@ class Levels:
         self, measured: Measurements, support: np.ndarray | None, may_shrink: bool
     ) -> None:
         self._weights, self._photon_noise = ray_importance(measured)
+        if sum(each.size for each in self._weights) > MANY_RAYS:
+            self._weights = [each.astype(np.float16) for each in self._weights]
         measured = without_soft_photons(measured)
         self._op, self._user_space = measured.op, measured.op.domain[0]
         self._data = [_bounded(data) for data in measured.data]
@@ -148,7 +153,7 @@ class Levels:
         return bool(self._photon_noise < _QUIET * noise or (is_clear and level.work < _AFFORDABLE))
 
     def guess(self, level: Level) -> np.ndarray:
-        """The images to start from: nothing, unless the object's outline had to be guessed."""
+        """The images to start from: zeros, or the guess at a truncated object."""
         images = np.zeros(level.misfit.domain.shape, np.float32)
         if (outline := self.outline) is not None:
             images[outline.material] = outline.image(level.space) * level.support
@@ -221,7 +226,7 @@ class Levels:
 
 
 def _bounded(data: np.ndarray) -> np.ndarray:
-    """In float32, without such values as counts, which would overflow when squared."""
+    """In float32, and clipped: raw counts given by mistake would overflow when squared."""
     data = data if max(data.max(), -data.min()) < 100 else np.clip(data, -100, 100)
     return data.astype(np.float32, copy=False)
 

@@ -13,7 +13,7 @@ from ...sinogram.sampling import bin_means
 from ...sinogram.support import in_object
 from .levels import Level
 
-#: The noise is measured on an eighth of the views, or as many more as make this number.
+#: The noise is measured on an eighth of the views, but on at least this many.
 _FEWEST_VIEWS = 36
 #: The width of the box over which the noise is averaged, in pairs of the user's pixels.
 _BOX = 5
@@ -67,8 +67,8 @@ class NoiseMeter:
         sample = preconditioner.whitened(sample)
         squares = np.einsum("d...,d...->...", sample, sample) / len(sample)
         squares = bin_means(squares, [min(2 * self._level.refinement, n) for n in squares.shape])
-        # Two boxes are smooth enough.
+        # Two box filters are nearly a Gaussian, and quicker.
         squares = ndimage.uniform_filter(ndimage.uniform_filter(squares, _BOX), _BOX)
-        # Where few rays pass there is little noise, but the penalty is needed all the more.
+        # Pixels that few rays cross get little noise from them, but need smoothing all the more.
         squares = np.maximum(squares, max(np.median(squares), 1e-8 * squares.max(), 1e-30))
         return ResidualNoise(max(float(np.mean(variances)) ** 0.5, 1e-7), np.sqrt(squares))
