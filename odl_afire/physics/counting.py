@@ -127,7 +127,7 @@ class CountingDetector:
         return -np.expm1(-per_mm * self.thickness)
 
     def above(self, energies: Floats, thresholds: ArrayLike) -> Floats:
-        """The pulses above each threshold per incident photon, as (*thresholds, energies).
+        """The pulses above each threshold per incident photon, with energies as the last axis.
 
         It is continuous in the thresholds, so that they can be fitted.
         """

@@ -34,7 +34,9 @@ def clipped_end(measured: Measurements, scan: int) -> str | None:
         return None
     # With few counts, equal values are chance.
     same = lines[:, 1:] == lines[:, :-1]
-    if np.mean(same & (lines[:, 1:] == high)) > 0.01 and np.mean(same[between[:, 1:]]) < 0.01:
+    # Two equal neighbours may be the middle of a round object, so it takes three.
+    plateau = same[:, 1:] & same[:, :-1] & (lines[:, 2:] == high)
+    if np.mean(plateau) > 0.01 and np.mean(same[between[:, 1:]]) < 0.01:
         return "dark"
     # Noise that was clipped at zero leaves half of the air above it.
     near_air = lines[:, 1:] < low + 0.01 * (high - low)
