@@ -203,6 +203,26 @@ def test_a_stray_signal_is_found_and_not_taken_for_scatter():
     assert worst_bias(fit, op, scan(OBJECT, stray)) < 0.02
 
 
+def test_a_drift_is_not_stored_and_is_removed_before_the_calibration_acts():
+    def drifting(signal, flat):
+        return signal + np.linspace(0, 0.004, len(signal))[:, None] * (1 - signal)
+
+    fit = one_channel(phantoms.PHANTOM[:3], [WATER, BONE], drifting, photons=flats()[:1])
+    assert sum(abs(each.share) for each in fit.effects) < 0.0005 and fit.misfit < 0.002
+
+    seen = []
+
+    def watched(measured):
+        seen.append(measured.data[0])
+        return fit(measured)
+
+    op = operator(phantoms.guesses()[:1])
+    op = af.MultispectralTransform(op.rays, op.spectra, [WATER])
+    clean, data = scan(OBJECT[:1])[0], scan(OBJECT[:1], drifting)[0]
+    assert "drift" in af.correct(Measurements.of(op, [data]), ["drift"], watched)[1]
+    assert np.linalg.norm(seen[-1] - clean) < 0.2 * np.linalg.norm(data - clean)
+
+
 def test_lag_between_switched_voltages_is_found_and_undone():
     def recorded(rods):
         """8% of each frame comes from the earlier ones, in the flat fields too."""

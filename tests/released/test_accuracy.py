@@ -52,3 +52,11 @@ def test_binned_volumes(name):
 @pytest.mark.parametrize("name", VOLUMES)
 def test_volumes(name):
     assert_held(scans.volume_scores(name, is_small=False), VOLUMES[name])
+
+
+@pytest.mark.full
+def test_densities_after_a_calibration():
+    """From bare tubes, with scatter, rings and drift in every scan."""
+    body, head = scans.calibrated_scores(["body", "head"])
+    assert_held(body, (0.0227, 0.0231))
+    assert head[0] <= 1.1 * 0.0222 and head[1] <= 0.02

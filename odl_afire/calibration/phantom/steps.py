@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,9 @@ def _without_drift(measured: Measurements, first: Calibration) -> Measurements |
 
     Only with spectra that are nearly right does a drift stand out from the rest of the misfit.
     """
-    found = examine(measured, ["drift"], first).findings
+    op = measured.op
+    solvable = MultispectralTransform(op.rays, op.spectra, op.materials[: len(op.spectra)])
+    found = examine(replace(measured, op=solvable), ["drift"], first).findings
     drifts = [each.effect for each in found if each.mended and each.effect is not None]
     for drift in drifts:
         measured = drift.undo(measured)

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from ...scanner.effect import Effect
 from ...scanner.effects import EFFECTS
+from ...scanner.effects.drift import Afterglow
 from ...scanner.findings import Finding
 from ...scanner.uncertainty import Uncertainty
 from ...sinogram.measurements import Measurements
@@ -111,17 +113,49 @@ def examine(
         is_first = getattr(calibration, "is_per_cell", False)
         steps.insert(0 if is_first else [*later, True].index(True), "calibration")
     fitted = [each for each in steps if isinstance(each, str) and each in FITTED]
-    for step in steps:
-        if not isinstance(step, str):
-            name = step.cause if isinstance(step, Effect) else type(step).__name__
-            examination.apply(getattr(step, "__name__", name), step)
-        elif step not in FITTED:
-            examination.apply(step, DIRECT.get(step) or calibration)  # type: ignore[arg-type]
+    before = None
+    for place, step in enumerate(steps):
+        if step == "calibration":
+            before = place, examination.measured
+        if not isinstance(step, str) or step not in FITTED:
+            examination.apply(*_named(step, calibration))
         elif (
             step == fitted[-1] and not examination.is_fitted and not skip_fit(examination.measured)
         ):
+            known = len(examination.findings)
             examination.fit(fitted)
+            if before is not None:
+                again = [
+                    _named(each, calibration)[1]
+                    for each in steps[before[0] : place]
+                    if each not in fitted
+                ]
+                found = [each.effect for each in examination.findings[known:] if each.mended]
+                examination.measured = _drift_first(before[1], again, found) or examination.measured
     return examination
+
+
+def _named(step: str | Correction, calibration: Any) -> tuple[str, Correction]:
+    if isinstance(step, str):
+        return step, DIRECT.get(step) or calibration
+    name = step.cause if isinstance(step, Effect) else type(step).__name__
+    return getattr(step, "__name__", name), step
+
+
+def _drift_first(
+    measured: Measurements, steps: Sequence[Correction], found: Sequence[Effect | None]
+) -> Measurements | None:
+    """Run a calibration and the steps after it again, on a scan without its `Afterglow`.
+
+    The fit needs the calibrated spectra to find that. But the calibration has then computed the
+    scatter and the glare from a signal that still held it.
+    """
+    early = [each for each in found if isinstance(each, Afterglow)]
+    if not early:
+        return None
+    for step in (*early, *steps, *(each for each in found if each and each not in early)):
+        measured = (step(measured) or (measured,))[0]
+    return measured
 
 
 def _chosen(choice: Choice) -> list[str | Correction]:
