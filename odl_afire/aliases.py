@@ -42,6 +42,8 @@ MODULES = {
 IO_NAMES = ["describe", "reconstruct_to", "reconstruct_volume"]
 #: Names that have left a module which is still there, each with its new path.
 NAMES = {
+    "calibration.channel": {"Channel": "calibration.channel.CalibratedChannel"},
+    "io.scan_file.geometry": {"Grid": "io.scan_file.geometry.ImageGrid"},
     "imaging.plots": {"plot_overview": "imaging.overview.plot_overview"},
     "io": {name: f"workflow.{name}" for name in IO_NAMES},
     "projector.geometry": {

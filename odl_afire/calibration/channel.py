@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..aliases import moved_names
 from ..physics import Spectrum
 from ..sinogram.binning import binned_spectrum
 from ..sinogram.sampling import bin_means
@@ -14,7 +15,7 @@ _SAME_VOLTAGE, _SAME_MEAN = 0.02, 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Channel:
+class CalibratedChannel:
     """One tube setting or energy bin of a calibrated scanner.
 
     Attributes
@@ -64,7 +65,7 @@ class Channel:
             )
         return None
 
-    def binned(self, columns: int, rows: int) -> "Channel":
+    def binned(self, columns: int, rows: int) -> "CalibratedChannel":
         """The same with cells binned, and those left over at the end dropped."""
         spectrum = binned_spectrum(self.spectrum, [columns, rows])
         rig = replace(
@@ -79,7 +80,7 @@ class Channel:
         flat = bin_means(self.flat, [columns])
         return replace(self, rig=rig, spectrum=spectrum, flat=flat, unread_rows=unread)
 
-    def cropped(self, rows: slice) -> "Channel":
+    def cropped(self, rows: slice) -> "CalibratedChannel":
         """The same for a band of the rows, of a beam that is as high as before."""
         start, stop, step = rows.indices(len(self.rig.rows))
         if step != 1 or stop - start < 2:
@@ -103,3 +104,6 @@ def energies_of(spectrum: Spectrum) -> tuple[float, float]:
     weights = spectrum.by_cell.mean(axis=0)
     highest = spectrum.energies[weights > 1e-6 * weights.max()][-1]
     return float(highest), float(weights @ spectrum.energies)
+
+
+__getattr__ = moved_names(__name__)

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .channel import Channel
+from .channel import CalibratedChannel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def draw(
-    channels: Sequence[Channel],
+    channels: Sequence[CalibratedChannel],
     contents: Sequence[str],
     layout: np.ndarray,
     extent: tuple[float, float, float, float],

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..scanner.effect import Effect
-from .channel import Channel
+from .channel import CalibratedChannel
 from .scanner import Calibration
 
 
@@ -38,7 +38,7 @@ def on_cells(calibration: Calibration, cells: Sequence[Sequence[Cells]]) -> Cali
     return replace(calibration, channels=channels, effects=effects)
 
 
-def _channel(channel: Channel, axes: Sequence[Cells]) -> Channel:
+def _channel(channel: CalibratedChannel, axes: Sequence[Cells]) -> CalibratedChannel:
     def resampled(array: np.ndarray) -> np.ndarray:
         for axis, cells in enumerate(axes[: array.ndim - 1]):
             array = cells.means(array, axis) if array.shape[axis] > 1 else array

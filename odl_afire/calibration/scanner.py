@@ -15,7 +15,7 @@ from ..scanner.effect import Effect
 from ..scanner.effects import CellResponse, UnevenThresholds
 from ..sinogram.measurements import Measurements, channel_name
 from . import storage
-from .channel import Channel
+from .channel import CalibratedChannel
 from .figure import draw
 from .rig import Rig
 from .scatter.removal import without_scatter
@@ -53,7 +53,7 @@ class Calibration:
         the fitted spectra in place and before the scatter is removed.
     """
 
-    channels: tuple[Channel, ...]
+    channels: tuple[CalibratedChannel, ...]
     contents: tuple[str, ...]
     layout: np.ndarray
     extent: tuple[float, float, float, float]

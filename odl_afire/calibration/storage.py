@@ -23,13 +23,13 @@ from ..physics.tables.text import FilePath
 from ..scanner.effect import Effect
 from ..scanner.effects import EFFECTS
 from ..scanner.effects.cell_response import SlabRange
-from .channel import Channel
+from .channel import CalibratedChannel
 from .rig import Rig
 
 _FORMAT, _VERSION = "odl-afire calibration", 2
-_PARTS: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (Channel, Rig, Spectrum, EnergyBins, CountingDetector, SlabRange)
+#: By the names under which the files hold them.
+_PARTS: dict[str, Any] = {"Channel": CalibratedChannel} | {
+    kind.__name__: kind for kind in (Rig, Spectrum, EnergyBins, CountingDetector, SlabRange)
 }
 Built = TypeVar("Built")
 
@@ -57,7 +57,8 @@ def write(path: FilePath, fields: Mapping[str, Any], overwrite: bool) -> None:
                 )
             names = [each.name for each in dataclasses.fields(value) if each.init]
             return {"effect": type(value).__name__, **{n: getattr(value, n) for n in names}}
-        return {"part": type(value).__name__, **vars(value)}
+        (part,) = (name for name, kind in _PARTS.items() if isinstance(value, kind))
+        return {"part": part, **vars(value)}
 
     if path.exists() and not overwrite:
         raise FileExistsError(

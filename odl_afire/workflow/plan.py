@@ -8,7 +8,7 @@ from typing import Any
 from ..io import limits
 from ..io.scan_file.scan import Scan
 from .parts import Part, choose_slab, divide
-from .streaming.layout import Layout, most_binning
+from .streaming.layout import StreamPlan, most_binning
 
 #: Slabs that overlap so much as to take this many times one solve are not worth their time.
 _MOST_WORK = 3.0
@@ -66,7 +66,7 @@ class Plan:
 
     parts: list[Part]
     slab: int | None
-    layout: Layout | None
+    layout: StreamPlan | None
     peak: float
     allowed: float
     start: float
@@ -87,7 +87,10 @@ class Plan:
                 return full
             plans.append(full)
         for binning in range(2, (most := most_binning(scan)) + 1):
-            if binning < most and Layout(scan, binning, allowed).binned.model.memory() > allowed:
+            if (
+                binning < most
+                and StreamPlan(scan, binning, allowed).binned.model.memory() > allowed
+            ):
                 continue
             plan: Any = cls.streamed(scan, binning, slab, allowed)
             solve = plan.layout.binned.model.seconds()
@@ -108,7 +111,7 @@ class Plan:
     @classmethod
     def streamed(cls, scan: Scan, binning: int, slab: int | None, allowed: float) -> Plan:
         """Solve a binned scan, and add the detail slab by slab."""
-        layout = Layout(scan, binning, allowed)
+        layout = StreamPlan(scan, binning, allowed)
         slab = slab or layout.choose_slab() or 1
         parts, binned = layout.slabs(slab), layout.binned.model
         pieces = [layout.pieces(part) for part in parts]

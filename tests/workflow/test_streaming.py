@@ -9,12 +9,12 @@ import pytest
 
 import odl_afire as af
 from odl_afire.calibration import Calibration
-from odl_afire.calibration.channel import Channel, energies_of
+from odl_afire.calibration.channel import CalibratedChannel, energies_of
 from odl_afire.calibration.rig import Rig
 from odl_afire.calibration.scatter.glare import Glare
 from odl_afire.cli import main
 from odl_afire.io import describe, limits, load_result, load_scan, reconstruct_volume
-from odl_afire.io.scan_file.geometry import Grid
+from odl_afire.io.scan_file.geometry import ImageGrid
 from odl_afire.operators.grids import moved
 from odl_afire.projector.geometry.adjusting import following
 from odl_afire.projector.geometry.reading import beam_of
@@ -93,7 +93,7 @@ def binned(circle):
     scan = circle[0].binned(4)
     result, grid = scan.reconstruct(niter=1, tol=0, corrections=False), circle[1].grid
     side = 2 * grid.pixel_size[0]
-    coarse = Grid((20, 20), (side, side), (0, 0), side, 0, 20, -9.5 * side)
+    coarse = ImageGrid((20, 20), (side, side), (0, 0), side, 0, 20, -9.5 * side)
     images = np.moveaxis(truth(coarse), 0, -1).astype("f4")
     origin = replace(result.origin, space=coarse.space(), images=images)
     return replace(result, origin=origin, warnings=(), findings=())
@@ -213,7 +213,7 @@ def test_a_calibration_acts_on_the_detail_too(tmp_path, circle, sound):
     for ray, guess, weights in zip(scan.operator.rays, scan.operator.spectra, real):
         spectrum, none = af.Spectrum(ENERGIES, np.tile(weights, (48, 1))), np.zeros(3)
         known = Rig.of(ray), energies_of(guess), spectrum, np.ones(48)
-        channels.append(Channel(*known, none, glare, {}, none))
+        channels.append(CalibratedChannel(*known, none, glare, {}, none))
     rest = ("water",), np.zeros((2, 2)), (0, 1, 0, 1), 0, 0, (), (), (StraySignal(0.05),)
     model = replace(scan.model, calibration=Calibration(tuple(channels), *rest))
     result = quickly(replace(scan, model=model))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...operators import MultispectralTransform
 from ...physics import Material, Spectrum
-from ..channel import Channel, energies_of
+from ..channel import CalibratedChannel, energies_of
 from ..rig import Rig
 from ..scanner import Calibration
 from .exposure import Exposure
@@ -64,7 +64,7 @@ def _channel(
     rig: Rig,
     guess: tuple[float, float],
     before: np.ndarray,
-) -> Channel:
+) -> CalibratedChannel:
     model = exposure.model
     readable = {
         "mean energy, guessed (keV)": guess[1],
@@ -85,7 +85,7 @@ def _channel(
         np.average(each, axis=(0, 2), weights=weights)
         for each in (before, exposure.misfit, exposure.scatter_ratio)
     ]
-    return Channel(
+    return CalibratedChannel(
         rig,
         guess,
         spectrum,

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...physics import Spectrum
 from ...sinogram.measurements import Measurements
-from ..channel import Channel
+from ..channel import CalibratedChannel
 from .glare import Glare
 from .simulation import CoarseScan, Field
 
@@ -48,7 +48,7 @@ def primary(
 
 
 def without_scatter(
-    measured: Measurements, channel: int, known: Channel
+    measured: Measurements, channel: int, known: CalibratedChannel
 ) -> tuple[Measurements, float]:
     """Subtract the scatter and the glare, and say how large they were beside the primary.
 

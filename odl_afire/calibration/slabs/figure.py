@@ -9,14 +9,14 @@ import numpy as np
 
 from ...scanner.effect import Effect
 from ...scanner.effects.uneven_thresholds import UnevenThresholds
-from ..channel import Channel
+from ..channel import CalibratedChannel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def draw_slabs(
-    channels: Sequence[Channel], effects: Sequence[Effect], names: Sequence[str]
+    channels: Sequence[CalibratedChannel], effects: Sequence[Effect], names: Sequence[str]
 ) -> Figure:
     """The spectra, each column's thresholds or mean energy, and the misfit twice."""
     from matplotlib.figure import Figure

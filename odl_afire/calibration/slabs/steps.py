@@ -14,7 +14,7 @@ from ...scanner.effects.cell_response import CellResponse, shares_of
 from ...scanner.effects.counts import beam_profile
 from ...sinogram.sampling import mean_of_known, with_rows
 from ...solvers.newton import ReconstructionWarning
-from ..channel import Channel, energies_of
+from ..channel import CalibratedChannel, energies_of
 from ..rig import Rig
 from ..scanner import Calibration
 from .exposures import Exposures
@@ -75,7 +75,8 @@ def calibrate_slabs(
         shares=() if flats is None else tuple(shares_of(list(flats)).tolist()),
     )
     size = np.mean([each.deepest / 2 for each in response.ranges])
-    before, after = (float(_rms([rest[k] for rest in rests]) / size) for k in (2, 3))
+    before = float(_rms([rest[2] for rest in rests]) / size)
+    after = float(_rms([rest[3] for rest in rests]) / size)
     calibration = Calibration(
         tuple(_channel(op, *rest) for rest in rests),
         tuple(each.name for each in pictures[0].materials),
@@ -116,7 +117,9 @@ def _rms(misfits: list[np.ndarray]) -> float:
     return float(np.sqrt(np.mean(squares) - np.mean([np.nanmean(m) ** 2 for m in misfits])))
 
 
-def _channel(op: MultispectralTransform, fit: SlabFit, index: int, *misfits: np.ndarray) -> Channel:
+def _channel(
+    op: MultispectralTransform, fit: SlabFit, index: int, *misfits: np.ndarray
+) -> CalibratedChannel:
     slabs, spectrum = fit.slabs, fit.spectra[index]
     ray, guess = op.rays[slabs.channels[index]], op.spectra[slabs.channels[index]]
     means = np.nan_to_num([mean_of_known(each, 0) for each in misfits])
@@ -127,7 +130,7 @@ def _channel(op: MultispectralTransform, fit: SlabFit, index: int, *misfits: np.
     profiles = np.array([rig.distances, *means, 0 * flat])
     values = _readable(fit, index, guess, spectrum)
     none = np.zeros(0)
-    return Channel(rig, energies_of(guess), spectrum, flat, none, none, values, profiles)
+    return CalibratedChannel(rig, energies_of(guess), spectrum, flat, none, none, values, profiles)
 
 
 def _readable(fit: SlabFit, index: int, guess: Spectrum, spectrum: Spectrum) -> dict[str, float]:

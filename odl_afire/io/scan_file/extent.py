@@ -10,12 +10,12 @@ import numpy as np
 from .. import limits
 from ..sections import LENGTH, Section
 from .cone import ConeGeometry
-from .geometry import Geometry, Grid
+from .geometry import Geometry, ImageGrid
 
 _DEFAULT_PIXELS_AT_MOST = 2048
 
 
-def read_grid(section: Section, geometries: Sequence[Geometry]) -> Grid:
+def read_grid(section: Section, geometries: Sequence[Geometry]) -> ImageGrid:
     """Interpret [grid]. By default it covers the field of view at the detector's resolution."""
     most = limits.PIXELS_PER_SIDE
     field = max(geometry.field_of_view for geometry in geometries)
@@ -44,7 +44,7 @@ def read_grid(section: Section, geometries: Sequence[Geometry]) -> Grid:
             "", f"{pixels[0]:.0f} x {pixels[1]:.0f} pixels; each side must have from 2 to {most}"
         )
     x, y = (0.0, 0.0) if centre is None else centre.tolist()
-    grid = Grid((int(pixels[0]), int(pixels[1])), (float(size[0]), float(size[1])), (x, y))
+    grid = ImageGrid((int(pixels[0]), int(pixels[1])), (float(size[0]), float(size[1])), (x, y))
     found = f"the grid is {grid.width.max():.4g} cm wide at ({x:g}, {y:g}) cm"
     if grid.width.max() >= field * 8 or math.hypot(x, y) > field:
         raise section.error("", f"{found} and the field of view {field:.4g} cm; check the units")
@@ -58,7 +58,7 @@ def read_grid(section: Section, geometries: Sequence[Geometry]) -> Grid:
     return grid
 
 
-def read_stack(volume: Section, grid: Grid, counts: list[int]) -> tuple[Grid, int]:
+def read_stack(volume: Section, grid: ImageGrid, counts: list[int]) -> tuple[ImageGrid, int]:
     """Interpret [volume] for channels of `counts` slices, and say how many are wanted."""
     volume.forbid("bottom top", "only for a detector with rows; a stack has first and last")
     if len(set(counts)) > 1:
@@ -76,7 +76,7 @@ def read_stack(volume: Section, grid: Grid, counts: list[int]) -> tuple[Grid, in
     return replace(grid, slice_spacing=spacing, first_slice=first), last + 1 - first
 
 
-def read_volume(volume: Section, grid: Grid, cones: Sequence[ConeGeometry]) -> Grid:
+def read_volume(volume: Section, grid: ImageGrid, cones: Sequence[ConeGeometry]) -> ImageGrid:
     """Interpret [volume] for cone beams. By default it spans the heights that they determine."""
     volume.forbid("first last", "only for a stack of slices; a volume has bottom and top")
     finest = min(cone.row_pitch / cone.magnification for cone in cones)

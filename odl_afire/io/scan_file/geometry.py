@@ -11,6 +11,7 @@ import numpy as np
 
 import odl_afire as af
 
+from ...aliases import moved_names
 from ..readers.selection import Selection, as_slice, shift
 
 ALL = slice(None)
@@ -93,7 +94,7 @@ class Geometry:
 
 
 @dataclass(frozen=True)
-class Grid:
+class ImageGrid:
     """Where the pixels are. Each pair is (x, y), and lengths are in cm.
 
     A volume has `depth` planes, `slice_spacing` apart, with the lowest centred at `first_height`.
@@ -130,3 +131,6 @@ class Grid:
             return uniform_discr(low, high, self.shape, dtype=dtype)
         (bottom, top), depth = self.ends(planes), len(self.heights[planes or ALL])
         return uniform_discr([*low, bottom], [*high, top], (*self.shape, depth), dtype=dtype)
+
+
+__getattr__ = moved_names(__name__)

@@ -15,7 +15,7 @@ from ...physics import Material
 from .. import limits
 from ..readers.projections import Projections
 from ..readers.selection import Selection
-from .geometry import ALL, Geometry, Grid
+from .geometry import ALL, Geometry, ImageGrid
 from .model import Channel, Model, Parts
 
 #: Binning leaves at least so many views in a turn, and so many columns and rows.
@@ -156,7 +156,7 @@ def _bins(geometry: Geometry, skip: int, *factors: int) -> Selection:
     return Selection(range(views), *cells).coarser(skip, *factors)
 
 
-def _coarser_grid(grid: Grid, across: int, along: int) -> Grid:
+def _coarser_grid(grid: ImageGrid, across: int, along: int) -> ImageGrid:
     """Fewer and larger voxels in the same place."""
     nx, ny = (max(round(n / across), 2) for n in grid.shape)
     size = float(grid.width[0] / nx), float(grid.width[1] / ny)

@@ -17,7 +17,7 @@ from ...physics import Material, Spectrum
 from .. import limits
 from ..readers.selection import Selection, bin_sums, bins_within
 from .cone import ConeGeometry
-from .geometry import ALL, Geometry, Grid
+from .geometry import ALL, Geometry, ImageGrid
 
 #: One slice for each channel, in the operator's order; None for everything.
 Parts = Sequence[slice] | None
@@ -72,7 +72,7 @@ class Model:
 
     channels: tuple[Channel, ...]
     materials: tuple[Material, ...]
-    grid: Grid
+    grid: ImageGrid
     precision: str
     solver: dict[str, Any]
     calibration: Any = None

@@ -15,7 +15,7 @@ from .cone import ConeGeometry
 from .counting import read_slabs
 from .document import read_document
 from .extent import read_grid, read_stack, read_volume
-from .geometry import Grid
+from .geometry import ImageGrid
 from .loaded import Scan
 from .materials import read_contents, read_materials
 from .model import Channel, Model
@@ -98,7 +98,9 @@ def _interpret(path: Path, top: Section) -> Scan:
     return replace(scan, model=model)
 
 
-def _extent(top: Section, channels: list[Channel], stored_slices: list[int]) -> tuple[Grid, int]:
+def _extent(
+    top: Section, channels: list[Channel], stored_slices: list[int]
+) -> tuple[ImageGrid, int]:
     """The grid, and the number of slices."""
     geometries, volume = [channel.geometry for channel in channels], top.table("volume", "volume")
     grid = read_grid(top.table("grid", "grid"), geometries)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..scan_file.geometry import Grid
+from ..scan_file.geometry import ImageGrid
 
 MM_PER_CM = 10
 
@@ -41,7 +41,7 @@ class Placement:
     steps: np.ndarray
 
     @classmethod
-    def of(cls, grid: Grid) -> "Placement":
+    def of(cls, grid: ImageGrid) -> "Placement":
         # A patient's x runs to the picture's right as ours does, and y down where ours runs up.
         half = (grid.width - grid.pixel_size) / 2
         corner = grid.centre[0] - half[0], -(grid.centre[1] + half[1])

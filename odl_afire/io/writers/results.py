@@ -11,7 +11,7 @@ import numpy as np
 import odl_afire as af
 
 from ...physics import Material
-from ..scan_file.geometry import Grid
+from ..scan_file.geometry import ImageGrid
 from .maps import Map
 
 RESULT_FORMAT, RESULT_VERSION = "odl-afire result", 1
@@ -32,7 +32,7 @@ class Reconstruction:
     images : array, shape (slices, materials, x, y)
         Densities in g/cm³, NaN in a slice that failed or is not done. From Zarr it is read lazily.
     materials : tuple of Material
-    grid : Grid
+    grid : ImageGrid
         The pixels' number, size and position in cm; ``grid.space()`` is their ODL space.
     reports : list of dict
         For each slice its status, iterations, residuals, regularization, excluded_rays, warnings,
@@ -49,7 +49,7 @@ class Reconstruction:
 
     images: Any
     materials: tuple[Material, ...]
-    grid: Grid
+    grid: ImageGrid
     reports: list[Report]
     record: dict[str, Any]
     maps: dict[str, Any] = field(default_factory=dict)

@@ -15,7 +15,7 @@ import numpy as np
 from ...physics import Material
 from .. import limits
 from ..readers.arrays import reading
-from ..scan_file.geometry import Grid
+from ..scan_file.geometry import ImageGrid
 from .atomic import writing
 from .maps import Map
 from .results import RESULT_FORMAT, RESULT_VERSION, Reconstruction, Report
@@ -23,7 +23,9 @@ from .results import RESULT_FORMAT, RESULT_VERSION, Reconstruction, Report
 _DIAGNOSTICS = "diagnostics"
 
 
-def header(materials: Sequence[Material], grid: Grid, record: dict[str, Any]) -> dict[str, Any]:
+def header(
+    materials: Sequence[Material], grid: ImageGrid, record: dict[str, Any]
+) -> dict[str, Any]:
     """Describe a result in values that JSON can hold."""
     tables = [
         {
@@ -135,7 +137,7 @@ def load_result(path: str | os.PathLike) -> Reconstruction:
         return Reconstruction(
             arrays.pop("images"),
             tuple(Material(**table) for table in metadata["materials"]),
-            Grid(**grid),  # type: ignore[arg-type]
+            ImageGrid(**grid),  # type: ignore[arg-type]
             metadata["reports"],
             metadata["record"],
             arrays,

@@ -153,7 +153,9 @@ def _drift_first(
     early = [each for each in found if isinstance(each, Afterglow)]
     if not early:
         return None
-    for step in (*early, *steps, *(each for each in found if each and each not in early)):
+    late = [each for each in found if each is not None and each not in early]
+    ordered: list[Correction] = [*early, *steps, *late]
+    for step in ordered:
         measured = (step(measured) or (measured,))[0]
     return measured
 

@@ -50,7 +50,7 @@ class Extent:
         axis = np.mean([beam.axis for beam in beams], axis=0)
         margin = 3 * measured.op.domain[0].cell_sides[:2].max()
         guesses = [(None, None)] if is_bounded else _object(measured, beams, axis, margin)
-        return [cls._around(measured, beams, axis, *guess, may_shrink) for guess in guesses]
+        return [cls._around(measured, beams, axis, r, shape, may_shrink) for r, shape in guesses]
 
     @classmethod
     def _around(

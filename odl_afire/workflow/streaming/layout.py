@@ -44,7 +44,7 @@ class Piece:
     among: list[slice] | None = None
 
 
-class Layout:
+class StreamPlan:
     """A scan with voxels `binning` times larger for the solver, in so many bytes of `memory`.
 
     Attributes

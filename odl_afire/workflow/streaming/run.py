@@ -21,7 +21,7 @@ from ..progress import Progress
 from ..tasks import Job, outcomes
 from ..workers import Outcome
 from .cells import Cells, survey
-from .layout import TILE_BYTES, Layout, Piece
+from .layout import TILE_BYTES, Piece, StreamPlan
 from .sharing import shared
 from .start import Start, read_binned, solve_binned
 from .start_file import read_start, write_start
@@ -31,7 +31,7 @@ from .step import needed_by, step
 class Stream:
     """Makes the slabs of a layout from data with some `digest`, here or on a cluster."""
 
-    def __init__(self, layout: Layout, digest: str, client: Any, progress: Progress) -> None:
+    def __init__(self, layout: StreamPlan, digest: str, client: Any, progress: Progress) -> None:
         self._layout, self._digest = layout, digest
         self._client, self._progress = client, progress
 

@@ -22,7 +22,7 @@ from ...sinogram.sampling import bin_means
 from ..workers import report_of, solved
 from .cells import Cells
 from .faults import Faults
-from .layout import Layout
+from .layout import StreamPlan
 
 #: The variance that the ramp and the two linear interpolations of FBP leave of white noise.
 _FBP_NOISE = (1 / 18 - 1 / (6 * np.pi**2)) * 2 / 3
@@ -101,7 +101,7 @@ class Start:
         return _weights(self.mixing @ self.composition, self.variances)
 
 
-def read_binned(layout: Layout, cells: Sequence[Cells]) -> Transmission:
+def read_binned(layout: StreamPlan, cells: Sequence[Cells]) -> Transmission:
     """The binned scan's I/I₀, from the mended cells. A bin is the mean of its sound ones."""
     scan, binned = layout.thinned, []
     for q, (channel, own) in enumerate(zip(layout.binned.model.channels, cells)):

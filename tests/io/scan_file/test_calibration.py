@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from odl_afire.calibration import Calibration
-from odl_afire.calibration.channel import Channel, energies_of
+from odl_afire.calibration.channel import CalibratedChannel, energies_of
 from odl_afire.calibration.rig import Rig
 from odl_afire.io import load_scan
 from odl_afire.physics import Spectrum
@@ -32,7 +32,7 @@ def calibrate_at(folder, data):
         share = hardened(rig.positions)[:, None]
         spectrum = Spectrum(ENERGIES, (1 - share) * weights + share * np.eye(4)[-1])
         guess, none = energies_of(Spectrum(ENERGIES, weights)), np.zeros(3)
-        channels.append(Channel(rig, guess, spectrum, share[:, 0], none, none, {}, none))
+        channels.append(CalibratedChannel(rig, guess, spectrum, share[:, 0], none, none, {}, none))
     made = Calibration(tuple(channels), ("water",), np.zeros((2, 2)), (0, 1, 0, 1), 0, 0, (), ())
     made.save(folder / "scanner.npz")
     return made

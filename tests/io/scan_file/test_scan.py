@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import odl_afire as af
 from odl_afire.io import describe, limits, load_scan
-from odl_afire.io.scan_file.geometry import Grid
+from odl_afire.io.scan_file.geometry import ImageGrid
 from odl_afire.io.sections import KEYS
 from tests.scan_files import (
     ANGLES,
@@ -31,7 +31,7 @@ PARALLEL = {"type": "parallel", "source_to_axis": None, "source_to_detector": No
 
 def misfit(scan):
     """How far the operator, applied to the true images, is from the data in the files."""
-    x, y = Grid((128, 128), (11 / 128,) * 2).space().meshgrid
+    x, y = ImageGrid((128, 128), (11 / 128,) * 2).space().meshgrid
     bone = np.hypot(x - BONE_X, y - BONE_Y) < 1.3
     fine = np.array([(np.hypot(x, y) < 4.5) & ~bone, 1.5 * bone])
     truth = scan.operator.domain.element(list(fine.reshape(2, 32, 4, 32, 4).mean((2, 4))))

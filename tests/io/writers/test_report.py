@@ -12,13 +12,13 @@ import pytest
 
 from odl_afire import imaging
 from odl_afire.io import Reconstruction
-from odl_afire.io.scan_file.geometry import Grid
+from odl_afire.io.scan_file.geometry import ImageGrid
 from odl_afire.io.writers import report
 from odl_afire.physics import Material
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 ODD = "</script><img src=x onerror=document.title='run'> $a & 骨 CONTENT <!--"
-GRID = Grid((40, 30), (0.5, 0.4), (1.0, 0.0), 0.2, first_slice=7)
+GRID = ImageGrid((40, 30), (0.5, 0.4), (1.0, 0.0), 0.2, first_slice=7)
 
 #: Points at x = 5.25, y = 2.2 cm, drags a circle there, and moves the controls.
 READER = """<script>
