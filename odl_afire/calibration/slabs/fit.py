@@ -113,8 +113,9 @@ class SlabFit:
         factors += np.linalg.solve(
             weighted.T @ weighted + prior, weighted.T @ mean.ravel() / self.error
         )[:, None]
-        factors *= self.good.ravel()
         left = each + (mean.reshape(-1, 1).astype("f4") - terms.astype("f4") @ factors)
+        self.good = self.good & self._fits(left / found.noise.reshape(-1, 1).astype("f4"))
+        factors *= self.good.ravel()
         parts = np.split(factors.T.reshape(*self.slabs.cells, -1), len(ranges), axis=-1)
         bad = (~self.good,) * len(ranges)
         return CellResponse(ranges, tuple(map(np.ascontiguousarray, parts)), bad), np.where(
@@ -152,7 +153,7 @@ class SlabFit:
         found = self._cell_fit(data, design)
         unknowns = found.gain.astype("f4") @ data
         left = (data - design.astype("f4") @ unknowns) / found.noise.reshape(-1, 1).astype("f4")
-        self._judge(np.mean(left**2, axis=0).reshape(self.slabs.cells))
+        self.good = self._alive & self._fits(left)
 
         new = unknowns[: len(old)].reshape(len(old), *self.slabs.cells) * self._alive
         rows = tuple(range(1, new.ndim - 1))
@@ -178,13 +179,14 @@ class SlabFit:
         )
         return fit_cells(data[:, usual], design, shape)
 
-    def _judge(self, squares: np.ndarray) -> None:
-        """Mark the cells that nothing fits. A cell with fewer photons may be noisier."""
+    def _fits(self, left: np.ndarray) -> np.ndarray:
+        """The cells of which a usual amount is left. One with fewer photons may be noisier."""
+        squares = np.mean(left**2, axis=0).reshape(self.slabs.cells)
         if self.slabs.flats is not None:
             flux = np.nan_to_num(self.slabs.flats.sum(axis=0))
             squares = squares * np.minimum(flux / np.median(flux), 1)
         usual = max(float(np.quantile(squares[self.good], 0.9)), 1.0)
-        self.good = self._alive & (squares < _FAULTY**2 * usual)
+        return squares < _FAULTY**2 * usual
 
     def _fit_shared(self, mean: np.ndarray, noise: np.ndarray) -> float:
         """The most probable values. Returns how far the data moved, in units of their error."""

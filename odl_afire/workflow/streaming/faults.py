@@ -48,14 +48,13 @@ class Faults:
         """Those of the result of a scan in `bins`, whose operator was described as `op`."""
         found = [each.effect for each in result.findings if each.mended and each.effect]
         found.sort(key=lambda effect: EFFECTS.index(type(effect)))
-        effects = [*(model.calibration.effects if model.calibration else ()), *found]
         beams = [
             [required_cone(ray, "a streamed step") for ray in pair]
             for pair in zip(op.rays, result.origin.op.rays)
         ]
         has_moved = any(each.cause == "movement" and each.mended for each in result.findings)
         return cls(
-            [effect for effect in effects if not needs_all_views(effect)],
+            [effect for effect in found if not needs_all_views(effect)],
             veils(model, op, data, found, bins),
             np.array([_motion(*pair) if has_moved else np.zeros(4) for pair in beams]),
             bins[1] * max(_moved_rows(*pair) for pair in beams),
@@ -64,6 +63,11 @@ class Faults:
     def cropped(self, rows: Sequence[slice]) -> Faults:
         """The same for a band of each channel's rows."""
         return replace(self, effects=[effect.cropped(rows) for effect in self.effects])
+
+    def after(self, calibration: Any) -> Faults:
+        """With the effects of the unbinned calibration in front, as some are each cell's own."""
+        known = [e for e in (calibration.effects if calibration else ()) if not needs_all_views(e)]
+        return replace(self, effects=[*known, *self.effects])
 
     def operator(self, op: MultispectralTransform, calibration: Any) -> MultispectralTransform:
         """The scanner as it is, from its description."""

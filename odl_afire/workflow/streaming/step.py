@@ -77,6 +77,7 @@ def step(
     """Back-project a piece's residual into some planes. The `data` are overwritten."""
     described = model.build_operator(None, planes, piece.rows)
     calibration = model.calibration and model.calibration.cropped(piece.rows)
+    start = replace(start, faults=start.faults.after(calibration))
     op = start.faults.operator(described, calibration)
 
     residuals, findings = [np.require(each, np.float32, "W") for each in data], list[Finding]()

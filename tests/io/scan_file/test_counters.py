@@ -128,6 +128,11 @@ def test_the_command_calibrates_on_slabs_and_leaves_no_rings(folder):
     assert abs(water[plain].mean() - 1) < 0.01 and water[plain].std() < 0.01
     assert bone[from_bone < 0.7].mean() == pytest.approx(1.5, abs=0.05)
 
+    quick = ["--calibration", str(out), "--quick", "--quiet", "--format", "npz"]
+    assert not main(["reconstruct", str(folder / "scan.toml"), "--out", str(folder / "q"), *quick])
+    water = np.load(folder / "q/result.npz")["images"][3:5, 0].mean(axis=0)
+    assert abs(water[plain].mean() - 1) < 0.02
+
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
