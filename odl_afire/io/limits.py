@@ -104,7 +104,7 @@ def slice_memory(pixels: float, rays: int, materials: int, itemsize: int) -> flo
 
 def volume_memory(voxels: float, rays: int, materials: int, itemsize: int) -> float:
     """Estimate the peak bytes of reconstructing a volume in one piece."""
-    return PROGRAM_MEMORY + itemsize * (25.0 * voxels * materials + 6.0 * rays)
+    return PROGRAM_MEMORY + itemsize * (17.5 * voxels * materials + 6.0 * rays)
 
 
 def slice_seconds(width: float, rays: int, materials: int) -> float:
@@ -112,6 +112,6 @@ def slice_seconds(width: float, rays: int, materials: int) -> float:
     return 1.0 + 1e-8 * width * rays * materials
 
 
-def volume_seconds(width: float, rays: int, materials: int) -> float:
+def volume_seconds(width: float, voxels: float, rays: int, materials: int) -> float:
     """Estimate the processor time of a volume that is `width` voxels across."""
-    return 5.0 + 2.3e-8 * width * rays * materials
+    return 4.0 + (9e-9 * width * rays + 2e-6 * voxels) * materials

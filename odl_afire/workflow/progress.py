@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 _FORMAT = "{desc:24}{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 #: The share of a solve that is over at its first iteration, and the iterations that it may take.
-_FIRST_ITERATION, _USUAL_ITERATIONS = 0.25, 15
+_FIRST_ITERATION, _USUAL_ITERATIONS = 0.35, 10
 
 
 def progress_bar(wanted: bool, *arguments: Any, **options: Any) -> tqdm:

@@ -147,8 +147,11 @@ class Model:
         self, views: Parts = None, planes: slice | None = None, rows: Parts = None
     ) -> float:
         """Estimate its processor time, over all cores."""
-        estimate = limits.slice_seconds if self.grid.depth is None else limits.volume_seconds
-        return estimate(self._solved_width, self.size(views, planes, rows)[1], len(self.materials))
+        width, rays = self._solved_width, self.size(views, planes, rows)[1]
+        if self.grid.depth is None:
+            return limits.slice_seconds(width, rays, len(self.materials))
+        voxels = self.solved_voxels(views, planes, rows)
+        return limits.volume_seconds(width, voxels, rays, len(self.materials))
 
     def solved_voxels(
         self, views: Parts = None, planes: slice | None = None, rows: Parts = None
