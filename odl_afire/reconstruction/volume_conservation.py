@@ -71,6 +71,13 @@ def conserve_volume(
     return replace(solution, result=result)
 
 
+def refilled(images: np.ndarray, phi: np.ndarray, densities: np.ndarray) -> np.ndarray:
+    """The images (D, ...) with the same attenuation, φ f, whose volumes fill each pixel."""
+    null = scipy.linalg.null_space(phi)[:, 0] / densities
+    volumes = images.reshape(len(images), -1) / densities[:, None]
+    return (_fill(volumes, null / null.sum()) * densities[:, None]).reshape(images.shape)
+
+
 def _densities(op: MultispectralTransform) -> np.ndarray:
     if len(op.materials) != len(op.spectra) + 1:
         raise ValueError(

@@ -102,7 +102,10 @@ def unnamed_faults(
             return [Finding.doubt("unexplained", message, value=left)]
     if not measured.beams or not solution.result.regularization:
         return []
-    if bowl := cupping(measured.op, solution.images):
+    images = solution.images
+    if len(images) < len(measured.op.materials):  # Volume conservation solves for one less.
+        images = solution.result.images.asarray()
+    if bowl := cupping(measured.op, images):
         message = (
             f"the main material attenuates {abs(bowl):.1%} {'less' if bowl > 0 else 'more'} in "
             "the middle than at the rim. If it is uniform, the densities are in doubt: the "

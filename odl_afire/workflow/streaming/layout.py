@@ -19,6 +19,8 @@ MARGIN = 4
 _FEWEST_COLUMNS, _FEWEST_ROWS, _FEWEST_VIEWS = 16, 4, 90
 #: The binned scan keeps so many views in a turn for each of its columns.
 _VIEWS_PER_COLUMN = 1.4
+#: The step's cells are binned up to this share of a voxel. FBP's interpolation blurs the rest.
+_WIDEST_CELL = 0.7
 #: A thicker slab would save little, and lose more work when a run is killed.
 _THICKEST = 120
 #: The corrections see a run of about so many views, or of so many rays if that is more.
@@ -57,7 +59,7 @@ class StreamPlan:
 
     def __init__(self, scan: Scan, binning: int, memory: float) -> None:
         self.binning, self.memory = binning, memory
-        self.fine = scan.coarsened(1, _cells_per_voxel(scan, 1, 1), (1, 1))
+        self.fine = scan.coarsened(1, _cells_per_voxel(scan, _WIDEST_CELL, _WIDEST_CELL), (1, 1))
         grid: Any = scan.model.grid
         along = int(np.clip(binning * min(grid.pixel_size) / grid.slice_spacing + 0.25, 1, binning))
         self.cells = _cells_per_voxel(self.fine, binning, along, slack=0.25)
@@ -221,7 +223,7 @@ def most_binning(scan: Scan) -> int:
     return max(min(scan.model.grid.shape) // _FEWEST_COLUMNS, 2)
 
 
-def _cells_per_voxel(scan: Scan, across: int, along: int, slack: float = 1e-3) -> tuple[int, int]:
+def _cells_per_voxel(scan: Scan, across: float, along: float, slack: float = 0) -> tuple[int, int]:
     """How many columns and rows lie within voxels that are so many times larger."""
     grid: Any = scan.model.grid
     counts = []

@@ -105,10 +105,9 @@ class Stream:
             return Outcome.failure(part, errors[0])
 
         cones = [channel.geometry for channel in model.channels]
-        pitch = min(cone.distance_from_axis(1) for cone in cones)
         spare = layout.memory - layout.peak(part, [])
         at_once = int(np.clip(1 + spare / TILE_BYTES, 1, numba.get_num_threads()))
-        images = shared(start, total, grid, pitch, model.solver.get("nonnegative", False), at_once)
+        images = shared(start, total, grid, model, at_once)
         del total
         if not all(np.isfinite(each).all() for each in images):
             return Outcome.failure(part, "the streamed step gave values that are not finite")

@@ -13,11 +13,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from ...io.scan_file.model import Model
 from ...operators import JointTV
 from ...operators.grids import grid, interpolated
 from ...projector.geometry.beam import Grid
 from ...projector.threads import in_parallel
 from ...reconstruction.constraints import nearest_nonnegative
+from ...reconstruction.volume_conservation import refilled
 from ..parts import runs
 from .layout import MARGIN
 from .start import Start, Volume
@@ -36,15 +38,16 @@ _CLEAR_DETAIL, _WINDOW = 3.0, 5
 
 
 def shared(
-    start: Start, detail: np.ndarray, voxels: Grid, pitch: float, nonnegative: bool, at_once: int
+    start: Start, detail: np.ndarray, voxels: Grid, model: Model, at_once: int
 ) -> np.ndarray:
     """The images (z, materials, x, y) of a slab, from its detail (channels, x, y, z).
 
-    The cells have this `pitch` at the axis. Up to `at_once` tiles are worked on side by side.
+    Up to `at_once` tiles are worked on side by side.
     """
     nx, ny, nz = voxels.shape
     side = max(int(np.sqrt(_TILE_VOXELS / nz)) - 2 * MARGIN, 4 * MARGIN)
     images = np.empty((nz, len(start.composition), nx, ny), np.float32)
+    pitch = min(channel.geometry.distance_from_axis(1) for channel in model.channels)
     blur = _BLUR * min(pitch / voxels.pixel[:2].min(), 1) ** 2
 
     def work(first: int, stop: int, tiles: Sequence[tuple[range, range]]) -> None:
@@ -54,7 +57,10 @@ def shared(
             found = _tile(start, detail[:, wider[0], wider[1]], centres, voxels.pixel, blur)
             x, y = (slice(t.start - w.start, t.stop - w.start) for t, w in zip(tile, wider))
             found = found[:, x, y]
-            if nonnegative:
+            if model.solver.get("volume_conservation"):
+                densities = np.array([material.density for material in model.materials], float)
+                found = refilled(found, start.mixing, densities)
+            elif model.solver.get("nonnegative"):
                 found = nearest_nonnegative(found, start.mixing)
             x, y = (slice(each.start, each.stop) for each in tile)
             images[:, :, x, y] = np.moveaxis(found, -1, 0)
