@@ -255,7 +255,7 @@ def test_volume_conservation_keeps_its_third_material(tmp_path):
     solver = {"volume_conservation": True, "corrections": False, "niter": 6, "tol": 0}
     result = quickly(write(tmp_path, materials=["water", "bone", "adipose"], solver=solver))
     assert at(result, BALLS[0]) == pytest.approx([1, 0, 0], abs=0.15)
-    assert at(result, PORE) == pytest.approx([0, 0, 0], abs=0.2)
+    assert at(result, GRAIN) == pytest.approx([0, 1.5, 0], abs=0.2)
 
 
 def test_a_resumed_run_keeps_the_binned_solve_and_its_slabs(tmp_path, monkeypatch, blurred):
