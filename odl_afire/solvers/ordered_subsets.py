@@ -99,6 +99,7 @@ class OrderedSubsets:
             matrices.add_applied(target, self._steps, gradient, -self.scale * len(subsets))
             del gradient
             self.images = self._proximal(target, self.scale)
+            del target
             # The sharpened step is a jump, and no direction to keep moving in.
             self._run += not is_sharpened
         if not (total <= _TOLERATED_GROWTH * self._least and np.isfinite(self.images.sum())):

@@ -139,6 +139,7 @@ class AdaptiveDescent:
         assert progress is not None and isinstance(sweeps, OrderedSubsets)
 
         def renew() -> bool:
+            self._method.release()
             # The noise seems large at first, when the residual still holds the object's detail.
             if (count := next(counts)) in (0, 2) or (count >= 16 and count % 8 == 0):
                 self.measure_noise()
@@ -149,6 +150,8 @@ class AdaptiveDescent:
         for _ in itertools.islice(sweeps.passes(subsets, tol, renew), budget):
             self._record(sweeps.residual or self._size_of_data)
             used += 1
+        sweeps.release()
+        sweeps.restart()
         if sweeps.is_settled and used <= _QUICK_PASSES:
             return True
         del sweeps
@@ -160,6 +163,8 @@ class AdaptiveDescent:
         noise, due = np.inf, 0
         self.descend()
         for count in range(steps):
+            if self._progress:
+                self._method.release()  # The penalty is renewed below, and the noise needs room.
             if count == due:
                 before, noise = noise, self.measure_noise().in_data
                 due += 2 if noise < _SETTLED * before else max(4, count // 2)
