@@ -46,7 +46,7 @@ def test_steps_that_are_too_long_are_shortened_and_the_objective_never_rises():
         SPACE.zero(),
         odl.solvers.CallbackStore(),
     )
-    af.proximal_descent(x, smooth, penalty, 3.0, 18, iterates)
+    af.proximal_descent(x, smooth, penalty, 3.0, 40, iterates, tol=1e-3)
     values = [smooth(each) + penalty(each) for each in (SPACE.zero(), *iterates)]
     assert values[1] == values[0] and np.diff(values).max() <= 1e-9
     np.testing.assert_allclose(x.asarray(), 1 - 0.6 / 2, atol=0.01)
