@@ -4,8 +4,11 @@ import numpy as np
 
 from ...operators import MultispectralTransform
 from ...physics import tissues
+from ...projector.geometry.reading import beam_of
 
 _SOFTEST_KEV = 8
+#: Few scanners have a wider field of view, or a source that is farther from the axis.
+_WIDEST_CM, _FARTHEST_CM = 35, 90
 
 
 def implausible_images(op: MultispectralTransform, images: list[np.ndarray]) -> list[str]:
@@ -17,7 +20,12 @@ def implausible_images(op: MultispectralTransform, images: list[np.ndarray]) -> 
     density = attenuation / tissues.water(energy)
     solid = density[density > 0.2 * np.percentile(density, 99.5)]
     typical = np.percentile(solid, 60) if solid.size else 1.0
-    if 0.002 < typical < 0.25:
+    # Foam and wood are that light, but fit in scanners of the usual size.
+    beams = [beam for beam in map(beam_of, op.rays) if beam]
+    is_large = any(
+        b.field_radius > _WIDEST_CM or _FARTHEST_CM < b.source_radius < np.inf for b in beams
+    )
+    if 0.002 < typical < 0.25 and (is_large or not beams):
         return [
             f"the object is only about {typical:.2g} times as dense as water; if it is not that "
             "light, the geometry and the grid are in mm, and must be in cm"
