@@ -4,9 +4,11 @@ Air that reads above zero means a weak source, but so does matter that reaches p
 Air is flat across the columns and alike at both ends. Matter only ever adds to it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..projector.geometry.beam import Beam
 from .measurements import Measurements
@@ -25,7 +27,7 @@ _THROUGHOUT, _SOMETIMES = 0.97, 0.1
 #: A level that could be a round object's, of less than this many times the field, is not air.
 _WIDEST_OBJECT = 3.5
 #: Scatter brightens the air towards the axis by up to this much.
-_SCATTER = 0.03
+_SCATTER = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +64,20 @@ class Air:
         peak = data[:, :: -(-data.shape[1] // 24), :: -(-data.shape[2] // 8)].max(axis=(1, 2))
         # A cell of the wrong gain tilts its patch in every view alike.
         tilt -= np.clip(np.median(tilt[views], axis=0), -2 * _UNEVEN, 2 * _UNEVEN)
-        is_air = (np.abs(tilt) < _UNEVEN + _CLEAR * 2 * noise) & views[:, None, None]
+        is_air = _is_small(np.abs, tilt, 2 * noise) & views[:, None, None]
         is_air &= level < np.clip(peak / 2, 0.05, _WEAKEST)[:, None, None]
         # The two ends may differ by a steady amount, but an object that turns makes that vary.
         apart = level - level[:, ::-1]
         both = is_air & is_air[:, ::-1]
         steady = np.median(apart[:, 0][both[:, 0]]) if both.any() else 0.0
         steady = np.clip(steady, -3 * _UNEVEN, 3 * _UNEVEN) * np.array([[1], [-1]])
-        is_air &= apart - steady < _UNEVEN + _CLEAR * 1.5 * noise
+        is_air &= _is_small(np.positive, apart - steady, 1.5 * noise)
         is_air &= np.isin([0, -1], beam.outer_ends)[:, None]
         readings = np.where(is_air, level, np.nan)
         share = is_air[views][:, beam.outer_ends].all(axis=1).any(axis=1).mean()
-        is_flat = _is_flat(ends, is_air, data.shape[1] / 2)
-        return cls(readings, noise, bool(share > _THROUGHOUT), is_flat)
+        is_throughout = bool(share > _THROUGHOUT)
+        is_flat = _is_flat(ends, is_air, data.shape[1] / 2, must_show=not is_throughout)
+        return cls(readings, noise, is_throughout, is_flat)
 
     @property
     def by_view(self) -> np.ndarray:
@@ -83,11 +86,20 @@ class Air:
         return means if np.mean(~np.isnan(means)) >= _SOMETIMES else np.nan * means
 
 
-def _is_flat(ends: np.ndarray, is_air: np.ndarray, reach: float) -> bool:
+def _is_small(size: Callable, values: np.ndarray, noise: float) -> np.ndarray:
+    """Where readings (views, ends, rows) are within their noise, alone and in a patch."""
+    patch = 3, 1, min(values.shape[2], 9)
+    smooth = ndimage.uniform_filter(values, patch, mode="nearest")
+    alone = size(values) < _UNEVEN + _CLEAR * noise
+    return alone & (size(smooth) < _UNEVEN + _CLEAR * noise / np.sqrt(np.prod(patch)))
+
+
+def _is_flat(ends: np.ndarray, is_air: np.ndarray, reach: float, must_show: bool) -> bool:
     """Whether the mean air's slope is less than a round object's that reads as much.
 
     At a distance u from its axis, a cylinder of radius R that reads c rises inwards by
-    c u / (R² - u²), and a pipe falls by as much.
+    c u / (R² - u²), and a pipe falls by as much. If the noise could hide that, it passes for flat,
+    unless it ``must_show``: an object that overfills the detector is likely to have a wider holder.
     """
     counts = is_air.sum(axis=(0, 2))
     if not counts.any():
@@ -95,9 +107,18 @@ def _is_flat(ends: np.ndarray, is_air: np.ndarray, reach: float) -> bool:
     profile = np.einsum("vecr,ver->c", ends, np.float32(is_air)) / counts.sum()
     columns = np.arange(len(profile)) - (len(profile) - 1) / 2
     rise = reach * (columns @ profile) / (columns @ columns)
-    error = reach * np.std(np.diff(profile, 2)) / np.sqrt(6 * (columns @ columns))
-    allowed = max(profile.mean(), 0) / (_WIDEST_OBJECT**2 - 1) + _CLEAR * error
-    return bool(profile.mean() < 0 or -allowed - _SCATTER < rise < allowed)
+    photons = ray_noise(
+        ends[..., :: -(-ends.shape[3] // 8)], axis=0, over=(0, 2, 3)
+    ).min() / np.sqrt(counts.sum())
+    gains = np.sqrt(np.mean(np.diff(profile, 2) ** 2) / 6)
+    error = reach * max(photons, gains) / np.sqrt(columns @ columns)
+    level = float(profile.mean())
+    if level < 0:
+        return True
+    allowed = level / (_WIDEST_OBJECT**2 - 1) + _CLEAR * error
+    if must_show:
+        return bool(abs(rise) < allowed < level / 3)
+    return bool(-allowed - _SCATTER < rise < allowed)
 
 
 def has_perfect_air(data: np.ndarray, views: np.ndarray) -> bool:
