@@ -17,6 +17,11 @@ SIGNIFICANT = 5.0
 #: each of so many bands of columns.
 _DIRECTIONS, _BANDS = 12, 8
 _MOST_EFFECTS = 4
+#: If images can mimic all but this share of an effect, as with a round object, the rest is only the
+#: ripple of pixels in the prediction. The residual has that too, and would seem to confirm it.
+_LEAST_VISIBLE = 0.003
+#: Noise alone leaves about half of the variance that the broad rays are weighted by.
+_LEAST_EXCESS = 0.4
 #: A crude effect must explain this share of the residual that remains.
 _CRUDE = 0.2
 #: What sharp edges leave in the residual is not random, and may correlate this much with an effect.
@@ -104,7 +109,7 @@ class Evidence:
         """
         at, errors = np.isin(self.owners, trial.chosen), np.zeros(len(self.owners))
         gram, pull, slopes = self._gram[at][:, at], self._pull[at], self.slopes[:, at]
-        variances = [np.diag(np.linalg.inv(gram)) * self.inflation[at] * trial.left / self.freedom]
+        variances = [np.diag(np.linalg.inv(gram)) * self.inflation[at] * self.noise(trial)]
         for groups in self._groups:
             parts = [(slopes[groups == k], self.residual[groups == k]) for k in np.unique(groups)]
             fits = [np.linalg.solve(gram - part.T @ part, pull - part.T @ r) for part, r in parts]
@@ -118,11 +123,23 @@ class Evidence:
         ratios = np.abs(trial.values) / bars
         found = {k: float(ratios[self.owners == k].max()) for k in trial.chosen}
         for k in trial.chosen:
+            found[k] *= self.visible(trial, k) > _LEAST_VISIBLE
             if self.effects[k].is_crude:
                 # A crude model also fits a little of anything else, so it must explain much.
-                gain = self.trial(j for j in trial.chosen if j != k).left / trial.left - 1
-                found[k] = min(found[k], gain / _CRUDE)
+                gain = self.trial(j for j in trial.chosen if j != k).left - trial.left
+                found[k] = min(found[k], gain / (_CRUDE * self.noise(trial) * self.freedom))
         return found
+
+    def visible(self, trial: Trial, member: int) -> float:
+        """The share of one effect's change of the data that no image can mimic."""
+        values = trial.values * (self.owners == member)
+        whole = self.changes @ values
+        left = np.linalg.norm(self.slopes[: len(whole)] @ values)
+        return float(left / max(float(np.linalg.norm(whole)), 1e-30))
+
+    def noise(self, trial: Trial) -> float:
+        """The variance of one independent value: at least the model's error, without any noise."""
+        return max(trial.left / self.freedom, _LEAST_EXCESS * OVERLAP)
 
     def excess(self, trial: Trial) -> float:
         """The mean squared residual that a trial leaves, in units of the noise."""
@@ -155,7 +172,7 @@ class Evidence:
         rest = [k for k in trial.chosen if k != member]
         gain = self.trial(rest).left - trial.left
         # The noise cannot tell them apart, or their gain differs by less than a twentieth.
-        margin = max(9 * trial.left / self.freedom, gain / 20)
+        margin = max(9 * self.noise(trial), gain / 20)
         causes = {self.effects[k].cause for k in trial.chosen}
         others = {
             k: self.trial([*rest, k]) for k, e in enumerate(self.effects) if e.cause not in causes

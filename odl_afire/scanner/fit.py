@@ -166,13 +166,11 @@ def _estimate(
     effect, own = evidence.effect(trial, member), evidence.owners == member
     without = evidence.trial(k for k in trial.chosen if k != member)
     explained = evidence.excess(without) - evidence.excess(trial)
-    whole = evidence.changes[:, own] @ effect.values
-    visible = np.linalg.norm(evidence.slopes[: len(whole), own] @ effect.values)
     return Estimate(
         effect,
         errors[own],
         explained,
-        float(visible / max(float(np.linalg.norm(whole)), 1e-30)),
+        evidence.visible(trial, member),
         evidence.rivals(trial, member),
         effect.is_plausible and not moving[own].any() and evidence.strength(trial)[member] >= 1,
     )

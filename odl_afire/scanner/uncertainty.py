@@ -49,7 +49,7 @@ class Uncertainty:
         # A material outside the basis is no part of the scanner, unless it was found.
         spreads *= np.array([effects[k].can_be_undone for k in owners]) + 1e-6
         spreads = np.maximum(spreads, np.abs(trial.values))
-        noise = np.sqrt(_CAUTION * last.inflation.mean() * trial.left / last.freedom)
+        noise = np.sqrt(_CAUTION * last.inflation.mean() * last.noise(trial))
         slopes, left = last.slopes * spreads / noise, last.residual - last.slopes @ trial.values
         covariance = np.linalg.inv(slopes.T @ slopes + np.eye(len(spreads)))
         is_mended = np.isin(owners, [k for k in trial.chosen if last.effect(trial, k) in mended])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import odl_afire as af
@@ -13,6 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning
 
 #: These speak of the object or of the dose.
 BLAMELESS = {"truncation", "low_counts", "metal", "missing_rays", "not_converged"}
+#: A smaller seed is no simpler, so a failure is not shrunk.
+ONLY_DRAWN = settings(phases=[Phase.generate])
 
 
 def check(scan):
@@ -23,19 +25,19 @@ def check(scan):
         assert scan.error(result) <= 1.05 * scan.error(plain), scan.label
 
 
-@settings(max_examples=12)
+@settings(ONLY_DRAWN, max_examples=12)
 @given(st.integers(0, 10**4))
 def test_good_slices(seed):
     check(good_scan(seed))
 
 
-@settings(max_examples=3)
+@settings(ONLY_DRAWN, max_examples=3)
 @given(st.integers(0, 10**4))
 def test_good_volumes(seed):
     check(good_scan(seed, ndim=3))
 
 
-@settings(max_examples=4)
+@settings(ONLY_DRAWN, max_examples=4)
 @given(st.sampled_from(["lost views", "moved", "stray signal", "nothing"]), st.integers(0, 99))
 def test_the_way_that_a_scan_is_written_down_changes_nothing(fault, seed):
     rng, geometries = np.random.default_rng(seed), [fan(turn(96), 96, 0.48)] * 2
@@ -56,3 +58,10 @@ def test_the_way_that_a_scan_is_written_down_changes_nothing(fault, seed):
     assert [each.cause for each in other.findings] == [each.cause for each in first.findings]
     assert len(other.warnings) == len(first.warnings)
     assert error(other.images, first.images.asarray()) < 5e-3
+
+
+@pytest.mark.parametrize("radius", [2.5, 4.0, 5.5])
+def test_a_centred_disc_without_noise(radius):
+    scans = [af.parallel_geometry(turn(90, np.pi), 64, 0.2)] * 2
+    op, data, _ = simulate(scans, body=([(0, 0, radius / 0.64, radius / 0.64, 1)], []), scale=0.64)
+    assert af.reconstruct(op, data).findings == ()

@@ -18,6 +18,7 @@ from ...sinogram.noise import ray_noise
 from ...sinogram.sampling import some_lines
 from ..diagnostics.angles import wrong_unit
 from ..regularized import sketch
+from .dense_parts import converged, dense_parts
 
 #: With fewer views, the streaks of any object are as large as a scanner's faults.
 _FEWEST_VIEWS = 24
@@ -29,13 +30,14 @@ def fit_scanner(
     """The measurements without the faults that were mended, all findings, and what is uncertain."""
     if not can_fit(measured):
         return measured, [], None
+    solve = sketch if dense_parts(measured) is None else converged
     try:
-        fit = ScannerFit.of(CoarseCopy.of(measured), candidates(measured), sketch)
+        fit = ScannerFit.of(CoarseCopy.of(measured), candidates(measured), solve)
     except UnsupportedGeometryError:
         fit = None
     if fit is None:
         return measured, [], None
-    findings = verdict(fit, measured, may_mend, sketch)
+    findings = verdict(fit, measured, may_mend, solve)
     for k, finding in enumerate(findings):
         if finding.mended and finding.effect is not None:
             try:

@@ -1,7 +1,6 @@
 """Dense parts whose rays no image can fit, and whose misfit would spread over the rest."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -12,23 +11,22 @@ from ...operators.transform import flattest_first
 from ...physics import tissues
 from ...scanner.baseline import Baseline, CoarseCopy
 from ...sinogram.measurements import Measurements
+from ...sinogram.noise import Noise
 from ...sinogram.preview import Preview
 from ...sinogram.sampling import blocks
 from ...sinogram.support import in_object
-from ..regularized import sketch
-from ..settings import Settings
-from ..solving import solve
+from .dense_parts import converged, dense_parts, times_bone
 from .each_scan import Outcome
 from .fitting import can_fit
 
-#: A part is suspected if it attenuates this many times as much as cortical bone. Titanium has 3.5.
-_TIMES_BONE = 2.2
-#: If the suspects are a larger share of the object, or of its rays, the rest cannot do without.
-_LARGEST_SHARE, _MOST_RAYS = 0.2, 0.6
+#: If the suspects are on a larger share of the object's rays, the rest cannot do without them.
+_MOST_RAYS = 0.6
 #: The weight of a ray that is distrusted. From 0.01 up, its misfit spreads as streaks.
 _TRUST = 1e-3
 #: The suspects' rays do harm if the others' misfit falls by this factor without them.
 _HARM = 3.0
+#: The share of their rays that counts as starved, and of their attenuation as much negative.
+_STARVED, _NEGATIVE = 0.05, 0.2
 
 
 def metal(measured: Measurements) -> Outcome:
@@ -37,7 +35,7 @@ def metal(measured: Measurements) -> Outcome:
     Density only makes a part a suspect. Steel or iodine that the basis and the counts can
     describe does the other rays no harm, and is left as it is.
     """
-    if not can_fit(measured) or (suspects := _suspects(measured)) is None:
+    if not can_fit(measured) or (suspects := dense_parts(measured)) is None:
         return None
     preview, found = suspects
     without = _distrusting(measured, preview, found)
@@ -50,12 +48,8 @@ def metal(measured: Measurements) -> Outcome:
     )
     if share > _MOST_RAYS:
         return None
-    trusting = replace(copy, measured=replace(copy.measured, trust=None))
-    harmful = _HARM * _misfit(Baseline(copy, [], sketch), copy.measured)
-    # Dense parts converge slowly, so a poor fit gets more iterations before it counts.
-    for solver in sketch, partial(solve, settings=Settings(niter=60)):
-        if _misfit(Baseline(trusting, [], solver), copy.measured) < harmful:
-            return None
+    if _can_be_fitted(measured, copy, preview, found):
+        return None
     size = f"{found.sum() * preview.space.cell_volume:.2g} cm{'²' if found.ndim == 2 else '³'}"
     doubt = (
         f"the object holds about {size} of metal, or other dense material, whose rays are starved "
@@ -67,6 +61,33 @@ def metal(measured: Measurements) -> Outcome:
     ), note
 
 
+def _can_be_fitted(
+    measured: Measurements, copy: CoarseCopy, preview: Preview, found: np.ndarray
+) -> bool:
+    """Whether an image fits the suspects' rays without harm to the rest.
+
+    Where the basis mimics them only with a negative material, noise and pixels are amplified, and
+    that needs rays that are not starved.
+    """
+    trusting = Baseline(replace(copy, measured=replace(copy.measured, trust=None)), [], converged)
+    where = moved(found[None].astype(np.float32), preview.space, trusting.space)[0]
+    parts = np.tensordot(trusting.images, where, where.ndim) * measured.op.mixing().matrix.min(0)
+    if parts.min() < -_NEGATIVE * parts.sum() and _is_starved(measured, copy.measured):
+        return False
+    sparing = Baseline(copy, [], converged)
+    return _misfit(trusting, copy.measured) < _HARM * _misfit(sparing, copy.measured)
+
+
+def _is_starved(measured: Measurements, coarse: Measurements) -> bool:
+    """Whether some of the suspects' rays have next to no counts."""
+    for q, (gaps, trust) in enumerate(zip(coarse.gaps, coarse.trust or ())):
+        noise, suspect = Noise.of(measured, q), trust < 0.5
+        dark = np.mean(noise.signals < noise.signal_at(4)) + np.mean(gaps.missing & suspect)
+        if dark > _STARVED * suspect.mean():
+            return True
+    return False
+
+
 def _misfit(baseline: Baseline, coarse: Measurements) -> float:
     """The rms misfit, without its fine detail, of the rays that pass the suspects by."""
     squares = []
@@ -75,30 +96,6 @@ def _misfit(baseline: Baseline, coarse: Measurements) -> float:
         smooth = ndimage.gaussian_filter(residual * clear, 2)
         squares.append(np.mean(smooth[in_object(data, clear)] ** 2) if clear.any() else 0)
     return float(np.sqrt(np.mean(squares)))
-
-
-def _suspects(measured: Measurements) -> tuple[Preview, np.ndarray] | None:
-    """A quick image, and its pixels that are dense, if there are some but not many."""
-    coarse = Preview.of(measured)
-    # A thin wire shows in a coarse image at a fraction of its density.
-    if coarse is None or _times_bone(coarse).max() < 0.6 * _TIMES_BONE:
-        return None
-    across = coarse.space.partition.extent[0] / measured.op.domain[0].cell_sides[0]
-    preview = Preview.of(measured, int(np.clip(across, 96, 256 if coarse.space.ndim == 2 else 160)))
-    if preview is None:
-        return None
-    image = _times_bone(preview)
-    found = image > np.maximum(_TIMES_BONE, 0.3 * ndimage.maximum_filter(image, 7))
-    outline = ndimage.gaussian_filter(image, 1) > max(0.08, 0.02 * image.max())
-    return (preview, found) if 0 < found.sum() <= _LARGEST_SHARE * outline.sum() else None
-
-
-def _times_bone(preview: Preview) -> np.ndarray:
-    """The hardest scan's image, with cortical bone as 1, and without a truncated object's rim."""
-    energies = [float(np.mean(each.mean_energy)) for each in preview.measured.op.spectra]
-    scan, energy = int(np.argmax(energies)), max(energies)
-    image = preview.images[scan] * float(tissues.water(energy) / tissues.bone(energy))
-    return image * preview.seen(scan, 0.03 * len(image))
 
 
 def _distrusting(measured: Measurements, preview: Preview, found: np.ndarray) -> Measurements:
@@ -124,7 +121,7 @@ def _inlay(
     of the heaviest material that attenuates as much.
     """
     energy = max(float(np.mean(each.mean_energy)) for each in op.spectra)
-    images = np.array([found, _times_bone(preview)], np.float32)
+    images = np.array([found, times_bone(preview)], np.float32)
     share, values = moved(images, preview.space, op.domain[0])
     pixels, heaviest = np.nonzero(share > 0.5), flattest_first(op)[-1]
     densities = np.zeros((len(op.materials), len(pixels[0])))

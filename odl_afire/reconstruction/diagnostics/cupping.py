@@ -14,10 +14,11 @@ _LEAST, _MOST = 0.01, 0.9
 _BY_THE_RIM = 0.2
 
 
-def cupping(op: MultispectralTransform, images: np.ndarray) -> float:
+def cupping(op: MultispectralTransform, images: np.ndarray, coarseness: float) -> float:
     """By what share the middle attenuates less than the rim, in the scan where that is largest.
 
     It is zero unless one material fills much of the object, and varies with its depth alone.
+    The ``coarseness`` is the width of a detector's cell in pixels.
     """
     planes = np.array([central_rows(image, 8) for image in images])
     size = max(1, planes.shape[1] // 64)
@@ -47,6 +48,10 @@ def cupping(op: MultispectralTransform, images: np.ndarray) -> float:
     scan = np.abs(shares).argmax()
     smooth = ndimage.gaussian_filter(np.tensordot(slopes[scan], planes, 1) * region, 1.5)[region]
     smooth /= ndimage.gaussian_filter(region * 1.0, 1.5)[region]
-    if not _LEAST + _BY_THE_RIM / (size * depth.max()) < abs(shares[scan]) < _MOST:
+    if (
+        not _LEAST + _BY_THE_RIM * max(coarseness, 1) / (size * depth.max())
+        < abs(shares[scan])
+        < _MOST
+    ):
         return 0.0
     return float(shares[scan]) if abs(np.corrcoef(smooth, middleness)[0, 1]) > 0.7 else 0.0

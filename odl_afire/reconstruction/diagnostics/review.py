@@ -102,10 +102,11 @@ def unnamed_faults(
             return [Finding.doubt("unexplained", message, value=left)]
     if not measured.beams or not solution.result.regularization:
         return []
-    images = solution.images
+    images, space = solution.images, solution.space
     if len(images) < len(measured.op.materials):  # Volume conservation solves for one less.
-        images = solution.result.images.asarray()
-    if bowl := cupping(measured.op, images):
+        images, space = solution.result.images.asarray(), measured.op.domain[0]
+    coarseness = max(beam.pitch for beam in measured.beams) / space.cell_sides[0]
+    if bowl := cupping(measured.op, images, coarseness):
         message = (
             f"the main material attenuates {abs(bowl):.1%} {'less' if bowl > 0 else 'more'} in "
             "the middle than at the rim. If it is uniform, the densities are in doubt: the "
