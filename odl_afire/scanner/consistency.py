@@ -134,9 +134,10 @@ class Consistency:
 
     def _precision(self, baseline: Baseline, scan: int) -> np.ndarray:
         """The inverse variances: of the noise, and of all else that is too fine for the image."""
-        rays, measured = self._rays[scan], baseline.measured
-        squares = 1.5 * fine_detail(baseline.residuals[scan]) ** 2
-        variances = rays.scatter(baseline.residuals[scan]) + _EDGES * rays.mean(squares, power=2)
+        rays, measured, residual = self._rays[scan], baseline.measured, baseline.residuals[scan]
+        squares = 1.5 * fine_detail(residual) ** 2
+        variances = np.maximum(rays.scatter(residual), rays.between_rows(residual))
+        variances += _EDGES * rays.mean(squares, power=2)
         poisson = np.exp(np.clip(baseline.predicted[scan], 0, 20))
         poisson *= robust_deviation(np.sqrt(squares / poisson)[:: 1 + len(squares) // 24]) ** 2
         self._photon_shares.append(rays.mean(poisson, power=2) / (variances + 1e-30))

@@ -89,6 +89,14 @@ class BroadRays:
         squares = ndimage.uniform_filter(squares, (7, 3), mode="nearest")
         return (self._sectors[:, used] ** 2 @ squares).ravel()
 
+    def between_rows(self, sinogram: np.ndarray) -> np.ndarray:
+        """The variance of each `mean` from what changes between rows, and so with a helix's turn."""
+        if not self.beam.is_helical:
+            return np.zeros(np.prod(self.shape))
+        signs = np.float32(-1) ** np.arange(sinogram.shape[2], dtype=np.float32)
+        squares = self.mean(sinogram * signs).reshape(self.shape) ** 2
+        return ndimage.uniform_filter(squares, (13, 3), mode=("wrap", "nearest")).ravel()
+
     def mean(self, sinogram: np.ndarray, power: int = 1) -> np.ndarray:
         """The broad rays' values, in a row. With ``power=2`` it takes variances to theirs."""
         lines = np.matmul(np.atleast_3d(sinogram), self._rows[..., None] ** power)[..., 0]

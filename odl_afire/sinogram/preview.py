@@ -115,6 +115,9 @@ def whole_field(beams: list[Beam], pixels: int, radius: float = np.inf) -> odl.D
     if cones := [beam for beam in beams if isinstance(beam, ConeBeam)]:
         heights = np.concatenate([beam.crossed_heights(radius) for beam in cones])
         low, high = low + [heights.min()], high + [heights.max()]
-        side = max(2 * radius / pixels, min(beam.row_pitch for beam in cones))
+        pitch = min(beam.row_pitch for beam in cones)
+        height = min(beam.row_pitch * beam.shape[2] for beam in cones)
+        # A helix's narrow detector still needs several slices across it.
+        side = max(min(2 * radius / pixels, height / 8), pitch)
         shape.append(max(2, int(np.ceil(np.ptp(heights) / side))))
     return grid(low, high, shape)

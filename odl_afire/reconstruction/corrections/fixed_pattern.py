@@ -8,7 +8,7 @@ from ...operators.transform import flattest_first
 from ...projector.geometry.beam import Beam
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import robust_deviation
-from ...sinogram.sampling import bin_means, with_rows
+from ...sinogram.sampling import bin_means, mean_of_known, with_rows
 
 _SECTORS = 32
 #: The widest run of cells whose common error is recognised by its shape.
@@ -57,7 +57,7 @@ class FixedPattern:
         sectors -= _from_spectra(
             sectors, measured.op.spectral_map.sums[scan], flattest_first(measured.op)[0]
         )
-        return cls(sectors, beam.distances, is_full_turn)
+        return cls(sectors, _about_true_axis(sectors.mean(axis=(0, 2)), beam.distances), is_full_turn)
 
     def binned(self, size: int, errors: np.ndarray) -> "FixedPattern":
         """The pattern that is left in bins of so many columns, once the errors are taken out."""
@@ -181,6 +181,25 @@ def _sector_means(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.
             mean += data[view]
         mean /= len(sector)
     return means
+
+
+def _about_true_axis(profile: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """The columns' distances from the axis about which the mean view is clearly symmetric.
+
+    The detector's offset is not mended yet, and about a wrong axis a round object's rim would
+    have no mirror image, and pass for a faulty cell.
+    """
+    order = np.argsort(distances)
+    places, values = distances[order], ndimage.median_filter(profile, 5, mode="nearest")[order]
+    reach = min(len(places) // 6, 40)
+    shifts = np.arange(-reach, reach + 0.1, 0.25)[:, None] * np.median(np.diff(places))
+    mirrored = np.interp(2 * shifts - places, places, values, np.nan, np.nan)
+    errors = mean_of_known(np.abs(mirrored - values), 1)
+    errors[np.mean(np.isnan(mirrored), axis=1) > 0.75] = np.nan
+    stated = errors[len(errors) // 2]
+    if np.isnan(stated) or not np.nanmin(errors) < stated / 2:
+        return distances
+    return distances - shifts[np.nanargmin(errors)]
 
 
 def _from_spectra(sectors: np.ndarray, spectrum: SpectralSum, material: int) -> np.ndarray:

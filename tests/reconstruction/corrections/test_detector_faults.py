@@ -201,3 +201,9 @@ def test_a_bowtie_and_uneven_spectra_that_the_model_has_are_no_rings():
     assert mended(op, data)[1] == {}
     blind = af.MultispectralTransform(op.rays, SPECTRA, op.materials)
     assert list(mended(blind, data)[1]) == ["rings"]
+
+
+@pytest.mark.parametrize("offset", [1.5, -6])
+def test_the_rim_of_a_round_object_about_an_unknown_axis_is_no_ring(offset):
+    data = simulate(switching(offset=offset), 1e6, body=([(0, 0, 7, 7, 1)], []), n=16)[1]
+    assert mended(simulate(switching(), n=16)[0], data)[1] == {}
