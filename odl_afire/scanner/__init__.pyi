@@ -8,7 +8,7 @@ from .effects.drift import Afterglow as Afterglow
 from .effects.drift import Drift as Drift
 from .effects.feed import Feed as Feed
 from .effects.filtration import Bowtie as Bowtie
-from .effects.filtration import Filtration as Filtration
+from .effects.filtration import ExtraFilter as ExtraFilter
 from .effects.lag import Lag as Lag
 from .effects.module_gaps import ModuleGaps as ModuleGaps
 from .effects.pile_up import PileUp as PileUp

@@ -10,13 +10,13 @@ from ..sinogram.measurements import Measurements
 from .baseline import Baseline, CoarseCopy, Solver
 from .effect import Effect, GeometricEffect
 from .effects import EFFECTS
-from .effects.filtration import Filtration
+from .effects.filtration import ExtraFilter
 from .evidence import Evidence, Trial
 from .smoothing import slabs
 from .uncertainty import Uncertainty
 
 _MOST_ROUNDS, _DAMPING = 7, 0.6
-_THICK_FILTER = Filtration(5.0)
+_THICK_FILTER = ExtraFilter(5.0)
 #: The tangent understates a large fault. So while much is unexplained, the first rounds also try
 #: effects of this strength, which must then prove themselves.
 _BOLD_ROUNDS, _HINT = 3, 0.4
@@ -25,7 +25,7 @@ _SETTLED = 0.04
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class EffectEstimate:
     """An effect that the data prefer to any object.
 
     Attributes
@@ -55,7 +55,7 @@ class ScannerFit:
     """The effects that were found, with the evidence of the last round and of the first."""
 
     copy: CoarseCopy
-    estimates: list[Estimate]
+    estimates: list[EffectEstimate]
     evidence: Evidence
     trial: Trial
     first: Evidence
@@ -78,7 +78,7 @@ class ScannerFit:
         is_sure = all(each.is_settled and not each.effect.is_crude for each in fit.estimates)
         if is_sure and fit.left < cls.CLEAR_EXCESS:
             return fit
-        start = [_THICK_FILTER if each == Filtration() else each for each in candidates]
+        start = [_THICK_FILTER if each == ExtraFilter() else each for each in candidates]
         other = replace(cls._refined(copy, start, solve), first=fit.first)
         kept = [e for e in other.estimates if e.effect.cause == "filtration" and e.is_settled]
         is_simpler = len(other.estimates) <= len(fit.estimates)
@@ -162,11 +162,11 @@ def candidates(measured: Measurements) -> list[Effect]:
 
 def _estimate(
     evidence: Evidence, trial: Trial, member: int, errors: np.ndarray, moving: np.ndarray
-) -> Estimate:
+) -> EffectEstimate:
     effect, own = evidence.effect(trial, member), evidence.owners == member
     without = evidence.trial(k for k in trial.chosen if k != member)
     explained = evidence.excess(without) - evidence.excess(trial)
-    return Estimate(
+    return EffectEstimate(
         effect,
         errors[own],
         explained,

@@ -8,7 +8,7 @@ from ..sinogram.plausibility import clipped_end
 from .baseline import Solver
 from .effect import GeometricEffect
 from .findings import Finding
-from .fit import Estimate, ScannerFit
+from .fit import EffectEstimate, ScannerFit
 from .mistakes import find_mistake
 from .overlapping_counters import flat_suggests
 
@@ -60,7 +60,9 @@ def verdict(
     return findings
 
 
-def _finding(estimate: Estimate, measured: Measurements, may_mend: Collection[str]) -> Finding:
+def _finding(
+    estimate: EffectEstimate, measured: Measurements, may_mend: Collection[str]
+) -> Finding:
     effect, text = estimate.effect, estimate.effect.describe(measured)
     size = {"value": float(effect.values[0]), "standard_error": float(estimate.errors[0])}
     if effect.is_mendable and effect.cause in may_mend and not estimate.rivals:
@@ -73,7 +75,7 @@ def _finding(estimate: Estimate, measured: Measurements, may_mend: Collection[st
 
 
 def _saturation(
-    measured: Measurements, named: list[Estimate], is_unexplained: bool
+    measured: Measurements, named: list[EffectEstimate], is_unexplained: bool
 ) -> Finding | None:
     """A detector that cuts its signal off, which no smooth effect can stand for.
 

@@ -14,7 +14,7 @@ from ..projector.threads import quiet_blas
 from .functional_proximal import FunctionalPenalty
 from .newton import Callback, DivergenceError
 from .ordered_subsets import OrderedSubsets
-from .proximal import INNER_ITERATIONS, Penalty, SizeOfMove, plain_size
+from .proximal import INNER_ITERATIONS, ProximalPenalty, SizeOfMove, plain_size
 
 #: More would let the errors of an inexact proximal map build up.
 _MOMENTUM = 0.8
@@ -95,7 +95,7 @@ def proximal_descent(
     images = np.array(arrays(x))
     given = getattr(preconditioner, "matrices", preconditioner)
     steps = matrices.per_pixel(given, len(images), images.shape[1:], images.dtype)
-    own: Penalty = (
+    own: ProximalPenalty = (
         penalty if isinstance(penalty, JointTV) else FunctionalPenalty(penalty, x.space[0])
     )
     with quiet_blas(), np.errstate(over="ignore", invalid="ignore"):
@@ -169,7 +169,9 @@ class Descent:
         """Whether even very short steps have failed."""
         return self.scale < _SMALLEST_SCALE
 
-    def use(self, penalty: Penalty, steps: np.ndarray, size_of: SizeOfMove = plain_size) -> None:
+    def use(
+        self, penalty: ProximalPenalty, steps: np.ndarray, size_of: SizeOfMove = plain_size
+    ) -> None:
         """Go on with another penalty, or other steps."""
         self._penalty: Any = penalty
         self._steps: Any = steps

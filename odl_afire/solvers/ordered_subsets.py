@@ -13,7 +13,7 @@ from ..operators import WeightedMisfit
 from ..operators import pixel_matrices as matrices
 from ..operators.joint_tv import diffused
 from ..operators.view_parts import ordered_subsets
-from .proximal import INNER_ITERATIONS, Penalty, SizeOfMove, plain_size
+from .proximal import INNER_ITERATIONS, ProximalPenalty, SizeOfMove, plain_size
 
 #: More would let the differences between the subsets build up.
 _MOMENTUM = 0.7
@@ -46,7 +46,9 @@ class OrderedSubsets:
         self.images = self._previous = images
         self.is_settled, self.residual = False, 0.0
 
-    def use(self, penalty: Penalty, steps: np.ndarray, size_of: SizeOfMove = plain_size) -> None:
+    def use(
+        self, penalty: ProximalPenalty, steps: np.ndarray, size_of: SizeOfMove = plain_size
+    ) -> None:
         """Go on with another penalty, or other steps."""
         self._steps: Any = steps
         self._proximal = penalty.proximal_in_metric(steps, INNER_ITERATIONS)

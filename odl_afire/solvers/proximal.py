@@ -12,7 +12,7 @@ INNER_ITERATIONS = 12
 SizeOfMove = Callable[[np.ndarray, np.ndarray], float]
 
 
-class Penalty(Protocol):
+class ProximalPenalty(Protocol):
     """A penalty on arrays of images. `JointTV` is one."""
 
     def value(self, images: np.ndarray) -> float:

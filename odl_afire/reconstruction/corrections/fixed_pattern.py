@@ -57,7 +57,9 @@ class FixedPattern:
         sectors -= _from_spectra(
             sectors, measured.op.spectral_map.sums[scan], flattest_first(measured.op)[0]
         )
-        return cls(sectors, _about_true_axis(sectors.mean(axis=(0, 2)), beam.distances), is_full_turn)
+        return cls(
+            sectors, _about_true_axis(sectors.mean(axis=(0, 2)), beam.distances), is_full_turn
+        )
 
     def binned(self, size: int, errors: np.ndarray) -> "FixedPattern":
         """The pattern that is left in bins of so many columns, once the errors are taken out."""

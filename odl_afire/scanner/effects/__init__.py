@@ -7,7 +7,7 @@ from .charge_sharing import ChargeSharing
 from .creep import Creep
 from .drift import Afterglow, Drift
 from .feed import Feed
-from .filtration import Bowtie, Filtration
+from .filtration import Bowtie, ExtraFilter
 from .lag import Lag
 from .missing_material import MissingMaterial
 from .module_gaps import ModuleGaps
@@ -38,6 +38,6 @@ EFFECTS: list[type[Effect]] = [
     Thresholds,
     ChargeSharing,
     MissingMaterial,
-    Filtration,
+    ExtraFilter,
     Bowtie,
 ]

@@ -17,7 +17,7 @@ _LARGEST_GAIN = 3.0
 
 
 @dataclass(frozen=True)
-class Filtration(Effect):
+class ExtraFilter(Effect):
     """The beam passes so many ``mm`` more aluminium than its spectrum has.
 
     It stands for all that shapes a spectrum: the window, the anode, the voltage, the scintillator.
@@ -57,7 +57,7 @@ class Filtration(Effect):
 
 
 @dataclass(frozen=True)
-class Bowtie(Filtration):
+class Bowtie(ExtraFilter):
     """More aluminium, that grows with the square of a ray's distance to ``mm`` at the rim."""
 
     mm: float = parameter("mm of aluminium", 0.5, -80, 80)
