@@ -90,7 +90,7 @@ class BroadRays:
         return (self._sectors[:, used] ** 2 @ squares).ravel()
 
     def between_rows(self, sinogram: np.ndarray) -> np.ndarray:
-        """The variance of each `mean` from what changes between rows, and so with a helix's turn."""
+        """The variance of each `mean` from what changes between rows as a helix turns."""
         if not self.beam.is_helical:
             return np.zeros(np.prod(self.shape))
         signs = np.float32(-1) ** np.arange(sinogram.shape[2], dtype=np.float32)

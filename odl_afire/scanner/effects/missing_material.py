@@ -20,9 +20,8 @@ _USUAL = "bone", "iron", "iodine", "gadolinium", "tungsten"
 _SPANNED = 1e-3
 #: Parts that attenuate this many times as much as most of the object may be something else.
 _DENSER = 1.15
-#: The share of the material for which its effect is computed, and then scaled.
-_NUDGE = 0.02
-_parts: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+#: What the candidates share about one baseline, by its operator.
+_known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -47,31 +46,37 @@ class MissingMaterial(Effect):
         return [each for each in found if each._stand_in(measured.op)[1] > _SPANNED]
 
     def tangent(self, op: MultispectralTransform, images: np.ndarray, paths: list) -> list:
-        if op not in _parts:
-            _parts[op] = _dense_paths(op, images)
-        amounts, other, changes = self._stand_in(op)[0], Material.named(self.material), []
-        size = np.abs(self.values).max()
-        shares = _NUDGE * self.values / size / (_attenuation(op) @ amounts)
-        for spectrum, sums, own, parts in zip(op.spectra, op.spectral_map.sums, paths, _parts[op]):
-            energies = spectrum.energies[spectrum.by_cell.any(axis=0)]
-            missed = _table(other, energies) - sums.attenuation @ amounts
-            wider = SpectralSum(
-                sums.weights, np.column_stack([sums.attenuation, missed]), sums.rows
-            )
-            added, data = (
-                np.tensordot(np.float32(shares), parts, 1),
-                np.empty((2, *own.shape[1:]), own.dtype),
-            )
-            for amount, values in zip((added, 0 * added), data):
-                wider.evaluate([*own, amount], values, tamed=True)
-            changes.append((data[0] - data[1]) * np.float32(size / _NUDGE))
-        return changes
+        known = _known.setdefault(op, {})
+        if "parts" not in known:
+            known["parts"] = _dense_paths(op, images)
+        if self.material not in known:
+            known[self.material] = self._slopes(op, paths)
+        shares = self.values.astype(np.float32)
+        scans = zip(known["parts"], known[self.material])
+        return [np.tensordot(shares, parts, 1) * slopes for parts, slopes in scans]
 
     def describe(self, measured: Measurements) -> str:
         return (
             "the object's dense parts hold a material that the basis cannot stand in for, and "
             f"harden the beam more like {self.material} does"
         )
+
+    def _slopes(self, op: MultispectralTransform, paths: list) -> list[np.ndarray]:
+        """How each ray changes as the material replaces a unit of its stand-in's attenuation."""
+        amounts, other, found = self._stand_in(op)[0], Material.named(self.material), []
+        for spectrum, sums, own in zip(op.spectra, op.spectral_map.sums, paths):
+            table = _table(other, spectrum.energies[spectrum.by_cell.any(axis=0)])
+            missed = (table - sums.attenuation @ amounts) / (_attenuation(op) @ amounts)
+            wider = SpectralSum(
+                sums.weights, np.column_stack([sums.attenuation, missed]), sums.rows
+            )
+            data, slopes = (
+                np.empty_like(own[0]),
+                np.empty((len(own) + 1, *own.shape[1:]), own.dtype),
+            )
+            wider.evaluate([*own, np.zeros_like(data)], data, slopes, tamed=True)
+            found.append(slopes[-1].copy())
+        return found
 
     def _stand_in(self, op: MultispectralTransform) -> tuple[np.ndarray, float]:
         """The mix of the basis that attenuates most like the material, and its relative error."""
