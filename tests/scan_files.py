@@ -120,11 +120,11 @@ def cone_rays(
     return placed(*start), placed(x + 1j * y, z)
 
 
-def through_balls(weights, starts, ends, balls=BALLS):
+def through_balls(weights, starts, ends, balls=None):
     """-ln(I/I0) along rays."""
     along = (ends - starts) / np.linalg.norm(ends - starts, axis=-1, keepdims=True)
     lengths = 0
-    for centre, radius, densities in balls:
+    for centre, radius, densities in BALLS if balls is None else balls:
         miss = np.linalg.norm(np.cross(centre - starts, along), axis=-1, keepdims=True)
         lengths = lengths + 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0)) * densities
     return -np.log(np.exp(-lengths @ attenuation()) @ weights)

@@ -40,7 +40,7 @@ def test_reconstruct_overwrites_only_when_asked(tmp_path, capsys, no_overview):
 def test_progress_shows_on_a_terminal(tmp_path, capsys, monkeypatch, no_overview):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(["reconstruct", str(write_scan(tmp_path, solver=QUICK))]) == 0
-    assert "iterations" in capsys.readouterr().err
+    assert "left" in capsys.readouterr().err
 
 
 def test_a_run_that_stops_short_says_so_in_its_status(tmp_path, capsys, no_overview):

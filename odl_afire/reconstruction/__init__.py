@@ -1,1 +1,1 @@
-"""`reconstruct`: checking, correcting, starting, descending and judging."""
+"""`reconstruct`: checking, correcting, starting, descending and diagnosing."""

@@ -50,7 +50,7 @@ def test_the_errors_are_as_large_as_the_standard_errors_say(lesions):
     assert 0.7 < np.sqrt(np.mean(((hu - monoenergetic(true.T, MATERIALS, 70)) / error) ** 2)) < 1.4
     # The materials' errors cancel in a monoenergetic image.
     assert np.all(error < 0.6 * 1000 * found.standard_error[:, 0])
-    assert "omit the model's" in repr(found)
+    assert "not known of the scanner" in repr(found)
 
 
 def test_a_result_from_a_file_gives_the_same(lesions):

@@ -58,7 +58,7 @@ def test_kernels_run_without_a_cache_and_say_so_once(tmp_path):
     (tmp_path / "__pycache__").touch()
     script = tmp_path / "two_kernels.py"
     script.write_text(
-        "from odl_afire.projector.vectors import kernel\n"
+        "from odl_afire.projector.kernels.vectors import kernel\n"
         "print(kernel(lambda: 1)(), kernel(lambda: 2)())\n"
     )
     blocked = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(script))

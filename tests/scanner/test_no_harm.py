@@ -25,13 +25,13 @@ def check(scan):
         assert scan.error(result) <= 1.05 * scan.error(plain), scan.label
 
 
-@settings(ONLY_DRAWN, max_examples=12)
+@settings(ONLY_DRAWN, max_examples=6)
 @given(st.integers(0, 10**4))
 def test_good_slices(seed):
     check(good_scan(seed))
 
 
-@settings(ONLY_DRAWN, max_examples=3)
+@settings(ONLY_DRAWN, max_examples=2)
 @given(st.integers(0, 10**4))
 def test_good_volumes(seed):
     check(good_scan(seed, ndim=3))

@@ -25,8 +25,10 @@ _MOST_RAYS = 0.6
 _TRUST = 1e-3
 #: The suspects' rays do harm if the others' misfit falls by this factor without them.
 _HARM = 3.0
-#: The share of their rays that counts as starved, and of their attenuation as much negative.
-_STARVED, _NEGATIVE = 0.05, 0.2
+#: The suspects' rays are starved if this share of them has next to no counts.
+_STARVED = 0.005
+#: The basis only mimics them if a negative material cancels this share of their attenuation.
+_NEGATIVE = 0.2
 
 
 def metal(measured: Measurements) -> Outcome:

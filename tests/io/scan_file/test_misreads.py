@@ -213,10 +213,10 @@ def test_a_phantom_and_what_dicom_needs(tmp_path):
 
 
 def test_corrections_are_switched_off(tmp_path):
-    assert load(tmp_path, solver={"corrections": False}).options == {"corrections": False}
-    assert load(tmp_path, solver={"corrections": True}).options == {}
-    some = {"corrections": {"rings": False}}
-    assert load(tmp_path, solver=some).options == some
+    assert load(tmp_path, solver={"corrections": False}).options["corrections"] is False
+    assert "corrections" not in load(tmp_path, solver={"corrections": True}).options
+    some = {"rings": False}
+    assert load(tmp_path, solver={"corrections": some}).options["corrections"] == some
     with pytest.raises(ValueError, match="corrections.rigns: unknown correction.*'rings'"):
         load(tmp_path, solver={"corrections": {"rigns": False}})
 

@@ -21,11 +21,10 @@ def with_insert(material, insert, body=BODY, basis=(WATER, BONE)):
     return correct(Measurements.of(op, data), ["metal"])
 
 
-@pytest.mark.parametrize(("name", "radius"), [("titanium", 0.8), ("iron", 0.25)])
-def test_the_rays_through_metal_that_spoils_the_fit_are_distrusted(name, radius):
-    metal = af.Material.named(name)
-    pin = (-1, -4, radius, radius, metal.density)
-    measured, notes = with_insert(metal, pin)
+def test_the_rays_through_metal_that_spoils_the_fit_are_distrusted():
+    radius = 0.25
+    pin = (-1, -4, radius, radius, IRON.density)
+    measured, notes = with_insert(IRON, pin)
     assert "metal" in notes and "metal" in measured.doubts[0]
     for ray, trust in zip(measured.op.rays, measured.trust):
         through = exact_sinogram(ray.geometry, [pin]) > 0
@@ -39,8 +38,9 @@ def test_the_rays_through_metal_that_spoils_the_fit_are_distrusted(name, radius)
         (BONE, (-1, -4, 1, 1, 2.2)),
         (IODINE, (-1, -4, 1, 1, 0.4), (BODY[0][:1], []), (WATER, IODINE)),
         (IRON, (1, 0, 1.5, 1, 7.87), ([], [])),
+        (af.Material.named("titanium"), (-1, -4, 0.8, 0.8, 4.5)),
     ],
-    ids=["dense bone", "contrast agent", "a metal part"],
+    ids=["dense bone", "contrast agent", "a metal part", "titanium with ample counts"],
 )
 def test_dense_matter_that_belongs_there_is_kept(arguments):
     assert "metal" not in with_insert(*arguments)[1]
