@@ -6,7 +6,7 @@ import lazy_loader
 
 from . import aliases
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The stub beside this file lists the public names. Each is imported on first use, so that the
 # command answers before ODL has loaded.

@@ -9,7 +9,7 @@ from ..projector.geometry.cone_beam import ConeBeam
 from ._problem import turn_between
 
 _TURN = 2 * np.pi
-#: A gap of more than this many mean view spacings is filled with the opposite rays.
+#: A gap of more than this many mean view spacings is filled with the conjugate rays.
 _HOLE_IN_SPACINGS = 2.5
 #: No interpolation reaches farther from a view than this angle, or than one view spacing.
 _REACH = np.radians(15)

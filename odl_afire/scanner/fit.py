@@ -165,12 +165,17 @@ def _estimate(
 ) -> EffectEstimate:
     effect, own = evidence.effect(trial, member), evidence.owners == member
     without = evidence.trial(k for k in trial.chosen if k != member)
-    explained = evidence.excess(without) - evidence.excess(trial)
+    left = evidence.excess(trial)
+    explained = evidence.excess(without) - left
+    rivals = evidence.rivals(trial, member)
+    if not effect.is_mendable and explained > evidence.excess(evidence.trial([member])) - left:
+        # The other effects explain less than it does, and may only make up for a wrong choice.
+        rivals = rivals or evidence.rivals(evidence.trial([member]), member)
     return EffectEstimate(
         effect,
         errors[own],
         explained,
         evidence.visible(trial, member),
-        evidence.rivals(trial, member),
+        rivals,
         effect.is_plausible and not moving[own].any() and evidence.strength(trial)[member] >= 1,
     )

@@ -34,11 +34,10 @@ def verdict(
     ]
     left = fit.left + sum(each.explained for each in fit.estimates if each not in named)
     misfit = fit.relative_misfit * (left / fit.left) ** 0.5
-    crude = max((each.explained for each in named if each.effect.is_crude), default=0)
-    if crude:  # What a crude effect leaves is no evidence of a subtle one.
-        named = [
-            each for each in named if each.visible > _PLAINLY_VISIBLE or each.explained >= crude
-        ]
+    # What is never mended is modelled only roughly, and what it leaves is no evidence of a subtler
+    # effect.
+    rough = max((each.explained for each in named if not each.effect.is_mendable), default=0)
+    named = [each for each in named if each.visible > _PLAINLY_VISIBLE or each.explained >= rough]
     is_unexplained = left > fit.CLEAR_EXCESS and misfit > _NEGLIGIBLE
     if saturation := _saturation(measured, named, is_unexplained):
         geometric = [each for each in named if isinstance(each.effect, GeometricEffect)]

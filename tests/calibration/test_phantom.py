@@ -203,6 +203,7 @@ def test_a_stray_signal_is_found_and_not_taken_for_scatter():
     assert worst_bias(fit, op, scan(OBJECT, stray)) < 0.02
 
 
+@pytest.mark.full
 def test_a_drift_is_not_stored_and_is_removed_before_the_calibration_acts():
     def drifting(signal, flat):
         return signal + np.linspace(0, 0.004, len(signal))[:, None] * (1 - signal)

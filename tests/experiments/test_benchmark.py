@@ -25,6 +25,7 @@ def test_the_stock_iteration_solves_the_same_problem():
     assert max(errors) < 0.03 * np.linalg.norm(truth)
 
 
+@pytest.mark.full
 def test_a_quick_run_writes_its_tables(tmp_path, capsys):
     command = ["benchmark", "--quick", "--out", str(tmp_path)]
     assert main(command) == 0

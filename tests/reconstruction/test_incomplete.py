@@ -135,6 +135,7 @@ def test_a_body_longer_than_the_helix_and_than_the_grid():
     assert all(error(images[..., k], truth[..., k]) < 0.12 for k in result.determined)
 
 
+@pytest.mark.full
 def test_exact_helical_data_are_fitted_although_the_ends_are_not_determined():
     op = helix(
         space := odl.uniform_discr([-10, -10, -9], [10, 10, 9], (12, 12, 12), dtype="float32")

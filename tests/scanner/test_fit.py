@@ -73,10 +73,20 @@ def test_filtration_is_named_and_never_applied(scan):
     assert np.array_equal(result.images.asarray(), plain.images.asarray())
 
 
+def with_iodine(density):
+    vials = [(-1, -4, 1, 1, density), (5, -1, 1, 1, density)]
+    return exposed(materials=(WATER, BONE, af.Material.named("iodine")), body=(*BODY, vials))
+
+
+@pytest.mark.parametrize("density", [0.08, 0.12])
+def test_a_little_of_a_missing_material_is_mentioned_and_nothing_is_mended(scan, density):
+    result = af.reconstruct(scan[0], with_iodine(density))
+    assert not result.corrections and len(result.findings) == 1
+    assert "the basis cannot stand in for" in result.findings[0].message
+
+
 def test_a_material_that_the_basis_lacks(scan):
-    vials = [(-1, -4, 1, 1, 0.12), (5, -1, 1, 1, 0.12)]
-    data = exposed(materials=(WATER, BONE, af.Material.named("iodine")), body=(*BODY, vials))
-    result = af.reconstruct(scan[0], data)
+    result = af.reconstruct(scan[0], with_iodine(0.2))
     assert [each.cause for each in result.findings] == ["missing_material"]
 
 

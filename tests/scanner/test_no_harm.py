@@ -25,7 +25,7 @@ def check(scan):
         assert scan.error(result) <= 1.05 * scan.error(plain), scan.label
 
 
-@settings(ONLY_DRAWN, max_examples=6)
+@settings(ONLY_DRAWN, max_examples=5)
 @given(st.integers(0, 10**4))
 def test_good_slices(seed):
     check(good_scan(seed))

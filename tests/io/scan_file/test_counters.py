@@ -117,6 +117,7 @@ def test_columns_between_the_even_ones_are_interpolated():
     np.testing.assert_allclose(even(positions, 0)[~even.gaps], places[~even.gaps], atol=2e-3)
 
 
+@pytest.mark.full
 def test_the_command_calibrates_on_slabs_and_leaves_no_rings(folder):
     out = folder / "slabs.npz"
     assert not main(["calibrate", str(folder / "slabs.toml"), "--out", str(out)])
