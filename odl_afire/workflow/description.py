@@ -270,5 +270,8 @@ def _describe_missing_angles(model: Model) -> list[str]:
         beams = [read_beam(each) for each in geometries]
     except UnsupportedGeometryError:
         return []
-    doubts = missing_angles(beams, model.grid.width.max() / 2)
+    # Unless it is a half fan, take the object to lie where both sides of the detector reach.
+    sides = [sorted((-beam.distances.min(), beam.distances.max())) for beam in beams]
+    reach = max(short if short > long / 2 else long for short, long in sides)
+    doubts = missing_angles(beams, min(reach, model.grid.width.max() / 2))
     return [textwrap.fill(f"Warning: {each.message}.", 100) for each in doubts]

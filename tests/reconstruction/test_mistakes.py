@@ -175,6 +175,15 @@ def test_missing_angles_follow_from_the_geometry(degrees, options, wedge):
     assert found == pytest.approx([wedge] * bool(wedge), abs=8)
 
 
+@pytest.mark.parametrize(("pitch", "is_cut"), [(0.3, False), (0.18, True)])
+def test_half_a_turn_about_an_axis_off_the_middle_lacks_angles_only_if_truncated(pitch, is_cut):
+    angles = np.arange(90) * np.pi / 90
+    op, data, _ = simulate([af.parallel_geometry(angles, 100, pitch, offset=12)] * 2, 1e6, n=32)
+    with warnings.catch_warnings(action="ignore", category=af.ReconstructionWarning):
+        result = af.reconstruct(op, data)
+    assert ("missing_angles" in [each.cause for each in result.findings]) == is_cut
+
+
 def test_the_residual_maps_show_where_the_data_are_off(scan):
     op, data = scan
     damaged = data.copy()

@@ -32,7 +32,8 @@ def doubts_about_scan(measured: Measurements) -> list[Finding]:
     if measured.not_finite:
         message = f"left out {measured.not_finite} rays that are NaN or infinite"
         found.append(Finding.doubt("missing_rays", message, value=measured.not_finite))
-    if cut := [q for q, beam in enumerate(beams) if Support.of(measured, q, beam).is_truncated]:
+    supports = [Support.of(measured, q, beam) for q, beam in enumerate(beams)]
+    if cut := [q for q, support in enumerate(supports) if support.is_truncated]:
         message = (
             f"the object overfills the detector in {measured.name(*cut)}, so densities near the "
             "edge of the field of view are unreliable; check the flat field, or use a wider "
@@ -41,7 +42,10 @@ def doubts_about_scan(measured: Measurements) -> list[Finding]:
         found.append(Finding.doubt("truncation", message))
     if beams and not any(each.cause == "units" for each in found):
         lit = [beam.take(gaps.views) for beam, gaps in zip(beams, measured.gaps)]
-        found += missing_angles(lit, measured.op.domain[0].partition.extent[:2].max() / 2)
+        # Directions that are missing only in the air around the object do no harm.
+        reach = max(support.bulk_radius for support in supports)
+        grid = measured.op.domain[0].partition.extent[:2].max() / 2
+        found += missing_angles(lit, min(reach, grid))
     return found
 
 
