@@ -120,6 +120,11 @@ def cone_rays(
     return placed(*start), placed(x + 1j * y, z)
 
 
+def circle_vectors(angles):
+    turns = np.exp(1j * angles)[:, None] * [-20j, 10j, 0.4, 0]
+    return np.stack([turns.real, turns.imag, 0 * turns.real + [0, 0, 0, 0.4]], -1).reshape(-1, 12)
+
+
 def through_balls(weights, starts, ends, balls=None):
     """-ln(I/I0) along rays."""
     along = (ends - starts) / np.linalg.norm(ends - starts, axis=-1, keepdims=True)

@@ -70,6 +70,8 @@ def _tube(section: Section) -> Spectrum:
 def _from_file(section: Section, columns: int, position: int, channels: int) -> Spectrum:
     if is_text(section):
         section.forbid("dataset energies index shape", "only for an array file")
+        if section.is_own("frames") or not section.is_own("file"):
+            section.forbid("frames", "only for an array file; a text table is read whole")
         return Spectrum.from_file(section.path(), **section.text_options())
     section.forbid("unit column energy_column decimal encoding", "only for a text table")
     section.get("energies", dict, 'their list, as in { dataset = "energies", unit = "keV" }')

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..keys import KEYS
 from ..readers.counters import flat_counts, on_even_columns
 from ..readers.projections import Projections, open_projections
 from ..readers.selection import read_selection
@@ -53,16 +54,18 @@ def channel_tables(top: Section) -> list[ChannelTables]:
     return [ChannelTables(top, values, number, vectors) for number, values in enumerate(entries, 1)]
 
 
-def refuse_unused(top: Section, tables: list[ChannelTables]) -> None:
-    """Refuse a key that nothing has read. Warn of a shared one that every channel replaces."""
+def warn_of_unused(top: Section, tables: list[ChannelTables]) -> None:
+    """Name each key that nothing has read.
+
+    One that contradicts the others is refused where they are read. The rest are harmless, and
+    stand in files that earlier releases read rightly, so those must still open.
+    """
     merged = [each for t in tables for each in (t.geometry, t.data, t.spectrum, t.dicom)]
     taken = {section.name(key) for section in merged for key in section.values}
     for name in top.unused():
-        table, *keys = name.split(".")
-        is_shared = table in ("geometry", "data", "spectrum", "dicom") and len(keys) == 1
-        if name in taken or not is_shared:
-            raise ValueError(f"{name}: has no effect with the other keys; leave it out")
-        warnings.warn(f"{name} has no effect, as every channel has its own", stacklevel=2)
+        is_replaced = name not in taken and name.rpartition(".")[0] in KEYS["channel"]
+        why = ", as every channel has its own" if is_replaced else " beside the other keys"
+        warnings.warn(f"{name} has no effect{why}; leave it out", stacklevel=2)
 
 
 def read_channels(tables: list[ChannelTables]) -> tuple[list[Channel], list[Projections]]:

@@ -26,9 +26,12 @@ def read_contents(top: Section) -> tuple[Material, ...]:
 
 def _material(section: Section) -> Material:
     kind = section.one_of("file", "formula", "mixture", required=False)
-    name, density = section.text("name", None), section.number("density", None, least=0)
     if kind != "file":
         section.forbid(_TEXT_KEYS, "only for a material read from a file")
+    name = section.text("name", None)
+    if not kind and name and name.lower() in ("compton", "photoelectric"):
+        return Material.compton() if name.lower() == "compton" else Material.photoelectric()
+    density = section.number("density", None, least=0)
     with section.blame():
         if kind == "file":
             options = section.text_options()
@@ -40,8 +43,5 @@ def _material(section: Section) -> Material:
             masses = {part: parts.number(part, least=0) for part in parts.values}
             return Material.mixture(masses, density, name=name)
         name = section.text("name")
-        if name.lower() in ("compton", "photoelectric"):
-            section.forbid("density", f"{name} is an effect, which has no density")
-            return Material.compton() if name.lower() == "compton" else Material.photoelectric()
         named = Material.named(name)
         return named if density is None else Material.mixture({named: 1}, density, name=name)

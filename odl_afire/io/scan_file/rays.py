@@ -1,6 +1,7 @@
 """Interpreting [geometry]."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from .vectors import VectorGeometry
 
 _TYPES = ("fan", "parallel", "cone", "helical")
 _LARGEST_TILT = math.radians(30)
+#: A data sheet's offset or tilt and that of measured vectors are one if they agree to this share.
+_SAME_MOVE = 0.2
 
 
 def read_cells(section: Section) -> tuple[int, int | None]:
@@ -112,7 +115,10 @@ def _within(section: Section, key: str, most: float, problem: str) -> float:
 
 
 def _from_vectors(section: Section, shape: tuple[int, int, int], curved: bool) -> Geometry:
-    section.forbid(BUILT_FROM, "the vectors already say this; leave it out")
+    # Shared keys may be left from a description without vectors, and then only repeat them.
+    left = [key for key in section.values if section.is_own("vectors") and not section.is_own(key)]
+    beside = " ".join(key for key in BUILT_FROM.split() if key not in left)
+    section.forbid(beside, "the vectors already say this; leave it out")
     table = section.table("vectors", "vectors", shorthand="file")
     unit, array = table.unit("unit", LENGTH), open_array(table)
     if array.shape not in ((shape[0], 12), (shape[0], 4, 3)):
@@ -130,6 +136,27 @@ def _from_vectors(section: Section, shape: tuple[int, int, int], curved: bool) -
         geometry = VectorGeometry.of(vectors, *shape[1:], curved)
     if np.ptp(geometry.angles) < math.radians(15):
         raise table.error("", "the source must turn about the z axis")
-    return geometry.moved(
-        _offset(section, shape[1]), _row_offset(section, shape[2]), _tilt(section)
-    )
+    for key in ("reverse_columns", "reverse_rows"):
+        if section.values.get(key) is True and not getattr(geometry, key):
+            raise section.error(
+                key, "the vectors say otherwise; negate their step, or leave it out"
+            )
+    return geometry.moved(*_moves(section, geometry, left))
+
+
+def _moves(section: Section, geometry: VectorGeometry, left: list[str]) -> list[float]:
+    """The offsets and the tilt to add to vectors, without those that only repeat theirs."""
+    moves = {
+        "offset": _offset(section, geometry.columns),
+        "row_offset": _row_offset(section, geometry.rows),
+        "tilt": _tilt(section),
+    }
+    for key, move in moves.items():
+        if key in left and abs(move - getattr(geometry, key)) < _SAME_MOVE * abs(move):
+            moves[key] = 0.0
+            warnings.warn(
+                f"{section.name(key)} has no effect, as the vectors already have as much; leave "
+                "it out, or to add it to theirs, put it beside them in the channel's geometry",
+                stacklevel=2,
+            )
+    return list(moves.values())

@@ -10,7 +10,7 @@ from ..sections import Section
 from .acquisition import read_acquisition
 from .alignment import estimate_alignment
 from .calibration import on_cells_of, read_calibration
-from .channels import ChannelTables, channel_tables, read_channels, refuse_unused
+from .channels import ChannelTables, channel_tables, read_channels, warn_of_unused
 from .cone import ConeGeometry
 from .counting import read_slabs
 from .document import read_document
@@ -85,7 +85,7 @@ def _interpret(path: Path, top: Section) -> Scan:
             "it calibrates single cells, which the slices of a stack do not share; describe the "
             'detector\'s rows, with rows in [geometry] and a "row" axis',
         )
-    refuse_unused(top, tables)
+    warn_of_unused(top, tables)
 
     # Only now that the sizes are known to be sound are any projections read.
     channels = [_aligned(scan, number, table) for number, table in enumerate(tables)]

@@ -229,8 +229,6 @@ def test_a_missing_zarr_chunk_is_named_and_the_others_are_read(tmp_path, version
     with pytest.warns(UserWarning, match=key):
         array = opened(path)
     np.testing.assert_array_equal(array[:, 4, :], VALUES[:, 4])
-    with pytest.raises(ValueError, match=key):
-        array[:, 1:3, :]
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])

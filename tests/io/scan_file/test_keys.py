@@ -1,4 +1,4 @@
-"""Every key of a scan file takes effect or is refused, and the remedies in messages work."""
+"""No key of a scan file is dropped in silence, and the remedies in messages work."""
 
 import re
 import tomllib
@@ -12,7 +12,16 @@ from odl_afire.io.keys import KEYS
 from odl_afire.io.scan_file.model import digest
 from odl_afire.projector.geometry.poses import Poses
 from tests import scan_files
-from tests.scan_files import ANGLES, COLUMNS, ROWS, WEIGHTS, cone_rays, simulate, through_balls
+from tests.scan_files import (
+    ANGLES,
+    COLUMNS,
+    ROWS,
+    WEIGHTS,
+    circle_vectors,
+    cone_rays,
+    simulate,
+    through_balls,
+)
 
 VIEWS, SIDE, HEIGHT = 12, 8, 4
 PLANE = {"columns": SIDE, "pitch": "4 mm", "rotation": "360 deg"}
@@ -76,11 +85,6 @@ def folder(tmp_path_factory):
     (folder / "spectrum.txt").write_text("20.5 0\n40 1\n60 3\n100 2\n")
     np.savetxt(folder / "vectors.txt", circle_vectors(np.arange(VIEWS) * 2 * np.pi / VIEWS))
     return folder
-
-
-def circle_vectors(angles):
-    turns = np.exp(1j * angles)[:, None] * [-20j, 10j, 0.4, 0]
-    return np.stack([turns.real, turns.imag, 0 * turns.real + [0, 0, 0, 0.4]], -1).reshape(-1, 12)
 
 
 def write(folder, top):

@@ -1,16 +1,16 @@
 """Zarr folders, of version 2 or 3."""
 
+import itertools
 import math
 import warnings
-from operator import contains
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Index, StoredArray, choose
+from ..arrays import StoredArray, choose
 
-_MOST_CHUNKS = 10**7
+_CHUNKS_NAMED = 3
 
 
 def is_zarr(path: Path) -> bool:
@@ -29,34 +29,22 @@ def open_zarr(path: Path, dataset: str | None) -> StoredArray:
         name, node = f"{path}:{key}", arrays[key]
     elif dataset is not None:
         raise ValueError(f"{path} holds one array, with no name; leave out dataset")
-    missing = _missing_chunks(path / node.path, node)
-    if missing:
-        warnings.warn(_complaint(name, list(missing)), stacklevel=2)
-
-    def read(index: Index) -> Any:
-        wanted = [np.atleast_1d(np.arange(size)[i]) for size, i in zip(node.shape, index)]
-        touched = [set(cells // step) for cells, step in zip(wanted, node.shards or node.chunks)]
-        if lost := [key for key, at in missing.items() if all(map(contains, touched, at))]:
-            raise ValueError(_complaint(name, lost))
-        return node[index]
-
-    return StoredArray(name, node.shape, node.dtype, read)
+    _warn_of_missing_chunks(path / node.path, node, name)
+    return StoredArray(name, node.shape, node.dtype, node.__getitem__)
 
 
-def _missing_chunks(folder: Path, array: Any) -> dict[str, tuple[int, ...]]:
-    """The places of the chunks that have no file, by its name. Zarr fills them without a word."""
+def _warn_of_missing_chunks(folder: Path, array: Any, name: str) -> None:
+    """Zarr writes no chunk that holds only the fill value, so one that was lost looks the same."""
     if array.dtype.kind == "f" and np.isnan(array.fill_value or 0):
-        return {}  # such rays are left out, and counted
+        return  # such rays are left out, and counted
     counts = [-(-size // step) for size, step in zip(array.shape, array.shards or array.chunks)]
-    if math.prod(counts) > _MOST_CHUNKS:
-        raise ValueError(f"{folder} has over {_MOST_CHUNKS:,} chunks; save it in larger ones")
-    places = ((array.metadata.encode_chunk_key(at), at) for at in np.ndindex(*counts))
-    return {key: at for key, at in places if not (folder / key).is_file()}
-
-
-def _complaint(name: str, keys: list[str]) -> str:
-    others = f" and {len(keys) - 1} more" * (len(keys) > 1)
-    return (
-        f"{name} lacks its chunk {keys[0]}{others}; copy it again, or if the values there are all "
-        'meant to be the fill value, save it with config={"write_empty_chunks": True}'
-    )
+    places = (np.unravel_index(number, counts) for number in range(math.prod(counts)))
+    keys = (array.metadata.encode_chunk_key(tuple(map(int, at))) for at in places)
+    missing = (key for key in keys if not (folder / key).is_file())
+    if named := ", ".join(itertools.islice(missing, _CHUNKS_NAMED)):
+        warnings.warn(
+            f"{name} lacks the chunk {named}{' and more' * any(missing)}, where all values read "
+            f"as {array.fill_value or 0}; copy it again, or if that is right, save it with "
+            'config={"write_empty_chunks": True}',
+            stacklevel=2,
+        )
