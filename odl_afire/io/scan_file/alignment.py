@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ...physics.disk_cache import kept_on_disk
+from ...physics.energy_bins import EnergyBins
 from ..readers.selection import Selection
 from .geometry import Geometry
 from .loaded import Scan
-from .model import digest
+from .model import Channel, digest
 
 #: At most so many views, columns and rows of a cone beam are used.
 _ENOUGH = (240, 384, 192)
@@ -42,6 +43,18 @@ def _turns(geometry: Geometry) -> list[range]:
     angles = geometry.angles
     near = np.flatnonzero(abs(angles - angles[len(angles) // 2]) <= 1.25 * np.pi)
     return geometry.circles() or [range(near[0], near[-1] + 1)]
+
+
+def aligned_by(channels: Sequence[Channel], number: int) -> int:
+    """Whose data show a channel's alignment: its own, or those of a detector's strongest bin.
+
+    With an estimate each, the bins would no longer have the same rays, nor be known as bins.
+    """
+    origins = [channel.spectrum.origin for channel in channels if channel.spectrum.origin]
+    is_one = len(origins) == len(channels) and len({digest(c.geometry) for c in channels}) == 1
+    if not is_one or not (bins := EnergyBins.joined(origins)):
+        return number
+    return int(np.argmax([np.sum(bins.counts(q) * bins.energies) for q in range(len(bins))]))
 
 
 def estimate_alignment(scan: Scan, number: int, keys: Sequence[str]) -> list[dict[str, Any]]:

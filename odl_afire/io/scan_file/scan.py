@@ -8,7 +8,7 @@ from pathlib import Path
 from .. import limits
 from ..sections import Section
 from .acquisition import read_acquisition
-from .alignment import estimate_alignment
+from .alignment import aligned_by, estimate_alignment
 from .calibration import on_cells_of, read_calibration
 from .channels import ChannelTables, channel_tables, read_channels, warn_of_unused
 from .cone import ConeGeometry
@@ -124,5 +124,5 @@ def _aligned(scan: Scan, number: int, table: ChannelTables) -> Channel:
         return channel
     _log.info("finding the axis of %s", channel.name)
     with table.geometry.blame(wanted[0]):
-        found = estimate_alignment(scan, number, wanted)
+        found = estimate_alignment(scan, aligned_by(scan.model.channels, number), wanted)
     return replace(channel, geometry=channel.geometry.aligned(found))

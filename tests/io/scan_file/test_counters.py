@@ -148,3 +148,9 @@ def test_the_command_calibrates_on_slabs_and_leaves_no_rings(folder):
 def test_mistakes_name_their_key(folder, old, new, message):
     with pytest.raises(ValueError, match=message):
         load(folder, old, new)
+
+
+def test_the_bins_of_one_detector_get_one_estimate_of_its_offset(folder):
+    scan = load(folder, "offset = 0.25", 'offset = "auto"')
+    assert energy_bins(scan.operator)
+    assert scan.model.channels[0].geometry.offset == pytest.approx(0.25, abs=0.15)
