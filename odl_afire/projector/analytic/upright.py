@@ -75,29 +75,30 @@ class Upright:
         for part, gain in zip(parts, () if gains is None else gains):
             part *= np.broadcast_to(gain, sinograms[0].shape)[views]
         parts = [np.ascontiguousarray(part[..., self._rows]) for part in parts]
-
-        def resample(start: int, stop: int) -> None:
-            for k in range(start, stop):
-                columns, rows = self._places(views[k : k + 1], np.arange(len(self.levels)))
-                for part in parts:
-                    _resample(part[k], columns[0], rows[0])
-
-        if not self._is_ideal:
-            in_parallel(resample, len(views))
+        self._resample(parts, views, False)
         return parts
 
     def add_transposed(self, values: np.ndarray, views: np.ndarray, out: np.ndarray) -> None:
         """The transpose of `views`: add this detector's ``values`` to those views of a sinogram."""
         values = np.array(values, out.dtype, order="C")
+        self._resample([values], views, True)
+        out[views] += values[..., self._rows]
 
-        def spread(start: int, stop: int) -> None:
+    def _resample(self, parts: Sequence[np.ndarray], views: np.ndarray, transposed: bool) -> None:
+        """In place, for arrays that hold these views."""
+
+        def work(start: int, stop: int) -> None:
             for k in range(start, stop):
                 columns, rows = self._places(views[k : k + 1], np.arange(len(self.levels)))
-                _spread(values[k], columns[0], rows[0])
+                # Within each column, and then across them, at the places that this leaves.
+                _interpolate(columns[0], rows[0], False)
+                for part in parts:
+                    passes = [(part[k], rows[0]), (part[k].T, columns[0].T)]
+                    for lines, places in passes[:: -1 if transposed else 1]:
+                        _interpolate(lines, places, transposed)
 
         if not self._is_ideal:
-            in_parallel(spread, len(views))
-        out[views] += values[..., self._rows]
+            in_parallel(work, len(views))
 
     def _places(self, views: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The column and the row at which real rays meet this detector: (views, columns, rows)."""
@@ -136,51 +137,21 @@ def _even_columns(beam: Beam) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _resample(view: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> None:
-    """Interpolate values at some places to whole places: within each column, then across them."""
-    values, places = np.empty(view.shape, view.dtype), np.empty(view.shape)
-    for j in range(view.shape[0]):
-        before = 0
-        for i in range(view.shape[1]):
-            before, after, share = _bracket(rows[j], i, before)
-            values[j, i] = view[j, before] + share * (view[j, after] - view[j, before])
-            places[j, i] = columns[j, before] + share * (columns[j, after] - columns[j, before])
-    for i in range(view.shape[1]):
-        before, line = 0, places[:, i]
-        for j in range(view.shape[0]):
-            before, after, share = _bracket(line, j, before)
-            view[j, i] = values[before, i] + share * (values[after, i] - values[before, i])
-
-
-@kernel
-def _spread(view: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> None:
-    """The transpose of `_resample`."""
-    values, places = np.zeros(view.shape, view.dtype), np.empty(view.shape)
-    for j in range(view.shape[0]):
-        before = 0
-        for i in range(view.shape[1]):
-            before, after, share = _bracket(rows[j], i, before)
-            places[j, i] = columns[j, before] + share * (columns[j, after] - columns[j, before])
-    for i in range(view.shape[1]):
-        before, line = 0, places[:, i]
-        for j in range(view.shape[0]):
-            before, after, share = _bracket(line, j, before)
-            values[before, i] += (1 - share) * view[j, i]
-            values[after, i] += share * view[j, i]
-    view[:] = 0
-    for j in range(view.shape[0]):
-        before = 0
-        for i in range(view.shape[1]):
-            before, after, share = _bracket(rows[j], i, before)
-            view[j, before] += (1 - share) * values[j, i]
-            view[j, after] += share * values[j, i]
-
-
-@kernel
-def _bracket(places: np.ndarray, place: int, before: int) -> tuple[int, int, float]:
-    """The neighbours of a place, from ``before`` on, and the later one's share. Ends extend."""
-    while before + 2 < len(places) and places[before + 1] < place:
-        before += 1
-    after = min(before + 1, len(places) - 1)
-    share = (place - places[before]) / max(places[after] - places[before], 1e-9)
-    return before, after, min(max(share, 0.0), 1.0)
+def _interpolate(lines: np.ndarray, places: np.ndarray, transposed: bool) -> None:
+    """In place, from each line's rising places to whole ones, or the transpose. Ends extend."""
+    count = lines.shape[1]
+    old = np.empty(count, lines.dtype)
+    for j in range(len(lines)):
+        line, at, before = lines[j], places[j], 0
+        for i in range(count):
+            old[i], line[i] = line[i], 0
+        for i in range(count):
+            while before + 2 < count and at[before + 1] < i:
+                before += 1
+            after = min(before + 1, count - 1)
+            share = min(max((i - at[before]) / max(at[after] - at[before], 1e-9), 0.0), 1.0)
+            if transposed:
+                line[before] += (1 - share) * old[i]
+                line[after] += share * old[i]
+            else:
+                line[i] = old[before] + share * (old[after] - old[before])
