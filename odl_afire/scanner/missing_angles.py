@@ -2,21 +2,20 @@
 
 import numpy as np
 
-from ..projector.geometry.beam import Beam
+from ..projector.geometry.beam import WEDGE, Beam
 from ..projector.geometry.coverage import STEEP, elevation, missing_wedge
 from .findings import Finding
 
-#: A wedge of directions matters from this angle if no scan has it, and from the next if one lacks
-#: it, which leaves only the mix of materials open.
-_WEDGE, _WEDGE_OF_ONE = np.radians([10, 60])
+#: A wedge that only one scan lacks leaves just the mix of materials open, and may be this wide.
+_WEDGE_OF_ONE = np.radians(60)
 
 
 def missing_angles(beams: list[Beam], radius: float) -> list[Finding]:
     """Say from the geometry alone if some directions are never seen within ``radius``."""
     wedge = missing_wedge(beams, radius)
     alone = max(missing_wedge([beam], radius) for beam in beams)
-    if wedge > _WEDGE or alone > _WEDGE_OF_ONE:
-        who, wedge = ("the views miss", wedge) if wedge > _WEDGE else ("one spectrum misses", alone)
+    if wedge > WEDGE or alone > _WEDGE_OF_ONE:
+        who, wedge = ("the views miss", wedge) if wedge > WEDGE else ("one spectrum misses", alone)
         message = (
             f"{who} a wedge of {np.degrees(wedge):.0f}° of directions, so the data do not "
             "determine the densities, and edges along those directions are lost; scan half a turn "

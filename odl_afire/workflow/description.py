@@ -14,9 +14,11 @@ from ..io.scan_file.geometry import Geometry
 from ..io.scan_file.model import Model
 from ..io.scan_file.scan import Scan
 from ..io.scan_file.vectors import VectorGeometry
-from ..projector.geometry.beam import UnsupportedGeometryError
+from ..projector.geometry.beam import Grid, UnsupportedGeometryError
+from ..projector.geometry.coverage import WHOLLY
 from ..projector.geometry.reading import read_beam
 from ..scanner.missing_angles import missing_angles
+from .parts import determined_shares
 from .plan import Plan, Request
 from .record import energy_range
 
@@ -149,8 +151,6 @@ def _describe_rays(geometry: Geometry, interleaved: bool) -> list[str]:
 
 
 def _describe_grid(model: Model) -> list[str]:
-    from ..projector.geometry import beam
-
     grid = model.grid
     lines = [
         "grid        {} x {} pixels of {:.4g} x {:.4g} mm, centred at ({:g}, {:g}) cm".format(
@@ -159,7 +159,7 @@ def _describe_grid(model: Model) -> list[str]:
     ]
     if grid.depth is None:
         for channel in model.channels:  # the projector may refuse a geometry
-            beam.Beam.of(channel.geometry.to_odl(), beam.Grid.of(grid.space()))
+            read_beam(channel.geometry.to_odl(), Grid.of(grid.space()))
         return lines
     bottom, top = np.multiply(grid.ends(), 10)
     spacing = (top - bottom) / grid.depth
@@ -167,7 +167,7 @@ def _describe_grid(model: Model) -> list[str]:
         f"slices      {grid.depth} of {spacing:.4g} mm, from z = {bottom:.5g} to {top:.5g} mm"
     )
     shares = determined_shares(model)
-    whole, partly = _runs(shares > 0.98), _runs((shares > 0) & (shares <= 0.98))
+    whole, partly = _runs(shares >= WHOLLY), _runs((shares > 0) & (shares < WHOLLY))
     lines.append(
         f"determined  across the field of view: {whole or 'none'}; in part: {partly or 'none'}"
         + f"; not at all: {_runs(shares == 0)}" * int((shares == 0).any())
@@ -180,17 +180,6 @@ def _runs(chosen: np.ndarray) -> str:
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
     runs = [f"{a}" if b - a == 1 else f"{a} to {b - 1}" for a, b in edges]
     return ", ".join(runs[:6]) + ", ..." * (len(runs) > 6)
-
-
-def determined_shares(model: Model) -> np.ndarray:
-    """The share of each plane's field of view that all channels see over half a turn."""
-    from ..projector.geometry import coverage
-    from ..projector.geometry.beam import Grid
-    from ..projector.geometry.cone_beam import ConeBeam
-
-    grid = Grid.of(model.grid.space())
-    beams = [ConeBeam.of(channel.geometry.to_odl(), grid) for channel in model.channels]
-    return coverage.determined_shares(beams, grid)
 
 
 def _describe_run(scan: Scan) -> list[str]:
@@ -270,8 +259,13 @@ def _describe_missing_angles(model: Model) -> list[str]:
         beams = [read_beam(each) for each in geometries]
     except UnsupportedGeometryError:
         return []
-    # Unless it is a half fan, take the object to lie where both sides of the detector reach.
-    sides = [sorted((-beam.distances.min(), beam.distances.max())) for beam in beams]
-    reach = max(short if short > long / 2 else long for short, long in sides)
-    doubts = missing_angles(beams, min(reach, model.grid.width.max() / 2))
-    return [textwrap.fill(f"Warning: {each.message}.", 100) for each in doubts]
+    # The object is taken to pass the outer ends by. If it does not, `reconstruct` says so.
+    reach = max(np.abs(beam.distances[beam.outer_ends]).min() for beam in beams)
+    radius = min(model.grid.width.max() / 2, max(beam.sides[1] for beam in beams))
+    lines = [f"Warning: {each.message}." for each in missing_angles(beams, min(reach, radius))]
+    if reach < radius and any(beam.is_off_centre and not beam.is_half_fan for beam in beams):
+        lines.append(
+            "Warning: the detector is off centre and the views make no full turn, so the object "
+            f"must lie within {reach:.3g} cm of the axis, and not {radius:.3g} cm."
+        )
+    return [textwrap.fill(line, 100) for line in lines]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,14 +12,18 @@ import numpy as np
 
 from ..io.scan_file.model import Model
 from ..io.scan_file.scan import Scan
+from ..projector.geometry import coverage
+from ..projector.geometry.beam import Grid
+from ..projector.geometry.reading import read_beam
 
 #: Slabs overlap by the height that a ray climbs in the field of view, and by so many planes more,
 #: over which the smoothing acts.
 _OVERLAP_PLANES = 4
-#: By default a slab is thick enough for overlaps to add at most this share of rays...
+#: By default a slab is thick enough for overlaps to add at most this share of rays,
 _EXTRA_WORK = 0.2
-#: ...and for its own work to outweigh that of setting it up...
+#: and to have so many rays that its own work outweighs that of setting it up.
 _FEWEST_RAYS = 1e6
+_RAYS_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,22 @@ def divide(scan: Scan, slab: int | None) -> list[Part]:
     if not scan.is_volume:
         return [Part(range(index, index + 1)) for index in range(count)]
     return [_slab(scan.model, slices) for slices in runs(range(count), slab or count)]
+
+
+def determined_shares(model: Model, planes: slice | None = None) -> np.ndarray:
+    """The share of each plane's field of view that all channels see over half a turn."""
+    grid = Grid.of(model.grid.space(planes=planes))
+    beams = [read_beam(channel.geometry.to_odl(), grid) for channel in model.channels]
+    return coverage.determined_shares(beams, grid)
+
+
+def read_in_runs(scan: Scan, channel: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """One channel's measurements, a few views at a time."""
+    channels = scan.model.channels
+    count, *cells = channels[channel].geometry.shape
+    for first in range(0, count, step := max(_RAYS_AT_ONCE // math.prod(cells), 1)):
+        views = [slice(first, first + step * (q == channel)) for q in range(len(channels))]
+        yield views[channel], scan.measurements(0, views)[channel]
 
 
 def runs(items: range, longest: int) -> list[range]:

@@ -8,6 +8,7 @@ import pytest
 
 import odl_afire as af
 from odl_afire.projector.geometry.reading import read_beam
+from odl_afire.reconstruction.diagnostics.review import doubts_about_scan
 from odl_afire.scanner.missing_angles import missing_angles
 from tests.simulated import BODY, BONE, SPECTRA, WATER, fan, simulate, switching
 
@@ -182,6 +183,22 @@ def test_half_a_turn_about_an_axis_off_the_middle_lacks_angles_only_if_truncated
     with warnings.catch_warnings(action="ignore", category=af.ReconstructionWarning):
         result = af.reconstruct(op, data)
     assert ("missing_angles" in [each.cause for each in result.findings]) == is_cut
+
+
+@pytest.mark.parametrize(("turns", "expected"), [(0.5, ["truncation"]), (1, [])])
+def test_only_a_full_turn_makes_up_for_an_object_cut_at_the_short_end(turns, expected):
+    angles = np.arange(120 * turns) * np.pi / 60
+    space = odl.uniform_discr([-9, -9], [9, 9], (16, 16))
+    geometry = af.parallel_geometry(angles, 64, 0.25, offset=6)  # from -6.5 to 9.5 cm
+    beam, water = read_beam(geometry), af.Material.named("water")
+    op = af.MultispectralTransform(
+        [af.ray_transform(space, geometry)], [af.Spectrum([60], [1])], [water]
+    )
+    # Over the first half turn, this disc stays on the short side of the axis.
+    miss = beam.distances + 5 * np.sin(beam.angles)[:, None]
+    data = 0.4 * np.sqrt(np.maximum(2.5**2 - miss**2, 0))
+    doubts = doubts_about_scan(af.Measurements.of(op, [data]))
+    assert [each.cause for each in doubts] == expected
 
 
 def test_the_residual_maps_show_where_the_data_are_off(scan):

@@ -72,3 +72,11 @@ def test_missing_angles_are_named(tmp_path):
     assert "wedge" not in describe(load_scan(write_cone(tmp_path)))
     short = write_cone(tmp_path, data={"crop": {"views": [0, VIEWS // 4]}})
     assert "Warning: the views miss a wedge" in describe(load_scan(short))
+
+
+@pytest.mark.parametrize(("rotation", "is_said"), [("180 deg", True), ("360 deg", False)])
+def test_an_off_centre_detector_reaches_far_only_over_a_full_turn(tmp_path, rotation, is_said):
+    geometry = dict.fromkeys(["source_to_axis", "source_to_detector"])
+    geometry |= {"type": "parallel", "offset": 12, "rotation": rotation}
+    text = " ".join(describe(load_scan(write_scan(tmp_path, geometry=geometry))).split())
+    assert "wedge" not in text and ("must lie within 4.6 cm of the axis" in text) == is_said

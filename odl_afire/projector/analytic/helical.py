@@ -52,10 +52,10 @@ class Helical:
                 "helical FBP needs a source that keeps turning one way; use inner='cg' for others"
             )
         feed = 2 * np.pi * np.ptp(heights) / np.ptp(plane.angles[views])
-        short, long = sorted([-plane.distances.min(), plane.distances.max()])
+        short, long = plane.sides
         # A detector that is only a little off centre needs no whole turns, which it may lack.
-        is_half_fan = short < 0.5 * long or feed < 0.6 * self._height
-        self._shares = side_shares(plane, self._distances) if is_half_fan else None
+        by_whole_turns = short < 0.5 * long or feed < 0.6 * self._height
+        self._shares = side_shares(plane, self._distances) if by_whole_turns else None
         if feed > (limit := 2 if self._shares is None else 1) * self._height:
             warnings.warn(
                 f"the helix's pitch is {feed / self._height:.2g}, and above {limit} it misses some "

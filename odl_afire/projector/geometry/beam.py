@@ -9,6 +9,9 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
+#: Directions that are missing matter from this angle.
+WEDGE = np.radians(10)
+
 
 class UnsupportedGeometryError(ValueError):
     """The compiled projector, or its FBP, cannot do this geometry exactly."""
@@ -144,13 +147,29 @@ class Beam:
         return max(float(np.ptp(self.angles)) / (2 * np.pi), 1.0) if self.is_helical else 1.0
 
     @property
+    def sides(self) -> tuple[float, float]:
+        """How far from the axis the detector's short side reaches, and its long one."""
+        short, long = sorted([-self.distances.min(), self.distances.max()])
+        return float(short), float(long)
+
+    @property
+    def is_off_centre(self) -> bool:
+        """Whether one side of the detector is clearly shorter than the other."""
+        return self.sides[0] < 0.9 * self.sides[1]
+
+    @property
+    def is_half_fan(self) -> bool:
+        """Whether the long side makes up for the short one, which takes a full turn."""
+        return self.is_off_centre and widest_gap(self.angles) < WEDGE
+
+    @property
     def outer_ends(self) -> list[int]:
         """Those of the first and the last column, 0 and -1, that should pass the object by.
 
-        The short end of a detector that is shifted to one side is meant to lie behind it.
+        The short end of a half fan is meant to lie behind it.
         """
-        reach = np.abs(self.distances)
-        return [end for end in (0, -1) if reach[end] > 0.9 * reach.max()]
+        first, last = np.abs(self.distances[[0, -1]])
+        return [0 if first > last else -1] if self.is_half_fan else [0, -1]
 
     @property
     def largest_square(self) -> float:
@@ -173,6 +192,15 @@ class Beam:
         """The pixels that rays cross in (nearly) all directions, as the beam turns."""
         x, y = (grid.coordinates(k) - self.axis[k] for k in (0, 1))
         return np.hypot(x[:, None], y) <= self.field_radius
+
+
+def widest_gap(angles: np.ndarray) -> float:
+    """The widest arc of the circle that holds none of some angles, beyond their usual step."""
+    found = np.sort(angles % (2 * np.pi))
+    gaps = np.diff(found, append=found[0] + 2 * np.pi)
+    # Later turns may repeat the angles of the first.
+    gaps = gaps[gaps > 1e-6]
+    return float(gaps.max() - 2 * np.quantile(gaps, 0.8, method="lower"))
 
 
 def _complex(points: np.ndarray) -> Any:

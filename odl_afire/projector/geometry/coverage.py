@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import odl
 
-from .beam import Beam, Grid
+from .beam import Beam, Grid, widest_gap
 from .cone_beam import ConeBeam
 from .reading import beam_of
 from .redundancy import Path
@@ -29,8 +29,7 @@ def determined(beam: Beam, grid: Grid) -> np.ndarray:
 
 def _seen_all_round(beam: ConeBeam, grid: Grid) -> np.ndarray:
     """Whether, for each direction of half a turn, some view sees a voxel along or against it."""
-    shape = np.minimum(grid.shape, (_POINTS, _POINTS, grid.shape[2]))
-    coarse = replace(grid, shape=tuple(shape), pixel=grid.pixel * grid.shape / shape)
+    coarse = _probes(grid)
     x, y, z = beam.about_axis(coarse)
     lowest, highest = z.min(axis=(0, 1)), z.max(axis=(0, 1))
     path, order = Path(beam.angles), np.argsort(beam.distances)
@@ -56,8 +55,14 @@ def _seen_all_round(beam: ConeBeam, grid: Grid) -> np.ndarray:
                 part = np.s_[..., near[0] : near[-1] + 1]
                 seen[part] |= exists & (low <= z[part]) & (z[part] <= high)
         always &= seen
-    nearest = [((np.arange(n) + 0.5) * m / n).astype(int) for n, m in zip(grid.shape[:2], shape)]
-    return always[nearest[0]][:, nearest[1]]
+    sizes = zip(grid.shape[:2], coarse.shape)
+    across, down = (((np.arange(n) + 0.5) * m / n).astype(int) for n, m in sizes)
+    return always[across][:, down]
+
+
+def _probes(grid: Grid) -> Grid:
+    shape = np.minimum(grid.shape, (_POINTS, _POINTS, grid.shape[2]))
+    return replace(grid, shape=tuple(shape), pixel=grid.pixel * grid.shape / shape)
 
 
 def missing_wedge(beams: Sequence[Beam], radius: float) -> float:
@@ -74,9 +79,7 @@ def missing_wedge(beams: Sequence[Beam], radius: float) -> float:
                 turned = beam.angles - np.arcsin(side * distance / beam.source_radius)
                 normals.append(turned + np.pi * (side < 0))
         if normals:
-            found = np.sort(np.concatenate(normals) % (2 * np.pi))
-            gaps = np.sort(np.diff(found, append=found[0] + 2 * np.pi))
-            widest = max(widest, gaps[-1] - 2 * np.quantile(gaps, 0.8, method="lower"))
+            widest = max(widest, widest_gap(np.concatenate(normals)))
     return float(widest)
 
 
@@ -90,8 +93,7 @@ def elevation(beam: Beam) -> float:
 
 def determined_shares(beams: Sequence[Beam], grid: Grid) -> np.ndarray:
     """The share of each slice's field of view that the beam which sees least determines."""
-    shape = np.minimum(grid.shape, (_POINTS, _POINTS, grid.shape[2]))
-    probes = replace(grid, shape=tuple(shape), pixel=grid.pixel * grid.shape / shape)
+    probes = _probes(grid)
     fields = [beam.field_of_view(probes).any(axis=2) for beam in beams]
     shares = [determined(b, probes)[f].sum(axis=0) / max(f.sum(), 1) for b, f in zip(beams, fields)]
     return np.min(shares, axis=0) * (min(map(elevation, beams)) <= STEEP)

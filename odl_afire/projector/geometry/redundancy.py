@@ -58,8 +58,7 @@ class Path:
 
 def side_shares(beam: Beam, distances: np.ndarray) -> np.ndarray | None:
     """For a detector shifted far to one side, the share of a line that each ray has."""
-    short, long = sorted([-beam.distances.min(), beam.distances.max()])
-    if not 0 < short < 0.9 * long:
+    if not beam.is_off_centre or (short := beam.sides[0]) <= 0:
         return None
     return _fade((short + distances * np.sign(beam.distances.sum())) / (2 * short))
 
