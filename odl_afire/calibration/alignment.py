@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from odl.applications import tomo
 
-from ..projector.geometry.beam import Grid
 from ..projector.geometry.cone_beam import ConeBeam
 from ..projector.geometry.reading import read_beam
 from ..sinogram.conjugate_rays import Fan
@@ -59,8 +58,7 @@ def estimate_alignment(
     """
     from scipy.optimize import least_squares
 
-    centre = np.asarray(geometry.translation, float)
-    beam = read_beam(geometry, Grid((1,) * len(centre), np.zeros(len(centre)), centre))
+    beam = read_beam(geometry)
     values = np.asarray(projections.data if hasattr(projections, "space") else projections)
     if not isinstance(beam, ConeBeam) or values.shape != beam.shape or values.shape[2] < 4:
         raise ValueError(

@@ -1,5 +1,6 @@
 """What a scan revealed, in the form in which the user gets it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -43,3 +44,8 @@ class Finding:
     def as_dict(self) -> dict[str, Any]:
         """Its plain values, as a record holds them."""
         return {name: value for name, value in vars(self).items() if name != "effect"}
+
+
+def mended_effects(findings: Iterable[Finding]) -> list["Effect"]:
+    """The effects that the fit found and undid."""
+    return [each.effect for each in findings if each.mended and each.effect is not None]

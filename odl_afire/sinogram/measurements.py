@@ -2,29 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import odl
 
 from ..operators import MultispectralTransform
 from ..operators.data import Transmission, as_element
 from ..operators.elements import arrays
 from ..projector.geometry.beam import Beam
-from ..projector.geometry.reading import beam_of, has_rows
+from ..projector.geometry.reading import beam_of
 from .gaps import Gaps
 from .sampling import blocks
-
-#: The fall in -ln(I/I₀) from one column to the next that marks the rim of a shadow.
-_SHADOW_RIM = 0.5
-
-
-class Unlit(NamedTuple):
-    """The rays of one scan that are left out only for want of light, and their I/I₀."""
-
-    rays: np.ndarray
-    """Their flat indices, in rising order."""
-    transmission: np.ndarray
+from .screening import NO_RAYS, Unlit, also_unweighted, per_scan, screened, without_repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +78,17 @@ class Measurements:
         if names is not None and (isinstance(names, str) or len(names) != len(op.rays)):
             raise ValueError(f"expected a name for each of the {len(op.rays)} scans, got {names!r}")
         given = arrays(as_element(op, rhs))
-        masks = _per_scan(op, False if mask is None else mask, "mask")
-        if not all(np.isin(_stored(m), (0, 1)).all() for m in masks if m.dtype != bool):
+        masks = per_scan(op, False if mask is None else mask, "mask")
+        if not all(np.isin(without_repeats(m), (0, 1)).all() for m in masks if m.dtype != bool):
             raise ValueError("expected mask to be True for bad rays and False for the others")
         name, noise = ("photons", photons) if weights is None else ("weights", weights)
-        known = None if noise is None else _per_scan(op, noise, name)
+        known = None if noise is None else per_scan(op, noise, name)
 
         counts, data, gaps, unlit, not_finite = isinstance(rhs, Transmission), [], [], [], 0
         for q, (values, left_out) in enumerate(zip(given, masks)):
             if known is not None:
-                left_out = _also_unweighted(left_out, known[q], values, name)
-            logs, missing, dark, count = _screened(values, left_out, counts)
+                left_out = also_unweighted(left_out, known[q], values, name)
+            logs, missing, dark, count = screened(values, left_out, counts)
             gaps.append(Gaps(missing))
             if not gaps[q].views.any():
                 raise ValueError(
@@ -112,18 +101,8 @@ class Measurements:
             unlit.append(dark)
             not_finite += count
         photons, weights = (known, None) if weights is None else (None, known)
-        return cls(
-            op,
-            data,
-            gaps,
-            photons,
-            weights,
-            None,
-            not_finite,
-            unlit,
-            counts,
-            names=tuple(names or ()),
-        )
+        found = not_finite, unlit, counts
+        return cls(op, data, gaps, photons, weights, None, *found, names=tuple(names or ()))
 
     @property
     def beams(self) -> list[Beam]:
@@ -196,7 +175,7 @@ class Measurements:
         measured = self
         for q, more in enumerate(rays):
             if np.any(more):
-                gaps, unlit = Gaps(self.gaps[q].missing | more), _NO_RAYS
+                gaps, unlit = Gaps(self.gaps[q].missing | more), NO_RAYS
                 if self.unlit is not None:
                     kept = ~np.broadcast_to(more, gaps.missing.shape).flat[self.unlit[q].rays]
                     unlit = Unlit(*(each[kept] for each in self.unlit[q]))
@@ -209,98 +188,13 @@ class Measurements:
         defaults: dict[str, list] = {
             "trust": [np.broadcast_to(np.float32(1), each.shape) for each in self.data],
             "inverse_variances": [None] * len(self.data),
-            "unlit": [_NO_RAYS] * len(self.data),
+            "unlit": [NO_RAYS] * len(self.data),
         }
         lists: dict[str, Any] = {}
         for name, part in parts.items():
             lists[name] = list(getattr(self, name) or defaults[name])
             lists[name][scan] = part
         return replace(self, **lists)
-
-
-_NO_RAYS = Unlit(np.empty(0, int), np.empty(0, np.float32))
-
-
-def _stored(array: np.ndarray) -> np.ndarray:
-    """A broadcast array without its repeats."""
-    return array[tuple(slice(None if stride else 1) for stride in array.strides)]
-
-
-def _also_unweighted(mask: np.ndarray, noise: np.ndarray, data: np.ndarray, name: str) -> Any:
-    """The rays that are masked or have no weight. Only rays that count need a valid weight."""
-    values = _stored(noise)
-    invalid = ~((values >= 0) & (values < np.inf))
-    if invalid.any() and np.any(invalid & np.isfinite(data) & (mask == 0)):
-        raise ValueError(f"expected {name} to be finite and not negative")
-    return np.broadcast_to((_stored(mask) != 0) | (values == 0), data.shape)
-
-
-def _screened(
-    values: np.ndarray, unwanted: np.ndarray, counts: bool
-) -> tuple[np.ndarray, np.ndarray, Unlit, int]:
-    """One scan's logarithms, its missing rays, its unlit ones, and how many are not finite."""
-    logs = np.empty(values.shape, values.dtype) if counts else values
-    missing, rays, light, not_finite = np.zeros(values.shape, bool), [], [], 0
-    for views in blocks(values.shape):
-        if counts:
-            with np.errstate(divide="ignore"):
-                logs[views] = -np.log(np.maximum(values[views], 0))
-        unusable, left_out = _unusable(logs[views]), unwanted[views] != 0
-        if unusable.any() or left_out.any():
-            missing[views] = unusable | left_out
-            not_finite += int(np.count_nonzero(~np.isfinite(logs[views]) & ~left_out))
-            # The logarithm of a count below the dark field is NaN.
-            dark = (
-                unusable & ~left_out & (logs[views] > -np.inf if counts else logs[views] != -np.inf)
-            )
-            rays.append(views.start * values[0].size + np.flatnonzero(dark))
-            light.append(
-                values[views][dark]
-                if counts
-                else np.nan_to_num(np.exp(-logs[views][dark]), nan=-1e-30)
-            )
-    unlit = Unlit(np.concatenate(rays), np.concatenate(light)) if rays else _NO_RAYS
-    return logs, missing, unlit, not_finite
-
-
-def _unusable(data: np.ndarray) -> np.ndarray:
-    """The rays that are not finite, and those that graze a metal which stops others entirely.
-
-    No image on a grid fits that steep rim of a shadow, and the misfit would spread as streaks.
-    """
-    unusable = ~np.isfinite(data)
-    if unusable.any() and data.ndim > 1 and data.shape[1] > 2:
-        shadow = data == np.inf
-        with np.errstate(invalid="ignore"):
-            for way in (1, -1):
-                rays, dark = (np.moveaxis(each, 1, -1)[..., ::way] for each in (data, shadow))
-                falls = rays[..., 1:-1] - rays[..., 2:] > _SHADOW_RIM
-                while (rim := dark[..., :-2] & falls & ~dark[..., 1:-1]).any():
-                    dark[..., 1:-1] |= rim
-        unusable |= shadow
-    return unusable
-
-
-def _spread(values: np.ndarray, ray: odl.Operator) -> np.ndarray:
-    if values.ndim == 1 and has_rows(ray):
-        values = values[:, None]
-    return np.broadcast_to(values, ray.range.shape)
-
-
-def _per_scan(op: MultispectralTransform, value: Any, name: str) -> list[np.ndarray]:
-    """Broadcast one number, or one number or array per scan, to the scans' shapes."""
-    shapes = [space.shape for space in op.range]
-    parts: list[Any] = [value] * len(shapes) if np.isscalar(value) else list(value)
-    try:
-        return [
-            _spread(np.asarray(part.data if hasattr(part, "space") else part), ray)
-            for part, ray in zip(parts, op.rays, strict=True)
-        ]
-    except ValueError:
-        raise ValueError(
-            f"expected {name} to have one entry for each of the {len(shapes)} scans: a number, "
-            f"an array over the columns, or an array of the scan's shape, {shapes}"
-        ) from None
 
 
 def channel_name(names: Sequence[str], scan: int) -> str:

@@ -9,9 +9,8 @@ from pathlib import Path
 from ..io.readers.scanners import read_scanner_file
 from ..io.readers.scanners.record import FILL_IN, Record, Table
 from ..io.writers.atomic import refuse_existing, write_text
+from ..physics.tables.text import FilePath
 from .init_toml import Draft, comment
-
-FilePath = str | os.PathLike[str]
 
 _CONTENTS = """\
 To calibrate on this scan, list all that its phantom is made of:

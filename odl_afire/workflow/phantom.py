@@ -8,8 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import calibration
 from ..io import limits
 from ..io.scan_file.scan import Scan
@@ -114,5 +112,4 @@ def _on_slabs(scan: Scan) -> Any:
 
 
 def _some_views(geometry: Any) -> slice:
-    turns = max(np.ptp(geometry.sorted_views()[1]) / (2 * np.pi), 1)
-    return slice(None, None, max(int(len(geometry.angles) / turns / _ENOUGH_VIEWS), 1))
+    return slice(None, None, max(int(len(geometry.angles) / geometry.turns / _ENOUGH_VIEWS), 1))

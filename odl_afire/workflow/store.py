@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -12,12 +11,10 @@ from ..io.scan_file.scan import Scan
 from ..io.writers.atomic import move_over, staged
 from ..io.writers.results import Reconstruction, Report
 from ..io.writers.stores import create_zarr, header, load_result, write_zarr_slices
-from .parts import slice_count
+from .parts import read_in_runs, slice_count
 from .plan import Plan, Request
 from .record import cannot_resume, new_record, require_same_settings
 from .workers import Outcome
-
-_RAYS_AT_ONCE = 2**22
 
 
 class Store:
@@ -57,14 +54,11 @@ class Store:
         It is done once, and calls `advance` with the estimated seconds of each read.
         """
         if not self._digest and (layout := self.plan.layout):
-            channels, hashed = self._scan.model.channels, hashlib.sha256()
-            seconds = layout.reading_seconds() / self._scan.model.size()[1]
-            for q, channel in enumerate(channels):
-                count, *cells = channel.geometry.shape
-                for first in range(0, count, step := max(_RAYS_AT_ONCE // math.prod(cells), 1)):
-                    views = [slice(first, first + step * (k == q)) for k in range(len(channels))]
-                    values = self._scan.measurements(0, views)[q]
-                    hashed.update(values.astype("<f4", copy=False))
+            scan, hashed = self._scan, hashlib.sha256()
+            seconds = layout.reading_seconds() / scan.model.size()[1]
+            for q in range(len(scan.model.channels)):
+                for _, values in read_in_runs(scan, q):
+                    hashed.update(values.astype("<f4", copy=False).data)
                     if advance and not self.start.exists():
                         advance(seconds * values.size)
             self._digest = hashed.hexdigest()[:16]

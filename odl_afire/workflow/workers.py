@@ -14,10 +14,7 @@ import odl_afire as af
 from ..io.scan_file.model import Model, digest
 from ..io.scan_file.scan import Scan
 from ..io.writers.results import Report, above_name, residual_name
-from ..projector.geometry.beam import Grid
-from ..projector.geometry.coverage import determined_shares
-from ..projector.geometry.reading import required_beam
-from .parts import Part
+from .parts import Part, determined_shares
 from .progress import Progress
 from .tasks import outcomes
 
@@ -36,6 +33,23 @@ class Outcome:
     @classmethod
     def failure(cls, part: Part, error: object) -> Outcome:
         return cls(part, [{"error": " ".join(str(error).split())} for _ in part.slices])
+
+    @classmethod
+    def of(
+        cls, model: Model, part: Part, report: Report, images: np.ndarray, residual_maps: Sequence
+    ) -> Outcome:
+        """From the images of all the planes that were solved for, without a slab's overlap."""
+        first = part.slices[0]
+        diagnostics = {residual_name(first, q): each for q, each in enumerate(residual_maps)}
+        if part.planes is None:
+            return cls(part, [report], images, diagnostics)
+        kept = slice(first - part.planes.start, part.slices.stop - part.planes.start)
+        if len(images) > kept.stop:
+            diagnostics[above_name(first)] = images[kept.stop].copy()
+        report = report | {"slab": [first, part.slices[-1]]}
+        shares = determined_shares(model, part.planes)[kept].tolist()
+        reports = [report | {"determined": round(share, 3)} for share in shares]
+        return cls(part, reports, images[kept], diagnostics)
 
 
 def solve_parts(
@@ -66,20 +80,10 @@ def solved(op: Any, data: Any, **options: Any) -> Any:
 def _solve(model: Model, part: Part, data: Any, callback: Callable | None = None) -> Outcome:
     op, options = _operator(model, part), model.options(part.views, part.rows)
     result = solved(op, data, callback=callback, **options)
-    report, first = report_of(result) | {"data_digest": digest(data)}, part.slices[0]
-    diagnostics = {residual_name(first, q): each for q, each in enumerate(result.residual_maps)}
+    report = report_of(result) | {"data_digest": digest(data)}
     images = np.stack([image.data for image in result.images])
-    if part.planes is None:
-        return Outcome(part, [report], images[np.newaxis], diagnostics)
-    images = np.moveaxis(images, -1, 0)
-    kept = slice(first - part.planes.start, part.slices.stop - part.planes.start)
-    if len(images) > kept.stop:
-        diagnostics[above_name(first)] = images[kept.stop].copy()
-    report["slab"] = [first, part.slices[-1]]
-    beams = [required_beam(ray, "a slab") for ray in op.rays]
-    shares = determined_shares(beams, Grid.of(op.domain[0]))
-    reports = [report | {"determined": round(share, 3)} for share in shares[kept].tolist()]
-    return Outcome(part, reports, images[kept], diagnostics)
+    images = images[np.newaxis] if part.planes is None else np.moveaxis(images, -1, 0)
+    return Outcome.of(model, part, report, images, result.residual_maps)
 
 
 def _operator(model: Model, part: Part) -> Any:

@@ -14,6 +14,7 @@ from ...physics.material import as_material
 from ...projector.threads import quiet_blas
 from ...reconstruction.corrections import BEFORE_CALIBRATION, correct, examine
 from ...scanner.baseline import undone
+from ...scanner.findings import mended_effects
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import ray_noise
 from ...sinogram.preview import Preview
@@ -113,11 +114,8 @@ def _without_drift(measured: Measurements, first: Calibration) -> Measurements |
     """
     op = measured.op
     solvable = MultispectralTransform(op.rays, op.spectra, op.materials[: len(op.spectra)])
-    found = examine(replace(measured, op=solvable), ["drift"], first).findings
-    drifts = [each.effect for each in found if each.mended and each.effect is not None]
-    for drift in drifts:
-        measured = drift.undo(measured)
-    return measured if drifts else None
+    drifts = mended_effects(examine(replace(measured, op=solvable), ["drift"], first).findings)
+    return undone(measured, drifts) if drifts else None
 
 
 def _distinct(contents: Sequence[Material | str]) -> list[Material]:

@@ -42,6 +42,11 @@ class Geometry:
         """Whether ODL counts the columns, and the rows, the other way."""
         return self.reverse_columns, False
 
+    @property
+    def turns(self) -> float:
+        """How many the views make, and at least one."""
+        return max(float(np.ptp(self.sorted_views()[1])) / (2 * np.pi), 1)
+
     def sorted_views(self) -> tuple[np.ndarray, np.ndarray]:
         """The order in which ODL takes the file's views, and their angles in that order."""
         wrap = np.ptp(self.angles) >= MANY_TURNS

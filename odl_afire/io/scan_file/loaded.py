@@ -145,8 +145,8 @@ class Scan:
 
 def _largest_factors(channel: Channel) -> np.ndarray:
     """How far a channel's views, columns and rows can be thinned."""
-    turns = max(np.ptp(channel.geometry.sorted_views()[1]) / (2 * np.pi), 1)
-    return np.divide(Selection.whole(*channel.geometry.shape).shape, _FEWEST) / (turns, 1, 1)
+    geometry = channel.geometry
+    return np.divide(Selection.whole(*geometry.shape).shape, _FEWEST) / (geometry.turns, 1, 1)
 
 
 def _bins(geometry: Geometry, skip: int, *factors: int) -> Selection:

@@ -7,7 +7,7 @@ from typing import Any
 from ...scanner.effect import Effect
 from ...scanner.effects import EFFECTS
 from ...scanner.effects.drift import Afterglow
-from ...scanner.findings import Finding
+from ...scanner.findings import Finding, mended_effects
 from ...scanner.uncertainty import Uncertainty
 from ...sinogram.measurements import Measurements
 from ...sinogram.plausibility import implausible_data
@@ -130,7 +130,7 @@ def examine(
                     for each in steps[before[0] : place]
                     if each not in fitted
                 ]
-                found = [each.effect for each in examination.findings[known:] if each.mended]
+                found = mended_effects(examination.findings[known:])
                 examination.measured = _drift_first(before[1], again, found) or examination.measured
     return examination
 
@@ -143,7 +143,7 @@ def _named(step: str | Correction, calibration: Any) -> tuple[str, Correction]:
 
 
 def _drift_first(
-    measured: Measurements, steps: Sequence[Correction], found: Sequence[Effect | None]
+    measured: Measurements, steps: Sequence[Correction], found: Sequence[Effect]
 ) -> Measurements | None:
     """Run a calibration and the steps after it again, on a scan without its `Afterglow`.
 
@@ -153,7 +153,7 @@ def _drift_first(
     early = [each for each in found if isinstance(each, Afterglow)]
     if not early:
         return None
-    late = [each for each in found if each is not None and each not in early]
+    late = [each for each in found if each not in early]
     ordered: list[Correction] = [*early, *steps, *late]
     for step in ordered:
         measured = (step(measured) or (measured,))[0]

@@ -9,7 +9,7 @@ from ...projector import UnsupportedGeometryError
 from ...projector.astra_precision import stock_back_end
 from ...projector.backend import compiled_backend
 from ...scanner.baseline import CoarseCopy
-from ...scanner.findings import Finding
+from ...scanner.findings import Finding, mended_effects
 from ...scanner.fit import ScannerFit, candidates
 from ...scanner.rule import verdict
 from ...scanner.uncertainty import Uncertainty
@@ -45,8 +45,7 @@ def fit_scanner(
             except UnsupportedGeometryError:
                 text = f"{finding.effect.describe(measured)}; {finding.effect.remedy}"
                 findings[k] = replace(finding, mended=False, message=text, warning=text)
-    mended = [each.effect for each in findings if each.mended and each.effect is not None]
-    return measured, findings, fit.uncertainty(mended)
+    return measured, findings, fit.uncertainty(mended_effects(findings))
 
 
 def can_fit(measured: Measurements) -> bool:

@@ -16,6 +16,7 @@ from ...projector.geometry.cone_beam import ConeBeam
 from ...projector.geometry.reading import required_cone
 from ...scanner.effect import Effect
 from ...scanner.effects import EFFECTS
+from ...scanner.findings import mended_effects
 from ...sinogram.measurements import Measurements
 from .veil import Veil, needs_all_views, veils
 
@@ -46,8 +47,7 @@ class Faults:
         cls, result: Any, model: Model, op: MultispectralTransform, data: Any, bins: tuple[int, int]
     ) -> Faults:
         """Those of the result of a scan in `bins`, whose operator was described as `op`."""
-        found = [each.effect for each in result.findings if each.mended and each.effect]
-        found.sort(key=lambda effect: EFFECTS.index(type(effect)))
+        found = sorted(mended_effects(result.findings), key=lambda each: EFFECTS.index(type(each)))
         beams = [
             [required_cone(ray, "a streamed step") for ray in pair]
             for pair in zip(op.rays, result.origin.op.rays)

@@ -11,10 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from ...io.writers.results import Report, above_name, residual_name
+from ...io.writers.results import Report
 from ...projector.geometry.beam import Grid
-from ...projector.geometry.cone_beam import ConeBeam
-from ...projector.geometry.coverage import determined_shares
 from ...scanner.findings import Finding
 from ..parts import Part
 from ..progress import Progress
@@ -104,7 +102,6 @@ class Stream:
         if errors:
             return Outcome.failure(part, errors[0])
 
-        cones = [channel.geometry for channel in model.channels]
         spare = layout.memory - layout.peak(part, [])
         at_once = int(np.clip(1 + spare / TILE_BYTES, 1, numba.get_num_threads()))
         images = shared(start, total, grid, model, at_once)
@@ -112,16 +109,9 @@ class Stream:
         if not all(np.isfinite(each).all() for each in images):
             return Outcome.failure(part, "the streamed step gave values that are not finite")
 
-        first, below = part.slices[0], part.slices[0] - (part.planes or slice(0, 0)).start
-        kept = slice(below, below + len(part.slices))
-        diagnostics = {residual_name(first, q): each for q, each in enumerate(start.residual_maps)}
-        if len(images) > kept.stop:
-            diagnostics[above_name(first)] = images[kept.stop]
         report = _with_findings(start.report, said, "runs of a slab's views")
-        report |= {"data_digest": self._digest, "slab": [first, part.slices[-1]]}
-        shares = determined_shares([ConeBeam.of(cone.to_odl(), grid) for cone in cones], grid)
-        reports = [report | {"determined": round(share, 3)} for share in shares[kept].tolist()]
-        return Outcome(part, reports, images[kept], diagnostics)
+        report["data_digest"] = self._digest
+        return Outcome.of(model, part, report, images, start.residual_maps)
 
 
 def _unless_failed(outcome: Any) -> Any:

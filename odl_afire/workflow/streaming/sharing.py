@@ -142,6 +142,5 @@ def _at(volume: Volume, centres: list[np.ndarray]) -> np.ndarray:
 def _smoothed(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The proximal point of the total variation, with a weight in each voxel."""
     penalty = JointTV(grid(np.zeros(3), image.shape, image.shape) ** 1, weights[None, None])
-    return penalty.proximal_in_metric(np.ones_like(weights)[None, None], _ITERATIONS)(image[None])[
-        0
-    ]
+    proximal = penalty.proximal_in_metric(np.ones_like(weights)[None, None], _ITERATIONS)
+    return proximal(image[None])[0]

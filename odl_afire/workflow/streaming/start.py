@@ -19,6 +19,7 @@ from ...projector.geometry.beam import Grid
 from ...projector.geometry.reading import required_beam
 from ...sinogram.measurements import Transmission
 from ...sinogram.sampling import bin_means
+from ..parts import read_in_runs
 from ..workers import report_of, solved
 from .cells import Cells
 from .faults import Faults
@@ -103,23 +104,16 @@ class Start:
 
 def read_binned(layout: StreamPlan, cells: Sequence[Cells]) -> Transmission:
     """The binned scan's I/I₀, from the mended cells. A bin is the mean of its sound ones."""
-    scan, binned = layout.thinned, []
+    scan, bins, binned = layout.thinned, (1, *layout.cells), []
+    are_counts = any(projections.are_counts for projections in scan.projections)
     for q, (channel, own) in enumerate(zip(layout.binned.model.channels, cells)):
         binned.append(light := np.empty(channel.geometry.shape, np.float32))
-        step = max(2**21 // own.errors.size, 1)
-        for first in range(0, len(light), step):
-            views = slice(first, first + step)
-            values = scan.measurements(
-                0, [views if k == q else slice(0) for k in range(len(cells))]
-            )
-            part = list(values)[q]
-            own.mend(part, are_counts := isinstance(values, Transmission))
+        for views, part in read_in_runs(scan, q):
+            own.mend(part, are_counts)
             part = part if are_counts else np.exp(-part)
             known = np.isfinite(part)
             with np.errstate(invalid="ignore"):
-                light[views] = bin_means(np.where(known, part, 0), (1, *layout.cells)) / bin_means(
-                    known, (1, *layout.cells)
-                )
+                light[views] = bin_means(np.where(known, part, 0), bins) / bin_means(known, bins)
     return Transmission(binned)
 
 
