@@ -1,3 +1,4 @@
+import importlib
 import json
 
 import numpy as np
@@ -8,6 +9,7 @@ from odl_afire.cli import main
 from odl_afire.experiments import accuracy, markdown
 from odl_afire.experiments.accuracy.case import Case
 from odl_afire.experiments.accuracy.lesions import false_lesions
+from odl_afire.experiments.accuracy.volumes import XcistVolume
 from odl_afire.experiments.ellipses import Ellipses
 from tests.ellipses import CASES, ELLIPSES, exact_sinogram, pixel_image
 from tests.simulated import simulate, switching
@@ -33,7 +35,7 @@ def test_the_command_scores_and_draws_each_case(tmp_path, monkeypatch):
     assert (tmp_path / "accuracy-wb-small-noisy.png").read_bytes().startswith(b"\x89PNG")
     page = "\n".join(markdown.table(name, ["old"], []) for name in ("xcist", "other"))
     page = markdown.updated(page, (tmp_path / "accuracy.md").read_text())
-    assert f"| wb_small, noisy | {scores['reconstruct']['error']:.2g} / 0.5 |" in page
+    assert f"| wb_small, noisy | {scores['reconstruct']['error']:#.2g} / 0.50 |" in page
     assert page.count("old") == 1
 
 
@@ -42,6 +44,27 @@ def test_false_lesions_are_counted_by_their_contrast():
     spots = {(20, 20): 1.0, (20, 60): 0.6, (60, 20): 0.4, (60, 60): -1.0}
     image = 7 + sum(size * (np.hypot(x - a, y - b) < 5) for (a, b), size in spots.items())
     assert false_lesions(image, 0.5, 0.1, 1.0, np.ones((80, 80), bool)) == 2
+
+
+def test_a_volume_is_read_and_scored_as_by_the_script_that_comes_with_it(shared, monkeypatch):
+    monkeypatch.syspath_prepend(shared / "scans")
+    script = importlib.import_module("xcist3d")
+    ours, theirs = XcistVolume(script.FOLDER / "dual_source.npz"), script.load("dual_source")
+    for ray, geometry in zip(ours.operator().rays, script.geometries(theirs)):
+        corner = geometry.angles[-1], geometry.det_grid.max_pt
+        found = ray.geometry.det_point_position(corner[0], ray.geometry.det_grid.max_pt)
+        np.testing.assert_allclose(found, geometry.det_point_position(*corner), atol=1e-9)
+    ours.space = script.space(theirs, (48, 48, 20))
+    images = np.roll(script.truth(theirs, ours.space)[:2], 1, axis=1)
+    expected = script.score(images, theirs, radius=script.field_radius(theirs))
+    assert list(ours.score(images).values()) == pytest.approx(expected)
+
+
+def test_the_tables_of_a_report_without_volumes_or_findings():
+    scores = {"error": 0.02, "bias": 0.004, "status": "converged", "warnings": []}
+    cases = {"wb_flat, noisy": dict.fromkeys(["reconstruct", "two-step", "AFIRE"], scores)}
+    text = accuracy.tables({"format": 1, "cases": cases})
+    assert "| wb_flat, noisy | 0.020 / 0.0040 |" in text and text.count("<!-- table") == 1
 
 
 def test_a_folder_without_the_scans_is_refused(tmp_path, capsys):

@@ -58,5 +58,6 @@ def test_volumes(name):
 def test_densities_after_a_calibration():
     """From bare tubes, with scatter, rings and drift in every scan."""
     body, head = scans.calibrated_scores(["body", "head"])
+    print(f"error and bias of the body: {body}, and of the head: {head}")  # for docs/accuracy.md
     assert_held(body, (0.0227, 0.0231))
     assert head[0] <= 1.1 * 0.0222 and head[1] <= 0.02

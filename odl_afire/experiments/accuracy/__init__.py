@@ -11,7 +11,7 @@ import numpy as np
 from ...imaging import monoenergetic, plot_image, plot_overview
 from ...io.writers.atomic import staged, write_text
 from ..phantoms import read_slice, torso
-from . import lesions, outside, simulated, xcist
+from . import faults, lesions, outside, simulated, volumes, xcist
 from .case import Case
 from .tables import tables
 
@@ -33,7 +33,7 @@ def run(out: Path, data: Path | None = None) -> dict[str, Any]:
         scores, images = case.run()
         _record(report, case.name, scores)
         _save(out, case.name, _comparison(case, images))
-    for name, table in _lesions(data) if data else ():
+    for name, table in _other_scores(data) if data else ():
         _record(report, name, table)
     for name, result, values in outside.scans(data / "scans") if data else ():
         notes = {"status": result.status.value, "iterations": result.iterations}
@@ -52,14 +52,21 @@ def _cases(data: Path | None) -> Iterator[Case]:
             yield from simulated.patient(path.stem, read_slice(path, 512))
         yield simulated.five_bins(data / "tables" / "photon_counting")
     yield from simulated.patient("torso", torso(512))
-    yield from simulated.inserts()
+    if not data:  # With the data, the lesions answer the same question better.
+        yield from simulated.inserts()
 
 
-def _lesions(data: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+def _other_scores(data: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     scan = xcist.XcistScan(data / "scans" / "xcist" / "wb_bowtie.npz")
+    yield from faults.scores(scan)
     op = scan.operator([0, 2], np.ones(scan.angles.shape[1], bool))
     yield from lesions.in_water(op)
     yield from lesions.in_patient(op, read_slice(min((data / "slices").glob("*.npz")), 256))
+    # A folder that was made for an earlier version lacks these two.
+    if (folder := data / "scans" / "xcist3d").is_dir():
+        yield from volumes.scores(folder)
+    if (folder := data / "scans" / "acrylic").is_dir():
+        yield from outside.acrylic(folder)
 
 
 def _record(report: dict[str, Any], name: str, scores: dict[str, dict[str, Any]]) -> None:
@@ -71,7 +78,8 @@ def _record(report: dict[str, Any], name: str, scores: dict[str, dict[str, Any]]
 
 def _listed(value: Any) -> str:
     if isinstance(value, dict):
-        return ", ".join(f"{key} {_listed(each)}" for key, each in value.items() if each != ())
+        given = {key: each for key, each in value.items() if each not in ((), {})}
+        return ", ".join(f"{key} {_listed(each)}" for key, each in given.items())
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from ...baselines import intrpl
 from ...operators import MultispectralTransform
 from ...projector.analytic.filters import WINDOWS
+from ...reconstruction.result import Result
 from ...reconstruction.steps import reconstruct
 from ...sinogram.measurements import Measurements
 from ...solvers.newton import DivergenceError, ReconstructionWarning
@@ -54,15 +55,8 @@ class Case:
         return scores, {method: images for method, (images, _) in found.items()}
 
     def _ours(self) -> tuple[np.ndarray, dict[str, Any]]:
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
-            result = reconstruct(self.op, self.data, **self.options)
-        return result.images.asarray(), {
-            "status": result.status.value,
-            "iterations": result.iterations,
-            "seconds": time.perf_counter() - start,
-            "warnings": result.warnings,
-        }
+        result, notes = reconstructed(self.op, self.data, **self.options)
+        return result.images.asarray(), notes
 
     def _two_step(self, data: list[np.ndarray]) -> tuple[np.ndarray, dict[str, Any]]:
         """Interpolate, decompose ray by ray, and use the window that the truth shows is best."""
@@ -82,6 +76,22 @@ class Case:
         ):
             afire(self.op, x, data, _AFIRE_ITERATIONS, callback=iterates.append)
         return x.asarray(), {"iterations": len(iterates)}
+
+
+def reconstructed(
+    op: MultispectralTransform, data: Any, **options: Any
+) -> tuple[Result, dict[str, Any]]:
+    """The result of `reconstruct`, and notes on the run, which hold its findings."""
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
+        result = reconstruct(op, data, **options)
+    return result, {
+        "status": result.status.value,
+        "iterations": result.iterations,
+        "seconds": time.perf_counter() - start,
+        "warnings": result.warnings,
+        "findings": {each.cause: "mended" if each.mended else "named" for each in result.findings},
+    }
 
 
 def with_photon_noise(data: Any, photons: Any) -> list[np.ndarray]:

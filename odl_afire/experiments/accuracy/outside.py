@@ -1,4 +1,4 @@
-"""Two scans by Cueva and co-authors that have no truth: the XCAT chest and a measured quail."""
+"""Other people's scans, without true images: an XCAT chest, a quail and three acrylic discs."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import odl
 import scipy.io
+from scipy import ndimage
 
 from ...calibration import Calibration, calibrate, estimate_offset
 from ...calibration.channel import energies_of
+from ...io import load_scan
 from ...operators import MultispectralTransform
 from ...operators.elements import arrays
 from ...physics import Material, Spectrum
@@ -20,6 +22,7 @@ from ...reconstruction.steps import reconstruct
 from ...scanner import StraySignal
 from ...sinogram.measurements import Measurements
 from ..paper.problems import materials
+from .case import reconstructed
 
 _HALF_DEGREES = np.radians(np.arange(720) / 2)
 #: The voltages and filters of Low, Mid and High, and a guess at the tube's window in mm Al.
@@ -73,6 +76,24 @@ def quail(folder: Path) -> tuple[Result, dict[str, Any]]:
         "inner_muscle": _means(result, (0, 1.0), 0.25),
         "outer_muscle": _means(result, (0, 2.2), 0.2),
     }
+
+
+def acrylic(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each disc's density away from its edges, with and without a calibration on the first."""
+    files = {"solid": "solid_disc", "with holes, A": "ta", "with holes, B": "tb"}
+    discs = {name: load_scan(folder / f"{file}.toml") for name, file in files.items()}
+    solid = discs["solid"]
+    calibration = calibrate(solid.operator, solid.measurements(), list(solid.contents))
+    for name, scan in discs.items():
+        table, plastic = {}, None
+        for method, choice in ("calibrated", calibration), ("uncalibrated", None):
+            result, notes = reconstructed(scan.operator, scan.measurements(), calibration=choice)
+            (image,) = arrays(result.images)
+            if plastic is None:
+                plastic = ndimage.binary_erosion(image > 0.6, iterations=4)
+            inside = image[plastic]
+            table[method] = {"density": float(inside.mean()), "spread": float(inside.std())} | notes
+        yield f"acrylic, {name}", table
 
 
 def _carried_over(calibration: Calibration, mid: MultispectralTransform) -> Calibration:

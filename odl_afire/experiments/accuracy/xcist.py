@@ -36,12 +36,17 @@ class XcistScan:
         shapes, densities = stored["region_xyab_mm"] / 10, stored["region_density_g_cm3"]
         return Ellipses(stored["region_names"].tolist(), shapes, densities[:, basis])
 
-    def operator(self, basis: list[int], views: np.ndarray) -> MultispectralTransform:
-        """The forward model of some views, with XCIST's own spectra and attenuation."""
+    def operator(
+        self, basis: list[int], views: np.ndarray, slip: float = 0
+    ) -> MultispectralTransform:
+        """The forward model of some views, with XCIST's own spectra and attenuation.
+
+        ``slip`` misplaces the detector by so many columns.
+        """
         stored, energies = self._stored, self._stored["energies_keV"]
         fan, distances = -stored["gamma_rad"][::-1], (stored["sid_mm"] / 10, stored["sdd_mm"] / 10)
         step = np.ptp(fan) / (len(fan) - 1)
-        detector = len(fan), step * distances[1], *distances, fan.mean() / step
+        detector = len(fan), step * distances[1], *distances, fan.mean() / step + slip
         geometries = [fan_geometry(each[views], *detector, curved=True) for each in self.angles]
         tables = [(str(stored["materials"][d]), stored["mass_atten_cm2_g"][d]) for d in basis]
         return MultispectralTransform(

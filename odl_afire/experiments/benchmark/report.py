@@ -12,6 +12,11 @@ import numba
 from .. import markdown
 
 _TOLERANCE = 1e-5
+_PARTS = {
+    "projection": "projection",
+    "spectral_sum": "sum over energies",
+    "inverse": "FBP and unmixing",
+}
 
 
 class Row(NamedTuple):
@@ -130,6 +135,8 @@ def tables(found: dict[str, Any]) -> str:
     parts = [
         markdown.table(name, header, (row.cells for row in of(found))) for name, of in rows.items()
     ]
+    times = ([name, f"{found['parts'][key]:.3g} s"] for key, name in _PARTS.items())
+    parts.append(markdown.table("parts", ["part of an `afire` iteration", "time"], times))
     cells = [[machine["processor"], str(machine["threads"]), versions]]
     return "\n\n".join(
         [markdown.table("machine", ["processor", "threads", "versions"], cells), *parts]
