@@ -47,7 +47,11 @@ def _cell(scores: dict[str, Any], keys: tuple[str, ...]) -> str:
 
 
 def _findings(scores: dict[str, Any]) -> str:
-    return "; ".join(f"`{cause}`, {fate}" for cause, fate in scores["findings"].items()) or "none"
+    causes: dict[str, list[str]] = {}
+    for cause, fate in scores["findings"].items():
+        if cause != "calibration":
+            causes.setdefault(fate, []).append(f"`{cause}`")
+    return "; ".join(f"{fate}: {', '.join(each)}" for fate, each in causes.items()) or "none"
 
 
 def _named(cases: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
