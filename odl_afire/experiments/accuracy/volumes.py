@@ -58,12 +58,12 @@ class XcistVolume:
         added = np.vstack([densities[:1], densities[1:] - densities[0]])[:, :2]
         truth = voxel_images(list(map(Ellipsoid, added, centres, radii)), self.space)
 
-        def inside(k: int, scale: float = 1, margin: float = 0) -> np.ndarray:
+        def inside(k: int, scale: float = 1, margin: float = 0) -> Any:
             axes = zip(self.space.meshgrid, centres[k], scale * radii[k] + margin)
             return sum(((t - centre) / radius) ** 2 for t, centre, radius in axes) < 1
 
         scored, inserts = self._complete(), range(1, len(shapes))
-        for k in np.flatnonzero(densities[:, 2]):
+        for k in np.flatnonzero(densities[:, 2]).tolist():
             scored &= ~inside(k, margin=0.4)
         near = np.any([inside(k, margin=0.8) for k in inserts], axis=0)
         regions = {0: inside(0, 0.9) & ~near & scored}
