@@ -92,7 +92,10 @@ def _init(arguments: argparse.Namespace) -> None:
         notes = workflow.init_scan(
             arguments.files, arguments.out, overwrite=arguments.force, **given
         )
-    print(f"Wrote {arguments.out}", *notes, f"Next: odl-afire check {arguments.out}", sep="\n")
+    out = arguments.out
+    last = f"calibrate {out} --out calibration.npz" if arguments.contents else f"reconstruct {out}"
+    print(f"Wrote {out}", *notes, f"Next: odl-afire check {out}", sep="\n")
+    print(f"Then: odl-afire {last}")
 
 
 def _preview(arguments: argparse.Namespace) -> None:
@@ -136,7 +139,8 @@ def _reconstruct(arguments: argparse.Namespace) -> int:
     from . import io, workflow
     from .io.writers import tiff
 
-    scan = io.load_scan(arguments.scan, calibration=arguments.calibration)
+    with contextlib.nullcontext() if arguments.quiet else _status("reading the scan file"):
+        scan = io.load_scan(arguments.scan, calibration=arguments.calibration)
     out = arguments.out or arguments.scan.with_name(f"{arguments.scan.stem}-images")
     with _connect(arguments.scheduler) as client:
         result = workflow.reconstruct_to(

@@ -191,7 +191,9 @@ def _describe_run(scan: Scan) -> list[str]:
             model.calibration.check(scan.operator, model.names)
         except ValueError as error:
             raise ValueError(f"{scan.path}: calibration: {error}") from error
+        means = ", ".join(f"{np.mean(each.mean_energy):.1f}" for each in model.spectra)
         lines.append(f"calibration {scan.settings['calibration']} matches this scanner")
+        lines.append(f"            its spectra replace those above, with means of {means} keV")
     if scan.contents:
         parts = (f"{material.name} ({material.density:g} g/cm3)" for material in scan.contents)
         lines.append(f"contents    {', '.join(parts)}")
@@ -223,15 +225,16 @@ def _describe_plan(scan: Scan, request: Request) -> list[str]:
     if scan.is_volume:
         model = scan.model
         size = model.size()[0] * len(model.materials) * np.dtype(model.precision).itemsize
-        lines.append(f"disk        up to {size / 1e9:.2g} GB for result.zarr, and as much for TIFF")
+        space = f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{np.ceil(size / 1e6):.0f} MB"
+        lines.append(f"disk        up to {space} for result.zarr, and as much for TIFF")
     return lines
 
 
 def _describe_separation(model: Model) -> list[str]:
     rows = []
-    for channel in model.channels:
-        weights = channel.spectrum.by_cell.mean(axis=0)
-        energies = channel.spectrum.energies[weights > 0]
+    for spectrum in model.spectra:
+        weights = spectrum.by_cell.mean(axis=0)
+        energies = spectrum.energies[weights > 0]
         rows.append([weights[weights > 0] @ material(energies) for material in model.materials])
     attenuation = np.array(rows)
     if "volume_conservation" in model.solver:

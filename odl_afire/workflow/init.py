@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ..io.readers.scanners import read_scanner_file
+from ..io.readers.scanners.laboratory import GUESSED_SPECTRA
 from ..io.readers.scanners.record import FILL_IN, Record, Table
 from ..io.writers.atomic import refuse_existing, write_text
 from ..physics.tables.text import FilePath
@@ -60,7 +61,7 @@ def init_scan(
     sources = [record.path.resolve() for record in records]
     if not records or len(set(sources)) < len(sources):
         raise ValueError("give one scanner's file for each spectrum, and none twice")
-    notes = _notes(records)
+    notes = [note for note in _notes(records) if not (calibration and GUESSED_SPECTRA in note)]
 
     draft = Draft(Path(out))
     draft.lines += [comment("Written by 'odl-afire init'. Paths are relative to this file.")]

@@ -18,7 +18,7 @@ _PACKAGES = ("odl-afire", "odl", "numpy", "scipy", "numba", "spekpy", "xraydb")
 
 def new_record(scan: Scan) -> dict[str, Any]:
     """Describe a run that starts now, in values that JSON can hold."""
-    versions = {name: metadata.version(name) for name in _PACKAGES}
+    model, versions = scan.model, {name: metadata.version(name) for name in _PACKAGES}
     channels = [
         {
             "name": channel.name,
@@ -27,9 +27,9 @@ def new_record(scan: Scan) -> dict[str, Any]:
             "offset_columns": channel.geometry.offset,
             "detector": channel.detector,
             "energy_range_keV": energy_range(channel),
-            "mean_energy_keV": float(np.mean(channel.spectrum.mean_energy)),
+            "mean_energy_keV": float(np.mean(spectrum.mean_energy)),
         }
-        for channel, projections in zip(scan.model.channels, scan.projections)
+        for channel, spectrum, projections in zip(model.channels, model.spectra, scan.projections)
     ]
     return {
         "id": uuid.uuid4().hex,

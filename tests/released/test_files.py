@@ -18,6 +18,7 @@ import pytest
 
 import odl_afire as af
 from odl_afire.cli import main
+from odl_afire.workflow.record import new_record
 
 FIRST, SECOND = (Path(__file__).with_name(commit) for commit in ("032b0a6", "777e377"))
 SCANS = [FIRST / "slice", FIRST / "stack", SECOND / "slice", SECOND / "helix"]
@@ -103,6 +104,16 @@ def test_a_calibration_of_version_1_corrects_as_it_did(tmp_path):
             means = [spectrum.mean_energy for spectrum in measured.op.spectra]
             np.testing.assert_allclose(means, stored["mean_energies"])
             assert set(str(stored["printout"]).splitlines()) <= set(str(calibration).splitlines())
+
+
+def test_the_record_and_check_give_the_calibrations_mean_energies():
+    scan = af.load_scan(SECOND / "slice.toml", calibration=SECOND / "scatter.npz")
+    with np.load(SECOND / "as_read.npz") as stored:
+        means = stored["mean_energies"].mean(axis=1)
+    assert abs(means - [48, 93]).max() > 0.1  # the scan file's own
+    found = [channel["mean_energy_keV"] for channel in new_record(scan)["channels"]]
+    assert found == pytest.approx(means)
+    assert "means of {:.1f}, {:.1f} keV".format(*means) in af.io.describe(scan)
 
 
 def unpickled(folder):

@@ -137,10 +137,10 @@ def _notes(fit: PhantomFit, contents: Sequence[Material]) -> Iterator[str]:
         yield f"a part is only about {across:.0f} pixels across, and so tells little"
     reach = _reach(first)
     if not first.model.shows_bowtie:
-        outcome = "fitted" if "bowtie" in estimate.taken else "looked for, and none was added,"
+        outcome = "one was fitted to" if "bowtie" in estimate.taken else "none was found in"
         yield (
-            f"no flat field shows a bowtie, so one was {outcome} from the phantom alone, which "
-            f"reaches {reach:.3g} cm from the axis. If there is one, give photons for each column"
+            f"no flat field shows a bowtie, and {outcome} the phantom, which reaches {reach:.3g} "
+            "cm from the axis. If the scanner has one, give photons for each column"
         )
     elif reach < 0.6 * first.scan.rig.radius:
         yield f"beyond {reach:.3g} cm from the axis, the spectra rest on the flat field alone"

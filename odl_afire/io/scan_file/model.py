@@ -82,6 +82,12 @@ class Model:
         """What messages call the channels."""
         return [channel.name for channel in self.channels]
 
+    @property
+    def spectra(self) -> Sequence[Spectrum]:
+        """Those that the solver uses: the calibration's, if it has one for each channel."""
+        fitted = self.calibration.spectra if self.calibration else ()
+        return fitted if len(fitted) == len(self.channels) else [c.spectrum for c in self.channels]
+
     def parts(self, views: Parts = None, rows: Parts = None) -> list[tuple[Channel, slice]]:
         """Each channel with only its `rows`, and its slice of `views`."""
         everything = [ALL] * len(self.channels)

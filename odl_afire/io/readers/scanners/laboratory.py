@@ -12,6 +12,11 @@ from .settings import to_float
 _NO_FILTER = re.compile(r"(?i)no(?:ne| ?filter)?|open|0+(?:[.,]0*)? ?(?:mm)?")
 _THICKNESS = re.compile(r"(?i)(\d+(?:[.,]\d+)?|[.,]\d+) ?(mm|[uµμ]m)?")
 
+GUESSED_SPECTRA = (
+    "the anode, the tube's window and the scintillator are not on record, so the spectra are only "
+    "a first guess, which a calibration on a phantom mends"
+)
+
 
 def describe_tube(record: Record, kvp: float, filters: str, keys: str) -> None:
     """Set the spectrum from a voltage and a filter's description, which come from two `keys`."""
@@ -24,10 +29,7 @@ def describe_tube(record: Record, kvp: float, filters: str, keys: str) -> None:
         "anode": ("W", "assumed"),
         "inherent": ("0.5 mm", "assumed: the window, air and detector's cover, as aluminium"),
     }
-    record.notes.append(
-        "the anode, the tube's window and the scintillator are not on record, so the spectra are "
-        "only a first guess, which a calibration on a phantom mends"
-    )
+    record.notes.append(GUESSED_SPECTRA)
 
 
 def _layers(text: str) -> dict[str, str] | None:
