@@ -59,7 +59,7 @@ class Support:
             # The mean over columns spreads each edge, so take that back.
             matter |= ndimage.minimum_filter1d(found, columns)
         radius = distances[matter].max() if matter.any() else distances.max()
-        solid = darkest > np.maximum(_TRACE * typical, _SIGNIFICANT * noise)
+        solid = darkest > np.hypot(_TRACE * typical, _SIGNIFICANT * noise)
         bulk = distances[solid].max(initial=beam.pitch)
         return cls(float(radius), float(min(bulk, radius)), bool(darkest[ends].max() > clear))
 

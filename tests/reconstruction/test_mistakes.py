@@ -10,6 +10,7 @@ import odl_afire as af
 from odl_afire.projector.geometry.reading import read_beam
 from odl_afire.reconstruction.diagnostics.review import doubts_about_scan
 from odl_afire.scanner.missing_angles import missing_angles
+from odl_afire.sinogram.support import Support
 from tests.simulated import BODY, BONE, SPECTRA, WATER, fan, simulate, switching
 
 
@@ -199,6 +200,17 @@ def test_only_a_full_turn_makes_up_for_an_object_cut_at_the_short_end(turns, exp
     data = 0.4 * np.sqrt(np.maximum(2.5**2 - miss**2, 0))
     doubts = doubts_about_scan(af.Measurements.of(op, [data]))
     assert [each.cause for each in doubts] == expected
+
+
+def test_noise_on_uneven_air_is_not_taken_for_the_objects_rim():
+    space = odl.uniform_discr([-9, -9], [9, 9], (16, 16))
+    ray = af.ray_transform(space, af.parallel_geometry(np.arange(90) * np.pi / 90, 256, 0.07))
+    op = af.MultispectralTransform([ray], [af.Spectrum([60], [1])], [af.Material.named("water")])
+    beam = read_beam(ray.geometry)
+    disc = 0.4 * np.sqrt(np.maximum(4**2 - beam.distances**2, 0))
+    data = disc + 0.007 + np.random.default_rng(0).normal(0, 0.005, beam.shape)
+    support = Support.of(af.Measurements.of(op, [data]), 0, beam)
+    assert support.bulk_radius == pytest.approx(4, abs=0.1)
 
 
 def test_the_residual_maps_show_where_the_data_are_off(scan):
