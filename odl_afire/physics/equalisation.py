@@ -1,9 +1,12 @@
 """From the counts of cells with their own thresholds to those of one common cell."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ._arrays import Floats
 from .energy_bins import EnergyBins
+from .material import Material
 from .pile_up import DeadTime, PulseHeights
 
 #: The shifts of a threshold that are tabulated, in keV.
@@ -30,13 +33,20 @@ class Equaliser:
         (cells, bins): by how many keV each cell's thresholds are higher.
     loads
         Those of the cells in the open beam, as in `DeadTime`.
+    materials
+        What the object may hold besides light materials. A K edge moves counts in its own way.
     """
 
     def __init__(
-        self, bins: EnergyBins, shifts: np.ndarray, dead_time: DeadTime, loads: Floats
+        self,
+        bins: EnergyBins,
+        shifts: np.ndarray,
+        dead_time: DeadTime,
+        loads: Floats,
+        materials: Sequence[Material],
     ) -> None:
         air = bins.photons.reshape(-1, bins.energies.size).mean(axis=0)
-        heights = PulseHeights(bins, np.vstack([air, bins.typical_rays()]))
+        heights = PulseHeights(bins, np.vstack([air, bins.typical_rays(materials)]))
         busy = np.random.default_rng(0).choice(np.ravel(loads), len(heights.rates))
         busy[0] = np.mean(loads)
         chances = np.array(dead_time.chances(busy * heights.rates / heights.rates[0]))[..., None]

@@ -65,6 +65,20 @@ def test_agents_that_no_slab_contains_come_out_right(counter, tmp_path):
     assert (errors.std(axis=1) < [0.2, 0.003, 0.003]).all()
 
 
+def test_a_cell_whose_thresholds_are_far_off_is_fitted_too():
+    rng, edges = np.random.default_rng(0), np.array([25.0, 34, 50, 62, 80])
+    shifts = rng.normal(0, 1, (COLUMNS, 5))
+    shifts[5] = 0, -3.3, -2, 0.5, -2
+    real = Counter(edges + shifts, 0.3, 0.1)
+    flat = 2e8 * real.counts(passed(water=np.zeros((1, COLUMNS))))
+    seen = rng.poisson(2e8 * real.counts(slab_light(np.ones(COLUMNS)))) / flat
+    op = model(3, COLUMNS, ("water", "bone"), edges)
+    calibration = af.calibrate_slabs(op, af.Transmission(seen), LAYERS, photons=list(flat[:, 0]))
+    uneven, _, response = calibration.effects
+    errors = uneven.shifts - shifts
+    assert not response.bad[0].any() and abs(errors - errors.mean(axis=0))[:, 1:].max() < 0.6
+
+
 def test_it_doubts_a_thicker_object_and_another_current(counter):
     real, op, calibration = counter
     water = np.ones((3, COLUMNS))

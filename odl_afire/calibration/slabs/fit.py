@@ -58,6 +58,7 @@ class SlabFit:
         self._bins = len(slabs.channels) if isinstance(model, Counter) else 0
         self.shifts = np.zeros((*slabs.cells, self._bins), np.float32)
         self.good = self._alive = _plausible(slabs.light)
+        self._step, self._pace = np.zeros(1, np.float32), np.ones(slabs.cells, np.float32)
         self.error, self.doubt = 0.003, 0.0
 
     def run(self) -> None:
@@ -92,7 +93,7 @@ class SlabFit:
                 self.model.bins(self.values, self.aluminium),
                 self.model.pile_up(self.values),
             )
-            equalised = UnevenThresholds(self.shifts, pile_up).equaliser(bins)
+            equalised = UnevenThresholds(self.shifts, pile_up).equaliser(bins, self.model.materials)
             restored = pile_up.counts(bins, self.slabs.cells).restored
             for steps in blocks(light.shape[1:]):
                 known = np.isfinite(light[:, steps]).all(axis=0)
@@ -165,7 +166,14 @@ class SlabFit:
         new[-1] = np.broadcast_to(self.aluminium, self.slabs.cells[::-1]).T
         if isinstance(self.model, Counter):
             limit = widest_shift(self.model.bins(self.values, np.zeros(())))
-            new[:-1] = new[:-1].clip(-limit, limit)
+            before = np.moveaxis(self.shifts, -1, 0)
+            step = new[:-1].clip(-limit, limit) - before
+            # The slopes are the common cell's, and overshoot in one that is far from it. So each
+            # cell's pace follows the secant through its last two steps.
+            back = -np.sum(step * self._step, axis=0) / (np.sum(self._step**2, axis=0) + 1e-12)
+            self._pace = np.minimum(self._pace / (1 + back.clip(-0.6, 3)), 1)
+            self._step = step
+            new[:-1] = before + self._pace * step
             self.shifts = np.ascontiguousarray(np.moveaxis(new[:-1], 0, -1))
         change = slopes @ (new.reshape(old.shape) - old) / found.noise.reshape(-1, 1)
         return float(np.quantile(np.sqrt(np.mean(change**2, axis=0)), 0.9)), found.noise

@@ -96,7 +96,7 @@ def calibrate_slabs(
 def _fitted(op: MultispectralTransform, slabs: Exposures) -> SlabFit:
     if bins := energy_bins(op):
         profile = () if slabs.flats is None else beam_profile(slabs.flats.sum(axis=0))
-        fit = SlabFit(Counter(bins, slabs, profile), slabs)
+        fit = SlabFit(Counter(bins, slabs, profile, op.materials), slabs)
     else:
         fit = SlabFit(SeparateSpectra([op.spectra[q] for q in slabs.channels], slabs), slabs)
     fit.run()

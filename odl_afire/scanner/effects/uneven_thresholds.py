@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from ...operators.transform import required_bins
+from ...physics import Material
 from ...physics.energy_bins import EnergyBins
 from ...physics.equalisation import Equaliser
 from ...sinogram.measurements import Measurements
@@ -48,12 +49,12 @@ class UnevenThresholds(Effect):
         bins = required_bins(measured.op, "each cell's thresholds")
         if np.shape(self.shifts) != (expected := (*measured.data[0].shape[1:], len(bins))):
             raise ValueError(f"expected shifts of shape {expected}, got {np.shape(self.shifts)}")
-        return remapped_together(measured, self.equaliser(bins))
+        return remapped_together(measured, self.equaliser(bins, measured.op.materials))
 
-    def equaliser(self, bins: EnergyBins) -> Equaliser:
+    def equaliser(self, bins: EnergyBins, materials: Sequence[Material]) -> Equaliser:
         """What `restore` does, as a function of arrays."""
         shifts = np.reshape(self.shifts, (-1, len(bins)))
-        return Equaliser(bins, shifts, self.pile_up.dead_time, self.pile_up.loads())
+        return Equaliser(bins, shifts, self.pile_up.dead_time, self.pile_up.loads(), materials)
 
     def describe(self, measured: Measurements) -> str:
         return f"the cells' thresholds differ by {np.std(self.shifts):.2f} keV rms"
