@@ -60,6 +60,12 @@ def inverse_of_lower(lower: np.ndarray) -> np.ndarray:
     return inverse
 
 
+def inverse(matrices: np.ndarray) -> np.ndarray:
+    """Invert each positive definite matrix."""
+    root = inverse_of_lower(cholesky(matrices))
+    return product(transposed(root), root)
+
+
 def per_pixel(values: ArrayLike, count: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """A number, one for each material or one matrix, as a matrix in each pixel."""
     given = np.asarray(values, dtype)

@@ -20,6 +20,10 @@ _SAFETY = 1.2
 _WEAK_STEP = 0.3
 #: The share of the image's mean Hessian in each pixel's, for the steps and for the penalty.
 _FLOOR, _BLEND = 0.05, 0.6
+#: In no mix of materials does that mean count as more than so many times the pixel's own, plus
+#: a least share for pixels that only some spectra see. Deep in an object, the photons at a K edge
+#: are gone, and the mean would hold such a mix a thousand times more firmly than the data do.
+_REACH, _LEAST = 10, 1e-3
 
 Slopes = list[dict[int, np.ndarray]]
 
@@ -88,6 +92,16 @@ class Preconditioner(odl.Operator):
         root = self._root()
         steps = matrices.product(root, matrices.transposed(root)) / self._stiffness
         return stretched(steps, self.support.shape) * self.support
+
+    @property
+    def noise_gains(self) -> np.ndarray:
+        """How many times noisier each material is than if the others were known: (D, ...).
+
+        These are the roots of the variance inflation factors, on the grid that this was made on.
+        """
+        root = self.unwhitening.astype(float)
+        covariance = matrices.product(root, matrices.transposed(root))
+        return np.sqrt(np.einsum("dd...,dd...->d...", covariance, matrices.inverse(covariance)))
 
     def along_edges(self, proportion: np.ndarray, weak: bool = True) -> np.ndarray:
         """`matrices` whose step in the attenuation changes the materials as a nearby edge does.
@@ -187,9 +201,11 @@ def _local_factors(misfit: WeightedMisfit, slopes: Slopes, support: np.ndarray) 
     mean = hessian.mean(axis=pixels, keepdims=True, where=support)
     order = flattest_first(misfit.op)
     back = np.argsort(order)
-    # Pixels that only some spectra see would have a singular matrix.
+    # Like resistors in parallel: in each mix of materials, the smaller of the two decides.
+    bound = _REACH * hessian + _LEAST * mean
+    usual = matrices.inverse(matrices.inverse(mean) + matrices.inverse(bound)) * (1 + 1 / _REACH)
     lower, blended = (
-        matrices.cholesky(((1 - share) * hessian + share * mean)[np.ix_(order, order)])
+        matrices.cholesky(((1 - share) * hessian + share * usual)[np.ix_(order, order)])
         for share in (_FLOOR, _BLEND)
     )
     factors = (

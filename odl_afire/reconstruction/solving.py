@@ -78,7 +78,7 @@ def _solution(
         progress.x, status, len(residuals), residuals, strength, excluded, (), materials
     )
     result = replace(result, determined=determined_slices(measured.op.rays))
-    return Solution(fit.space, fit.images, fit.misfits, result)
+    return Solution(fit.space, fit.images, fit.misfits, result, noise_gains=fit.noise_gains)
 
 
 def _may_be_exact(measured: Measurements) -> bool:

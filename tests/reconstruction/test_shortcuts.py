@@ -58,3 +58,26 @@ def test_saving_memory_as_for_a_large_scan_changes_nothing(monkeypatch):
     frugal = af.reconstruct(op, data, corrections=False, niter=30, tol=0)
     assert error(frugal.images, usual.images.asarray()) < 2e-3
     assert error(np.array(frugal.residual_maps), np.array(usual.residual_maps)) < 0.05
+
+
+def bone_among_agents(detector):
+    """A rod of bone in water, in a basis that also has iodine and gadolinium."""
+    beam = af.Spectrum.tube(120, filters={"Al": 4}, detector="counting")
+    spectra = beam.bins([25, 34, 50, 62, 80], detector)[0]
+    materials = [af.Material.named(name) for name in ("water", "bone", "I", "Gd")]
+    rod, vial = (0, -3, 2.2, 2.2), [(4, 2, 2, 2, 0.01)]
+    body = [(0, 0, 9, 8, 1), (*rod, -1)], [(*rod, 1.9)], vial, [(-4, 2, 2, 2, 0.01)]
+    op, data, truth = simulate([NARROW[0]] * 5, 2e7, spectra, materials, body, n=40)
+    result = af.reconstruct(op, data, corrections=False)
+    inside = np.hypot(op.domain[0].meshgrid[0], op.domain[0].meshgrid[1] + 3) < 1.4
+    return result.images.asarray()[:, inside].mean(axis=1), [f.cause for f in result.findings]
+
+
+def test_bone_stays_bone_where_the_detector_resolves_the_k_edges():
+    densities, causes = bone_among_agents(af.CountingDetector(fwhm=6))
+    assert densities[1] == pytest.approx(1.9, abs=0.1) and "inseparable" not in causes
+
+
+def test_materials_that_the_spectra_can_hardly_tell_apart_are_named():
+    densities, causes = bone_among_agents(af.CountingDetector.typical("CdTe"))
+    assert densities[1] == pytest.approx(1.9, abs=0.3) and "inseparable" in causes

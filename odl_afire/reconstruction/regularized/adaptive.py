@@ -6,9 +6,10 @@ import numpy as np
 
 from ...operators import JointTV
 from ...operators.elements import arrays, norm
-from ...operators.grids import moved, overlay, sharply_stretched
+from ...operators.grids import moved, overlay, sharply_stretched, stretched
 from ...operators.preconditioner import Preconditioner
 from ...operators.transform import flattest_first
+from ...sinogram.support import in_object
 from ...solvers.descent import Descent
 from ...solvers.functional_proximal import FunctionalPenalty
 from ...solvers.ordered_subsets import OrderedSubsets
@@ -205,7 +206,13 @@ class AdaptiveDescent:
         progress, level = self._progress, self.level
         assert progress is not None
         progress.images = moved(images, level.space, progress.op.domain[0])
-        progress.fit = Fit(level.space, images, self._data_term.misfits(self.images))
+        gains = self._preconditioner.noise_gains
+        attenuation = np.float32(level.misfit.op.mixing().matrix.mean(axis=0))
+        seen = np.zeros(images.shape[1:], np.float32)
+        seen[..., level.focus] = np.tensordot(attenuation, images[..., level.focus], 1)
+        largest = gains[:, in_object(stretched(seen, gains.shape[1:]))].max(axis=1)
+        misfits = self._data_term.misfits(self.images)
+        progress.fit = Fit(level.space, images, misfits, noise_gains=largest)
         return status
 
     def _step(self, least: float = 0.0) -> float:

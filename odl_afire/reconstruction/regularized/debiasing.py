@@ -75,8 +75,7 @@ def _doubt(features: np.ndarray, factor: float) -> np.ndarray:
     evidence = matrices.product(evidence, evidence)
     for d, row in enumerate(evidence):
         row[d] += 1
-    root = matrices.inverse_of_lower(matrices.cholesky(evidence))
-    return matrices.product(matrices.transposed(root), root).astype(np.float32)
+    return matrices.inverse(evidence).astype(np.float32)
 
 
 def _blurred(images: np.ndarray, radius: float) -> np.ndarray:
