@@ -174,7 +174,7 @@ def good_scan(seed, ndim=2, pixels=None):
     space = odl.uniform_discr(-half, half, (pixels, pixels, pixels // 8)[:ndim], dtype="float32")
     light, photons = [], 10 ** rng.uniform(4.3, 6)
     for q, spectrum in enumerate(spectra):
-        points, directions = _rays(geometry(q, 3))
+        points, directions = rays_of(geometry(q, 3))
         paths = sum(
             np.multiply.outer(s.chords(points / radius, directions), s.fill) for s in solids
         )
@@ -195,7 +195,7 @@ def good_scan(seed, ndim=2, pixels=None):
     )
 
 
-def _rays(geometry):
+def rays_of(geometry):
     if geometry.ndim == 2:
         return [np.pad(each, ((0, 0), (0, 0), (0, 1))) for each in lines(geometry)]
     poses = Poses.of(geometry)

@@ -15,6 +15,8 @@ _SECTORS = 32
 _WIDEST = 4
 #: Real layers correlate with their mirror image by at least this, after sampling and noise.
 _MIRRORED = 0.75
+#: The share of the sectors that must show a cell's error. Passing edges may hide it in the others.
+_AGREEING = 0.75
 
 
 class FixedPattern:
@@ -125,6 +127,23 @@ class FixedPattern:
         own = ~faulty & ((size > 5 * spread) | (mirrored & (size > 2.8 * spread)))
         twinned = ~faulty * self._twinned(mirror)
         return size * faulty, np.maximum(size * own, twinned)
+
+    def refuted(self, errors: np.ndarray, suspects: np.ndarray) -> np.ndarray:
+        """The runs of suspect values that too many sectors lack: they are rougher once mended.
+
+        A cell's error is in every view. The rim of a nearly round object lingers in one column for
+        about half of them, which can be enough to put it into the pattern.
+        """
+        reach = ndimage.maximum_filter1d(suspects, 5, axis=0)
+        runs, count = ndimage.label(reach, [[0, 1, 0]] * 3)
+        columns, rows = np.nonzero(runs)
+        around = columns[:, None] + np.arange(5), rows[:, None]
+        change, run = np.diff(errors[around], 4)[:, 0], runs[columns, rows]
+        smoother = np.zeros(count + 1)
+        for sector in self._sectors:
+            before = np.diff(sector[around], 4)[:, 0]
+            smoother += np.bincount(run, before**2 - (before - change) ** 2, count + 1) > 0
+        return suspects & (smoother < _AGREEING * len(self._sectors))[runs]
 
     def _twinned(self, mirror: np.ndarray) -> np.ndarray:
         """The size of the broad bends, such as a blurred wall's, on both sides of the axis."""

@@ -22,6 +22,8 @@ _NEGLIGIBLE_IN_SIMULATIONS = 0.025
 _STRETCH, _BIN = 64, 3
 #: This leaves waves of more than about 16 columns, or bins of columns, to the object.
 _SMOOTH = 5e-4
+#: The spread is a median. A pipe's four edges disturb five differences each, and must be outvoted.
+_FEWEST_DIFFERENCES = 2 * 4 * len(_KERNEL)
 
 
 @each_scan
@@ -43,6 +45,8 @@ def rings(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, 
         return None
 
     errors = _wiener_filtered(pattern, usual, faulty, own)
+    if (edges := faulty * pattern.refuted(errors, faulty > 0)).any():
+        errors = _wiener_filtered(pattern, usual, faulty - edges, np.maximum(own, edges))
     if not usual.any() and np.abs(errors).max() < 2 * least:
         return None
     if usual.any() and len(errors) >= 32 * _BIN:
@@ -66,7 +70,8 @@ def _usual_errors(pattern: FixedPattern) -> np.ndarray:
     noise = np.sqrt(np.mean(pattern.noise[quiet] ** 2)) * (1.5 + 8 / np.sqrt(quiet.sum()))
     # The differences of random gains alternate in sign, four times in five. An object's do not.
     alternating = np.mean((pattern.values[1:] * pattern.values[:-1] < 0)[quiet[1:]])
-    if size < max(noise, _NEGLIGIBLE * _GAIN) or alternating < 0.6:
+    is_narrow = len(pattern.values) <= _FEWEST_DIFFERENCES
+    if is_narrow or size < max(noise, _NEGLIGIBLE * _GAIN) or alternating < 0.6:
         return np.zeros((len(pattern.values) + 4, 1))
     columns = np.arange(len(pattern.values) + 4)
     middles = columns[2 :: _STRETCH // 4]

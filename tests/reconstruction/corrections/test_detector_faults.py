@@ -9,6 +9,7 @@ import odl_afire as af
 from odl_afire.reconstruction.corrections import CORRECTIONS, DIRECT, FITTED, correct
 from odl_afire.sinogram.measurements import Measurements, Transmission
 from tests.ellipses import turn
+from tests.good_scans import rays_of
 from tests.simulated import BONE, SPECTRA, WATER, fan, simulate, switching
 
 TIME = np.linspace(0, 1, 160)[:, None]
@@ -207,3 +208,44 @@ def test_a_bowtie_and_uneven_spectra_that_the_model_has_are_no_rings():
 def test_the_rim_of_a_round_object_about_an_unknown_axis_is_no_ring(offset):
     data = simulate(switching(offset=offset), 1e6, body=([(0, 0, 7, 7, 1)], []), n=16)[1]
     assert mended(simulate(switching(), n=16)[0], data)[1] == {}
+
+
+def coarse_scan(geometry, shapes, photons=5e4):
+    """One spectrum through ellipsoids (x, y, z, a, b, c, attenuation), with one ray in a cell."""
+    points, directions = rays_of(geometry)
+    data = 0
+    for shape in np.array(shapes, float):
+        p, d = (points - shape[:3]) / shape[3:6], directions / shape[3:6]
+        dd, pd, pp = (np.sum(each, axis=-1) for each in (d * d, p * d, p * p))
+        data += 2 * shape[6] * np.sqrt(np.maximum(pd**2 - dd * (pp - 1), 0)) / dd
+    space = odl.uniform_discr(*np.outer([-3, 3], [1] * geometry.ndim), [8] * geometry.ndim)
+    op = af.MultispectralTransform([af.ray_transform(space, geometry)], SPECTRA[:1], [WATER])
+    return op, -np.log(np.random.default_rng(0).poisson(photons * np.exp(-data)) / photons)[None]
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        af.cone_geometry(turn(40), 40, 40, 0.48, source_to_axis=20, source_to_detector=60),
+        af.fan_geometry(turn(48), 48, 0.4, 20, 60, offset=12),
+        af.parallel_geometry(turn(96, np.pi), 32, 0.2),
+    ],
+    ids=["cone", "half fan", "half turn"],
+)
+def test_a_rim_that_lingers_in_one_column_is_no_ring(geometry):
+    rng = np.random.default_rng(0)
+    for k in range(8 if geometry.ndim == 3 else 60):
+        wobble, width = (0.02, 1) if k % 3 == 2 else (0.1, 0.9)
+        centre = [*rng.normal(0, wobble, 2), 0]
+        radii = rng.uniform(1.5, 2.7) * np.array([1, width, 1])
+        hollow = [(*centre, *radii - rng.uniform(0.1, 0.5), -0.5)] * (k % 2)
+        op, data = coarse_scan(geometry, [(*centre, *radii, 0.5), *hollow])
+        assert mended(op, data, ["rings"])[1] == {}
+
+
+def test_a_faulty_cell_of_a_coarse_cone_goes_and_the_rim_stays():
+    cone = af.cone_geometry(turn(40), 40, 40, 0.48, source_to_axis=20, source_to_detector=60)
+    op, data = coarse_scan(cone, [(0.1, -0.05, 0, 2.7, 2.4, 2.6, 0.3)])
+    damaged = data.copy()
+    damaged[0, :, 10, 18] += 0.2
+    assert np.abs(mended(op, damaged, ["rings"])[0] - data).max() < 0.03
