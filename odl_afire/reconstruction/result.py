@@ -93,6 +93,8 @@ class Result:
     model_error
         For each material, by how many g/cm³ the object's densities may typically be off through
         what is not known of the scanner: one standard deviation. None if the fit could not run.
+    peak_model_error
+        The same where it is largest, which is usually in the densest parts.
     """
 
     images: Any
@@ -109,6 +111,7 @@ class Result:
     origin: Origin | None = None
     findings: tuple[Finding, ...] = ()
     model_error: np.ndarray | None = None
+    peak_model_error: np.ndarray | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of the first release have no corrections.
@@ -157,7 +160,9 @@ class Result:
         if self.determined is not None and len(self.determined) < self.images[0].shape[-1]:
             facts += [f"determined slices {self.determined.start}:{self.determined.stop}"]
         if self.model_error is not None:
-            facts += [f"model error up to {self.model_error.max():.2g} g/cm³"]
+            facts += [f"typical model error {self.model_error.max():.2g} g/cm³"]
+        if self.peak_model_error is not None:
+            facts[-1] += f" ({self.peak_model_error.max():.2g} in places)"
         facts += [f"corrected {', '.join(self.corrections)}"] if self.corrections else []
         facts += [f"{len(self.warnings)} warnings"] if self.warnings else []
         return f"Result({', '.join(facts)})"

@@ -168,17 +168,35 @@ def _reviewed(examination: Examination, solution: Solution, settings: Settings) 
         for image, densities in zip(result.images, measured.inlay[1]):
             image.data[measured.inlay[0]] = densities
     findings = sorted([*doubts, *examination.findings], key=_weight)
-    uncertainty, model_error = examination.uncertainty, None
+    uncertainty, typical, peak = examination.uncertainty, None, None
     if uncertainty is not None and len(solution.images) == len(result.images):
-        model_error = uncertainty.typical(solution.images, solution.space)
+        typical, peak = uncertainty.over_object(solution.images, solution.space)
+        findings = [_with_size(each, typical.max(), peak.max()) for each in findings]
     return replace(
         result,
         findings=tuple(findings),
         warnings=tuple(each.warning for each in findings if each.warning),
         corrections=examination.corrections,
         residual_maps=tuple(each.picture for each in residuals),
-        model_error=model_error,
+        model_error=typical,
+        peak_model_error=peak,
     )
+
+
+def _with_size(finding: Finding, typical: float, peak: float) -> Finding:
+    """Add the model error to a doubt about the spectra, or to one of unknown cause.
+
+    The misfit alone does not say how grave it is: images absorb most of what wrong spectra do.
+    """
+    if finding.cause not in ("filtration", "unexplained") or not finding.warning:
+        return finding
+    message = (
+        f"{finding.message.rstrip('.')}. The densities are uncertain by about {typical:.2g} g/cm³, "
+        f"and by {peak:.2g} in places"
+    )
+    if finding.cause == "unexplained":
+        message += "; the misfit's unknown cause may add to that"
+    return replace(finding, message=message, warning=message)
 
 
 def _weight(finding: Finding) -> tuple:

@@ -53,8 +53,9 @@ def verdict(
         message = (
             f"no image fits the data: a misfit of {misfit:.2%} stays far above the noise, and no "
             "fault that was tried explains it, so the densities are in doubt; check the scan's "
-            "description, look at result.residual_maps, and calibrate"
+            "description, and look at result.residual_maps"
         )
+        message += "" if measured.calibrated else ". A calibration may help"
         findings.append(Finding.doubt("unexplained", message, value=misfit))
     return findings
 

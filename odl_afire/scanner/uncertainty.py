@@ -77,8 +77,8 @@ class Uncertainty:
             deviations.append(np.linalg.norm(errors, axis=0))
         return np.array(deviations)
 
-    def typical(self, images: np.ndarray, space: Any) -> np.ndarray:
-        """The rms over the object of each material's standard deviation: (D,)."""
+    def over_object(self, images: np.ndarray, space: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Each material's standard deviation: its rms over the object, and its largest value."""
         thinned = tuple(slice(None, None, 1 + count // 48) for count in space.shape)
         images, shading = images[(slice(None), *thinned)], self.shading
         for axis, places in enumerate(self._places(space)):
@@ -86,7 +86,8 @@ class Uncertainty:
         inside = in_object(np.abs(images).sum(axis=0))
         x, y = np.nonzero(inside)[:2]
         errors = self.mixing @ images[:, inside] + shading[:, :, x, y]
-        return np.sqrt(np.sum(errors**2, axis=0).mean(axis=1))
+        variances = np.sum(errors**2, axis=0)
+        return np.sqrt(variances.mean(axis=1)), np.sqrt(variances.max(axis=1, initial=0))
 
     def _places(self, space: Any) -> list[np.ndarray]:
         """Another grid's x and y as fractional indices into the shading."""

@@ -101,6 +101,7 @@ def _operator(model: Model, part: Part) -> Any:
 
 def report_of(result: Any) -> Report:
     """A result's fields but its images, in values that JSON can hold."""
+    peak = result.peak_model_error
     return {
         "status": str(result.status),
         "converged": bool(result.converged),
@@ -113,5 +114,6 @@ def report_of(result: Any) -> Report:
         "corrections": {name: str(text) for name, text in result.corrections.items()},
         "findings": [finding.as_dict() for finding in result.findings],
         "model_error": None if result.model_error is None else result.model_error.tolist(),
+        "peak_model_error": None if peak is None else peak.tolist(),
         "residual_map_rms": [float(np.sqrt(np.mean(each**2))) for each in result.residual_maps],
     }

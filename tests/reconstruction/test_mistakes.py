@@ -130,6 +130,14 @@ def test_one_cause_is_named_for_damaged_data_without_corrections(scan, damage, c
     assert causes(op, damage(data), corrections=False) == [cause]
 
 
+def test_an_unexplained_misfit_says_how_uncertain_the_densities_are(scan):
+    op, data = scan
+    with pytest.warns(af.ReconstructionWarning, match="no image fits") as said:
+        result = af.reconstruct(op, data * (1 + 0.03 * np.cos(np.arange(96) / 2))[:, None])
+    typical, peak = result.model_error.max(), result.peak_model_error.max()
+    assert f"about {typical:.2g} g/cm³, and by {peak:.2g} in places" in str(said[0].message)
+
+
 def test_a_bowtie_that_the_model_lacks():
     bowtie = [each.filtered({"Al": 40 * np.linspace(-1, 1, 128) ** 2}) for each in SPECTRA]
     op, data, _ = simulate(switching(96), 1e6, bowtie, n=48)

@@ -150,6 +150,10 @@ def test_the_error_bars_hold_filters_that_the_scan_cannot_show():
         data = simulate(switching(96), 1e5, spectra, n=48)[1]
         stated = [each.filtered({"Al": 1.2}) for each in SPECTRA]
         model = af.MultispectralTransform(op.rays, stated, op.materials)
-        found = af.measure(model, data, af.reconstruct(model, data), regions)
+        result = af.reconstruct(model, data)
+        found = af.measure(model, data, result, regions)
+        # The dense insert is several times less certain than the object as a whole.
+        assert np.all(2 * result.model_error < found.model_error[1])
+        assert result.peak_model_error == pytest.approx(found.model_error[1], rel=0.3)
         scores.append((found.mean - wanted) / np.hypot(found.standard_error, found.model_error))
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5

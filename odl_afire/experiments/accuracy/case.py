@@ -85,7 +85,9 @@ def reconstructed(
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=ReconstructionWarning):
         result = reconstruct(op, data, **options)
+    errors = {"model_error": result.model_error, "peak_model_error": result.peak_model_error}
     return result, {
+        **{name: float(each.max()) for name, each in errors.items() if each is not None},
         "status": result.status.value,
         "iterations": result.iterations,
         "seconds": time.perf_counter() - start,

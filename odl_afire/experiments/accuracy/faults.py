@@ -11,7 +11,7 @@ from .xcist import XcistScan
 
 
 def scores(scan: XcistScan) -> Iterator[tuple[str, dict[str, dict[str, Any]]]]:
-    """For each fault: the findings, the error, the bias and the largest model error."""
+    """For each fault: the findings, the error, the bias and the model errors."""
     good = scan.case("noisy", scan.data("noisy"))
     op, data = good.op, np.array(good.data)
     every_view = np.ones(data.shape[1], bool)
@@ -28,8 +28,6 @@ def scores(scan: XcistScan) -> Iterator[tuple[str, dict[str, dict[str, Any]]]]:
         result, notes = reconstructed(model, list(measured))
         images = result.images.asarray()
         found: dict[str, Any] = {"error": good.error(images), **good.score(images)}
-        if result.model_error is not None:
-            found["model_error"] = float(np.max(result.model_error))
         yield f"fault: {name}", {"reconstruct": found | notes}
 
 

@@ -32,8 +32,8 @@ def tables(report: dict[str, Any]) -> str:
         "anatomy": (_anatomy, ["scan", *_METHODS.values()]),
         "lesions": (_lesions, ["", "kept", "d′", "pixel noise", "found", "false lesions"]),
         "error bars": (_error_bars, ["regions", "rms of error / standard error"]),
-        "faults": (_faults, ["fault", "findings", "error / bias", "`model_error`"]),
-        "acrylic": (_acrylic, ["disc", "density, g/cm³", "findings"]),
+        "faults": (_faults, ["fault", "findings", "error / bias", "model error, typical / peak"]),
+        "acrylic": (_acrylic, ["disc", "density, g/cm³", "`model_error`", "findings"]),
         "other": (_other, ["scan", "quantity", "value"]),
     }
     for name, (rows_of, header) in others.items():
@@ -88,7 +88,10 @@ def _error_bars(cases: dict[str, Any]) -> Iterator[list[str]]:
 def _faults(cases: dict[str, Any]) -> Iterator[list[str]]:
     for fault, methods in _named(cases, "fault: "):
         scores = methods["reconstruct"]
-        errors = _cell(scores, ("error", "bias")), _cell(scores, ("model_error",))
+        errors = (
+            _cell(scores, ("error", "bias")),
+            _cell(scores, ("model_error", "peak_model_error")),
+        )
         yield [fault, _findings(scores), *errors]
 
 
@@ -96,7 +99,7 @@ def _acrylic(cases: dict[str, Any]) -> Iterator[list[str]]:
     for disc, methods in _named(cases, "acrylic, "):
         for method, scores in methods.items():
             density = f"{scores['density']:.3f} ± {scores['spread']:.3f}"
-            yield [f"{disc}, {method}", density, _findings(scores)]
+            yield [f"{disc}, {method}", density, _cell(scores, ("model_error",)), _findings(scores)]
 
 
 def _other(cases: dict[str, Any]) -> Iterator[list[str]]:

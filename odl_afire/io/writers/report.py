@@ -79,6 +79,7 @@ def _slice(result: Reconstruction, index: int, binning: int) -> dict[str, Any]:
         "label": label,
         "height": grid.first_height + index * (grid.slice_spacing or min(grid.pixel_size)),
         "model_error": report.get("model_error") or [],
+        "peak_model_error": max(report.get("peak_model_error") or [0]),
         "fit": f"{report['status']} after {report['iterations']} iterations; "
         f"relative residual {report['residuals'][-1]:.2g}",
         "images": [_packed(block_means(as_displayed(p), binning)) for p in result.images[index]],

@@ -36,7 +36,7 @@ class Reconstruction:
         The pixels' number, size and position in cm; ``grid.space()`` is their ODL space.
     reports : list of dict
         For each slice its status, iterations, residuals, regularization, excluded_rays, warnings,
-        corrections, findings and model_error, or only its error.
+        corrections, findings, model_error and peak_model_error, or only its error.
         A volume's also say which slab the slice came from,
         and what share of its field of view the data determine.
     record : dict
@@ -105,6 +105,7 @@ class Reconstruction:
             residual_maps=self.residual_maps(index),
             findings=tuple(af.Finding(**each) for each in report.get("findings", ())),
             model_error=np.array(known) if (known := report.get("model_error")) else None,
+            peak_model_error=np.array(peak) if (peak := report.get("peak_model_error")) else None,
         )
 
     def planes(self, chosen: Map) -> Iterator[np.ndarray]:
@@ -138,6 +139,8 @@ class Reconstruction:
             typical = zip(self.materials, np.median(errors, axis=0))
             listed = ", ".join(f"{material.name} {size:.2g}" for material, size in typical)
             lines.append(f"typical error from what is not known of the scanner, in g/cm3: {listed}")
+            if peaks := [max(peak) for report in done if (peak := report.get("peak_model_error"))]:
+                lines[-1] += f"; {max(peaks):.2g} in places"
         if seams := self.seams():
             lines.append(f"the slabs agree to {max(seams.values()):.2g} g/cm3 rms where they meet")
         if len(self.determined) < len(done):

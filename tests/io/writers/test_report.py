@@ -76,6 +76,7 @@ def result():
     }
     doubt = {"cause": "stray_signal", "mended": False, "value": None, "message": "too bright"}
     newer = good | {"findings": [lag, doubt], "model_error": [0.012, 0.034]}
+    newer["peak_model_error"] = [0.05, 0.078]
     newer["warnings"] = [ODD, "too bright"]
     reports = [good, {"error": "no data"}, good, newer]
     record = {"scan_file": "a<b>.toml", "versions": {"odl-afire": "1"}, "started": "today"}
@@ -135,7 +136,9 @@ def test_the_side_views_cut_through_the_point_that_was_clicked(result, seen):
 
 def test_findings_the_model_error_and_the_settings_are_shown_once(seen):
     shown = "lag\tyes\t0.031 ± 0.002\tslice 10: slow", "too bright", "0.012 for water", "kvp = 80"
-    assert [seen["text"].count(text) for text in (*shown, "pitch = 4 mm")] == [1] * 5
+    assert [seen["text"].count(text) for text in (*shown, "pitch = 4 mm", "it reaches 0.078")] == [
+        1
+    ] * 6
 
 
 def test_notes_are_shown_and_text_stays_text(seen):
