@@ -36,6 +36,7 @@ def new_record(scan: Scan) -> dict[str, Any]:
         "started": datetime.now().astimezone().isoformat(timespec="seconds"),
         "scan_file": str(scan.path.resolve()),
         "settings": json.loads(json.dumps(scan.settings, default=str)),
+        "scan_warnings": list(scan.warnings),
         "channels": channels,
         "versions": versions | {"python": platform.python_version()},
         "fingerprints": _fingerprints(scan),

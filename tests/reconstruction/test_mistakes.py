@@ -104,6 +104,10 @@ def causes(op, data, **options):
     with warnings.catch_warnings(action="ignore", category=af.ReconstructionWarning):
         result = af.reconstruct(op, data, **options)
     assert result.warnings == tuple(each.warning for each in result.findings if each.warning)
+    for each in result.findings:
+        if each.cause in ("unexplained", "filtration") and result.model_error is not None:
+            typical, peak = result.model_error.max(), result.peak_model_error.max()
+            assert f"about {typical:.2g} g/cm³, and by {peak:.2g} in places" in each.warning
     return [each.cause for each in result.findings]
 
 
@@ -128,14 +132,6 @@ def rebuilt(op, geometries=None, spectra=None):
 def test_one_cause_is_named_for_damaged_data_without_corrections(scan, damage, cause):
     op, data = scan
     assert causes(op, damage(data), corrections=False) == [cause]
-
-
-def test_an_unexplained_misfit_says_how_uncertain_the_densities_are(scan):
-    op, data = scan
-    with pytest.warns(af.ReconstructionWarning, match="no image fits") as said:
-        result = af.reconstruct(op, data * (1 + 0.03 * np.cos(np.arange(96) / 2))[:, None])
-    typical, peak = result.model_error.max(), result.peak_model_error.max()
-    assert f"about {typical:.2g} g/cm³, and by {peak:.2g} in places" in str(said[0].message)
 
 
 def test_a_bowtie_that_the_model_lacks():

@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -207,3 +208,16 @@ def test_an_impossible_map_is_refused_before_any_work(tmp_path):
     with pytest.raises(ValueError, match="cannot make the map vmi_70000keV"):
         reconstruct_to(load_scan(write_scan(tmp_path)), tmp_path / "out", vmi=[70_000])
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("formats", [["npz"], ["zarr"]])
+def test_the_warnings_of_loading_reach_the_record_and_the_report(tmp_path, formats):
+    own = [{"geometry": {"axis_to_detector": "5 cm"}}] * 2
+    path = write_scan(tmp_path, own, solver=QUICK)
+    with pytest.warns(UserWarning, match="has no effect") as said:
+        load_scan(path)
+    with warnings.catch_warnings(action="ignore"):
+        reconstruct_to(load_scan(path), tmp_path / "out", formats=formats)
+    record = json.loads((tmp_path / "out/record.json").read_text())
+    assert record["scan_warnings"] == [str(each.message) for each in said]
+    assert "source_to_detector has no effect" in (tmp_path / "out/report.html").read_text("utf-8")

@@ -42,6 +42,8 @@ class Scan:
         The DICOM file whose patient and study the images join.
     slabs : dict
         If the views are pictures of slabs: their thicknesses in mm, for `calibrate_slabs`.
+    warnings : tuple of str
+        What `load_scan` warned of. A run's record and report repeat it.
     """
 
     path: Path
@@ -53,6 +55,7 @@ class Scan:
     acquisition: tuple[dict[str, Any], ...] = ()
     dicom_reference: Path | None = None
     slabs: dict[str, np.ndarray] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @property
     def is_volume(self) -> bool:

@@ -2,6 +2,9 @@
 
 import logging
 import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -41,13 +44,29 @@ def load_scan(path: str | os.PathLike, *, calibration: str | os.PathLike | None 
     """
     path = Path(path)
     try:
-        top = read_document(path)
-        if calibration is not None:
-            top.values["calibration"] = os.path.abspath(calibration)
-        return _interpret(path, top)
+        with _noted_warnings() as noted:
+            top = read_document(path)
+            if calibration is not None:
+                top.values["calibration"] = os.path.abspath(calibration)
+            scan = _interpret(path, top)
     except ValueError as error:
         message = str(error) if str(error).startswith(str(path)) else f"{path}: {error}"
         raise ValueError(message) from error
+    return replace(scan, warnings=tuple(noted))
+
+
+@contextmanager
+def _noted_warnings() -> Iterator[list[str]]:
+    """List the warnings for the user, even those that a filter hides, and issue them at the end."""
+    noted: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            yield noted
+    finally:
+        for text, each in {str(each.message): each for each in caught}.items():
+            if issubclass(each.category, UserWarning):
+                noted.append(text)
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def _interpret(path: Path, top: Section) -> Scan:

@@ -55,7 +55,8 @@ def _warnings(result: Reconstruction, shown: set[str]) -> list[str]:
             if text not in shown:
                 found.setdefault(text, []).append(result.number(index))
     many = len(result.reports) > 1
-    lines = [f"slice {as_spans(numbers)}: " * many + text for text, numbers in found.items()]
+    lines = list(result.record.get("scan_warnings", ()))
+    lines += [f"slice {as_spans(numbers)}: " * many + text for text, numbers in found.items()]
     more = len(lines) - _MOST_NOTES
     return lines[:_MOST_NOTES] + [f"and {more} more, which are in record.json"] * (more > 0)
 
