@@ -11,8 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..projector.kernels.partial_vectors import read, sqrt, write
-from ..projector.kernels.vectors import Lanes, helper, kernel, lanes, load, maximum, minimum, store
+from ..projector.kernels.partial_vectors import read, write
+from ..projector.kernels.vectors import (
+    Lanes,
+    helper,
+    kernel,
+    lanes,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+)
 from ..projector.threads import in_parallel
 
 WIDTH = 16

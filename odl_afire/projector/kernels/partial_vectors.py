@@ -9,16 +9,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .vectors import Vector, address
-
-
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    signature = ir.FunctionType(result, [each.type for each in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
-
-
-def _suffix(vector: Any) -> str:
-    return f"v{vector.count}{vector.element.intrinsic_name}"
+from .vectors import address, call, spread, suffix
 
 
 def _locate(context: Any, builder: Any, array: Any, args: Any, count: int) -> tuple:
@@ -27,13 +18,8 @@ def _locate(context: Any, builder: Any, array: Any, args: Any, count: int) -> tu
     length = builder.extract_value(context.make_array(array)(context, builder, args[0]).shape, 1)
     flat = builder.add(builder.mul(row, length), index)
     indices = ir.VectorType(index.type, count)
-
-    def repeated(value: Any) -> Any:
-        first = builder.insert_element(indices(None), value, ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), count)(None))
-
-    places = builder.add(repeated(index), indices(list(range(count))))
-    inside = builder.icmp_unsigned("<", places, repeated(length))
+    places = builder.add(spread(builder, index, count), indices(list(range(count))))
+    inside = builder.icmp_unsigned("<", places, spread(builder, length, count))
     return address(context, builder, array, args[0], flat, count), inside
 
 
@@ -50,8 +36,8 @@ def read(_: Any, array: Any, row: Any, index: Any, like: Any, is_inner: Any) -> 
                 builder.store(builder.load(pointer, align=align), value)
             with partly:
                 masked = pointer, ir.IntType(32)(align), inside, stored(None)
-                name = f"llvm.masked.load.{_suffix(stored)}.p0"
-                builder.store(_call(builder, name, stored, *masked), value)
+                name = f"llvm.masked.load.{suffix(stored)}.p0"
+                builder.store(call(builder, name, stored, *masked), value)
         if isinstance(array.dtype, types.Integer):
             return builder.sitofp(builder.load(value), context.get_value_type(like))
         return builder.load(value)
@@ -67,23 +53,13 @@ def write(_: Any, array: Any, row: Any, index: Any, vector: Any, is_inner: Any) 
         pointer, inside = _locate(context, builder, array, args, vector.count)
         stored, align, value = pointer.type.pointee, array.dtype.bitwidth // 8, args[3]
         if isinstance(array.dtype, types.Integer):
-            value = _call(builder, f"llvm.rint.{_suffix(value.type)}", value.type, value)
+            value = call(builder, f"llvm.rint.{suffix(value.type)}", value.type, value)
             value = builder.fptosi(value, stored)
         with builder.if_else(args[4], likely=True) as (whole, partly):
             with whole:
                 builder.store(value, pointer, align=align)
             with partly:
                 masked = value, pointer, ir.IntType(32)(align), inside
-                _call(builder, f"llvm.masked.store.{_suffix(stored)}.p0", ir.VoidType(), *masked)
+                call(builder, f"llvm.masked.store.{suffix(stored)}.p0", ir.VoidType(), *masked)
 
     return types.void(array, types.intp, types.intp, vector, types.boolean), generate
-
-
-@intrinsic
-def sqrt(_: Any, vector: Vector) -> Any:
-    """The square root of each lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.{_suffix(args[0].type)}", args[0].type, args[0])
-
-    return vector(vector), generate

@@ -17,7 +17,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike
 
-from .vectors import Lanes, Vector, address, helper
+from .vectors import Lanes, Vector, address, call, helper
 
 #: Positions that span a register's lanes less this fit it, wherever between two entries they start.
 SLACK = 2.01
@@ -58,11 +58,6 @@ def _join(builder: Any, parts: list) -> Any:
     return _select(builder, parts[0], parts[0], range(count))
 
 
-def _call(builder: Any, name: str, *args: Any) -> Any:
-    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-
 def _shuffle(builder: Any, window: Any, indices: Any) -> Any:
     """``window[indices % len(window)]``."""
     count, is_single = window.type.count, isinstance(window.type.element, ir.FloatType)
@@ -75,13 +70,13 @@ def _shuffle(builder: Any, window: Any, indices: Any) -> Any:
         return result
     name = "llvm.x86.avx512.permvar.sf.512" if size == 64 else "llvm.x86.avx2.permps"
     if is_single:
-        return _call(builder, name, window, indices)
+        return call(builder, name, window.type, window, indices)
     # A double moves as two singles.
     doubled = builder.add(indices, indices)
     halves = _select(builder, doubled, doubled, [lane // 2 for lane in range(2 * count)])
     halves = builder.or_(halves, halves.type([0, 1] * count))
     singles = builder.bitcast(window, ir.VectorType(ir.FloatType(), 2 * count))
-    return builder.bitcast(_call(builder, name, singles, halves), window.type)
+    return builder.bitcast(call(builder, name, singles.type, singles, halves), window.type)
 
 
 def _part_addresses(context: Any, builder: Any, kind: Any, args: Any, lanes: int, n: int) -> list:
@@ -95,7 +90,7 @@ def neighbours(_: Any, array: Any, start: Any, stride: Any, position: Any, parts
     """The entries on the left and the right of each position, and how far it is past the left.
 
     All three are wide vectors, whose part ``k`` is from the register at ``start + k * stride``.
-    A position that is not from 0 to ``len(position) - 1`` gets some other entry of the register.
+    Where either would lie outside the register, some other entry of it is taken.
     """
     wide, lanes = Vector(array.dtype, position.count * parts.count), position.count
 
@@ -163,8 +158,6 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
         pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _INT(0), _INT(3), _INT(1)])
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(0), _INT(3), _INT(1))
 
     return types.void(array, types.intp), generate

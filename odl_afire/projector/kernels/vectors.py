@@ -82,20 +82,35 @@ def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any,
     return builder.bitcast(builder.gep(data, [index]), target.as_pointer())
 
 
+def spread(builder: Any, scalar: Any, count: int) -> Any:
+    """Emit a vector that has a scalar in each of ``count`` lanes."""
+    empty = ir.VectorType(scalar.type, count)(None)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), count)(None))
+
+
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     if isinstance(kind, Vector):
         return value
-    empty = ir.Constant(context.get_value_type(vector), None)
-    scalar = context.cast(builder, value, kind, vector.dtype)
-    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), vector.count)(None))
+    return spread(builder, context.cast(builder, value, kind, vector.dtype), vector.count)
 
 
-def _emit_floor(builder: Any, value: Any) -> Any:
-    suffix = f"v{value.type.count}{value.type.element.intrinsic_name}"
-    signature = ir.FunctionType(value.type, [value.type])
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.floor.{suffix}")
-    return builder.call(function, [value])
+def call(builder: Any, name: str, result: Any, *args: Any, flags: tuple[str, ...] = ()) -> Any:
+    """Emit a call of one of LLVM's own functions, which returns the type ``result``."""
+    signature = ir.FunctionType(result, [each.type for each in args])
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(function, args, fastmath=flags)
+
+
+def suffix(kind: Any) -> str:
+    """How LLVM spells a type of vector in the names of its functions."""
+    return f"v{kind.count}{kind.element.intrinsic_name}"
+
+
+def _emit_positive_part(builder: Any, x: Any) -> Any:
+    # One instruction, where `maximum` with 0 often becomes two. It is undefined for NaN.
+    name = f"llvm.maxnum.{suffix(x.type)}"
+    return call(builder, name, x.type, x, x.type(None), flags=("nnan", "nsz"))
 
 
 @intrinsic
@@ -109,19 +124,40 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     return Vector(array.dtype, width.count)(array, types.intp, width), generate
 
 
+def _convert(context: Any, builder: Any, value: Any, vector: Vector, dtype: Any) -> Any:
+    target = ir.VectorType(context.get_value_type(dtype), vector.count)
+    if dtype == types.int64 and vector.dtype == types.float64:
+        # AVX2 would go lane by lane. Adding this constant leaves the integer in the low bits.
+        rounder = _filled(value.type, 1.5 * 2.0**52)
+        shifted = builder.bitcast(builder.fadd(value, rounder), target)
+        return builder.sub(shifted, builder.bitcast(rounder, target))
+    if isinstance(dtype, types.Integer):
+        return builder.fptosi(value, target)
+    if dtype.bitwidth < vector.dtype.bitwidth:
+        return builder.fptrunc(value, target)
+    return value if dtype == vector.dtype else builder.fpext(value, target)
+
+
+@intrinsic
+def as_in(_: Any, array: Any, vector: Any) -> Any:
+    """A vector in the precision of an array of floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _convert(context, builder, args[1], vector, array.dtype)
+
+    return Vector(array.dtype, vector.count)(array, vector), generate
+
+
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write a vector to a contiguous array from a flat index on, in the array's type."""
+    """Write a vector to a contiguous array from a flat index on, in the array's type.
+
+    Only whole numbers, of less than 2**51, may go into an array of integers.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = address(context, builder, array, args[0], args[1], vector.count)
-        value, target = args[2], ir.VectorType(context.get_value_type(array.dtype), vector.count)
-        if isinstance(array.dtype, types.Integer):
-            value = builder.fptosi(value, target)
-        elif array.dtype.bitwidth < vector.dtype.bitwidth:
-            value = builder.fptrunc(value, target)
-        elif array.dtype.bitwidth > vector.dtype.bitwidth:
-            value = builder.fpext(value, target)
+        value = _convert(context, builder, args[2], vector, array.dtype)
         builder.store(value, pointer, align=array.dtype.bitwidth // 8)
 
     return types.void(array, types.intp, vector), generate
@@ -234,7 +270,9 @@ def _emit_log2(builder: Any, x: Any) -> Any:
 
 maximum = _lanewise(_emit_maximum)
 minimum = _lanewise(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
-floor = _unary(_emit_floor)
+positive_part = _unary(_emit_positive_part)
+floor = _unary(lambda b, x: call(b, f"llvm.floor.{suffix(x.type)}", x.type, x))
+sqrt = _unary(lambda b, x: call(b, f"llvm.sqrt.{suffix(x.type)}", x.type, x))
 log2 = _unary(_emit_log2)
 exp2 = _unary(_emit_exp2)
 
