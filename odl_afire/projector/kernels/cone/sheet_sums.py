@@ -61,7 +61,8 @@ def project(
                 store(work.places, line * BAND, heights - first)
 
             for block in range(low, high):
-                _blend(sheet, enter, steps, block, table, work, lane, lanes, parts)
+                count, column = locate(sheet, enter, block, low, table.shape, work)
+                _blend(sheet, steps, block, count, column, table, work, lane, lanes, parts)
 
             used = repeat(clip(group - lane, 0, 1), parts)
             for line in range(groups):
@@ -81,9 +82,10 @@ def project(
 @helper
 def _blend(
     sheet: Any,
-    enter: int,
     steps: int,
     block: int,
+    count: int,
+    column: int,
     table: np.ndarray,
     work: Work,
     lane: Any,
@@ -92,11 +94,10 @@ def _blend(
 ) -> None:
     """Fill in one block of each run's profile."""
     size, stride = len(lanes), work.source.shape[2]
-    count, column = locate(sheet, enter, block, table.shape, work.columns, work.across)
     lean, run, to, zero = sheet.lean, sheet.run, (block + 1) * size, repeat(lane * 0, parts)
     blend, last = zero, min(run, steps) - 1
     for step in range(steps):
-        at, across = work.columns[step], work.across[step]
+        at, across = work.columns[step] + block * size * len(parts), work.across[step]
         if lean == 0:
             left = load_parts(table, at, size, lanes, parts)
             blend += left + (load_parts(table, at + column, size, lanes, parts) - left) * across

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...threads import scratch
 from ..shuffles import prefetch
-from ..vectors import clip, floor, helper, kernel, lanes, load, maximum, minimum, store
+from ..vectors import clip, floor, helper, kernel, lanes, load, minimum, positive_part, store
 
 BAND = 16
 _STRIP = 16
@@ -31,7 +31,7 @@ class Work(NamedTuple):
     order: np.ndarray
     #: In each run: the factor on the rows' unscaled heights.
     scales: np.ndarray
-    #: In each step: a block's first voxel column in the table, and lane 0's place from that.
+    #: In each step: where a block's first voxel column starts, and lane 0's place from that.
     columns: np.ndarray
     across: np.ndarray
     #: For each line and run: where a look-up's register starts, and lane 0's place in it.
@@ -50,7 +50,7 @@ class Work(NamedTuple):
             "scales": ((BAND,), real),
             "columns": ((BAND,), np.int64),
             "across": ((BAND,), real),
-            "starts": ((rows, BAND), np.int64),
+            "starts": ((rows, BAND), np.int32),
             "places": ((rows + 2, BAND), real),
             "source": (source, real),
             "vectors": ((BAND, materials + 1, size), real),
@@ -135,30 +135,31 @@ def runs_of(sheet: Any, enter: int, steps: int) -> tuple[int, Any, Any]:
 
 
 @helper
-def locate(
-    sheet: Any, enter: int, block: int, shape: tuple, columns: np.ndarray, places: np.ndarray
-) -> tuple[int, int]:
+def locate(sheet: Any, enter: int, block: int, low: int, shape: tuple, work: Work) -> tuple:
     """For each step, find the first voxel column that a block touches, and lane 0's place from it.
 
-    Returns how many columns it touches, and their stride.
+    Call it for each block in turn, from ``low`` up. Returns how many columns the block touches,
+    and their stride.
     """
-    wide, steps = shape[3] * shape[4], band_steps(enter)
-    width, plane, column = shape[1], shape[1] * shape[2] * wide, shape[2] * wide
+    tall = shape[2] * shape[3] * shape[4]
+    width, plane, column = shape[1], shape[1] * tall, tall
     if sheet.along:
         width, plane, column = shape[0], column, plane
     spread = sheet.lean * (shape[4] - 1)
     count = min(math.ceil(abs(spread)) + 2, width)
-    across = steps * sheet.drift + (sheet.start + block * shape[4] * sheet.lean + 1)
-    first = floor(clip(across + min(spread, 0.0), 0, width - count))
-    store(columns, 0, first * column + steps * plane + (plane + block * wide))
-    store(places, 0, across - first)
+    if block == low or sheet.lean != 0:  # The blocks of an upright sheet share their columns.
+        steps = band_steps(enter)
+        across = steps * sheet.drift + (sheet.start + block * shape[4] * sheet.lean + 1)
+        first = floor(clip(across + min(spread, 0.0), 0, width - count))
+        store(work.columns, 0, first * column + steps * plane + plane)
+        store(work.across, 0, across - first)
     return count, column
 
 
 @helper
 def hat(distance: Any) -> Any:
     """The weight of linear interpolation."""
-    return maximum(minimum(1 + distance, 1 - distance), 0)
+    return positive_part(minimum(1 + distance, 1 - distance))
 
 
 @kernel
