@@ -37,7 +37,7 @@ def test_rays_reach_beyond_the_first_two_billion_numbers_of_a_table(tmp_path):
     shape = (band + 1) * BAND, width, count
     table = np.asarray(np.memmap(tmp_path / "table", np.float32, "w+", shape=shape))
     table[-BAND:, 5] = np.arange(1, 5)
-    rays = np.tile([5.0, 0, 1, 1], (1, BUNDLE, 1))  # straight down column 5
+    rays = np.tile([[5.0], [0], [1], [1]], (1, 1, BUNDLE))  # straight down column 5
     sums, bands = np.zeros(BUNDLE * count, np.float32), np.array([[band, band + 1]])
     ray_kernels.project(0, 1, rays, bands, table.reshape(-1), width, sums, lanes(count))
     np.testing.assert_array_equal(sums[:count], BAND * np.arange(1, 5))

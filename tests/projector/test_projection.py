@@ -81,6 +81,28 @@ def test_single_precision():
     check_against_reference(space, SMALL["half turn"], "intersection")
 
 
+@pytest.mark.parametrize("model", ["intersection", "joseph"])
+def test_single_precision_holds_on_pixel_boundaries_far_from_the_corner(model):
+    """The rays are so nearly along the boundaries that their weights change within 1e-5 pixels."""
+    space = odl.uniform_discr([-4000, -20], [4000, 20], (8000, 40))
+    geometry = af.parallel_geometry([0, 3e-6, 1e-3, 0.3], 81, 97.0)
+    single, double = (
+        af.ray_transform(space.astype(each), geometry, model=model)
+        for each in ("float32", "float64")
+    )
+    rng = np.random.default_rng(0)
+    for ours, exact in (single, double), (single.adjoint, double.adjoint):
+        values = rng.normal(size=exact.domain.shape).astype(np.float32)
+        expected = exact(values).data
+        np.testing.assert_allclose(ours(values).data, expected, atol=3e-6 * expected.max())
+
+
+def test_refuses_more_pixels_in_a_row_than_single_precision_can_number():
+    space = odl.uniform_discr([-1, -1], [1, 1], (2**20, 2), dtype="float32")
+    with pytest.raises(af.UnsupportedGeometryError, match="coarser grid"):
+        af.ray_transform(space, SMALL["offset"])(space.one())
+
+
 @given(st.integers(0, 2**32 - 1), st.sampled_from(["intersection", "joseph"]), st.booleans())
 def test_random_grids_and_scans(seed, model, fan):
     rng = np.random.default_rng(seed)

@@ -9,10 +9,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..threads import in_parallel, scratch
+from .shuffles import prefetch
 from .vectors import Lanes, kernel, lanes, load, store
 
 _MAX_LANES = 32
 _GRAIN = 1 << 15
+#: The slots of a turned copy lie far apart, so they are asked for this many entries early.
+_AHEAD = 16
 
 
 def batches(count: int, symmetries: int) -> Iterator[slice]:
@@ -92,8 +95,9 @@ def _collect(
     totals = np.zeros(len(entry), table.dtype)
     zero = load(totals, 0, entry)
     for place in range(start, stop):
-        total = zero
+        total, ahead = zero, min(place + _AHEAD, stop - 1)
         for copy in range(slots.shape[1]):
+            prefetch(table, slots[np.uint64(ahead), np.uint64(copy)] * len(entry))
             slot = slots[np.uint64(place), np.uint64(copy)]
             if slot >= 0:
                 total += load(table, slot * len(entry), entry)

@@ -7,19 +7,20 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ...geometry.beam import Beam, Grid
+from ...geometry.beam import Beam, Grid, UnsupportedGeometryError
 from ...geometry.symmetry import Symmetries
 from ...threads import in_parallel, scratch
 from ..interleaving import batches, collect, interleave, slots_of
 from ..vectors import lanes
 from . import ray_kernels
-from .ray_kernels import BAND, BUNDLE
+from .ray_kernels import BAND, BUNDLE, MAX_WIDTH
 
 MODELS = ("intersection", "joseph")
 
 #: A ray along a pixel boundary takes half of each side, whatever the rounding.
 _MAX_SHARPNESS = 1e6
 _VIEWS_PER_BUNDLE = 8
+_MAX_PIXELS = MAX_WIDTH - 4  # The table adds a border.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,11 @@ class Projection:
     """The matrix P of one scan, applied to several images at once, in either precision."""
 
     def __init__(self, beam: Beam, grid: Grid, model: str) -> None:
+        if max(grid.shape) > _MAX_PIXELS:
+            raise UnsupportedGeometryError(
+                f"the compiled projector takes up to {_MAX_PIXELS} pixels each way, got "
+                f"{grid.shape}; use a coarser grid"
+            )
         symmetries = Symmetries.of(beam, grid)
         self._symmetries = len(symmetries)
         along_x = _runs_along_x(beam, grid)
@@ -77,7 +83,7 @@ class Projection:
             within = _rows_in_reach(beam, grid, normal, column, across)
             rows, columns = grid.shape[1 - across], grid.shape[across]
             bands = _bands_crossed(rays, within, rows, columns) + first_row // BAND
-            rays[..., 0] -= first_row * rays[..., 1]
+            rays[:, 0] -= first_row * rays[:, 1]
             parts.append((rays, bands, symmetries.moved_rays(view, column, beam.shape[1])))
         self._rays, self._bands, targets = map(np.concatenate, zip(*parts))
         # A ray that several lanes compute belongs to one of them, so the transpose is exact.
@@ -159,7 +165,10 @@ def _in_bundles(rays: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]
 def _walks(
     beam: Beam, grid: Grid, normal: tuple, column: np.ndarray, across: int, model: str
 ) -> np.ndarray:
-    """Each ray's table position in the first row, drift per row, sharpness and length per row."""
+    """Each ray's table position in the first row, drift per row, sharpness and length per row.
+
+    The shape is (bundles, 4, rays).
+    """
     along = 1 - across
     first = [grid.coordinates(axis)[0] - beam.axis[axis] for axis in (0, 1)]
     crossing = (beam.distances[column] - normal[along] * first[along]) / normal[across]
@@ -167,7 +176,7 @@ def _walks(
     drift = -normal[along] / normal[across] * grid.pixel[along] / grid.pixel[across]
     spread = np.ones_like(drift) if model == "joseph" else np.abs(drift)
     sharpness = 1 / np.maximum(spread, 1 / _MAX_SHARPNESS)
-    return np.stack([start, drift, sharpness, grid.pixel[along] / np.abs(normal[across])], axis=-1)
+    return np.stack([start, drift, sharpness, grid.pixel[along] / np.abs(normal[across])], axis=1)
 
 
 def _rows_in_reach(beam: Beam, grid: Grid, normal: tuple, column: np.ndarray, across: int) -> tuple:
@@ -184,7 +193,7 @@ def _rows_in_reach(beam: Beam, grid: Grid, normal: tuple, column: np.ndarray, ac
 
 def _bands_crossed(rays: np.ndarray, within: tuple, rows: int, columns: int) -> np.ndarray:
     """The range of bands in which some ray of each bundle meets the image."""
-    start, drift = rays[..., 0], rays[..., 1]
+    start, drift = rays[:, 0], rays[:, 1]
     drift = np.copysign(np.maximum(np.abs(drift), 1e-30), drift)
     borders = -start / drift, (columns + 1 - start) / drift
     enter, leave = np.maximum(np.minimum(*borders), 0), np.minimum(np.maximum(*borders), rows - 1)

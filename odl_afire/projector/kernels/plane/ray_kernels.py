@@ -6,35 +6,58 @@ next. With intersection lengths it does the same, only more sharply: within the 
 drift across one row. So both are one kernel, with a ``sharpness`` per ray.
 
 The work is cut into tiles of a bundle of neighbouring rays and a band of rows, which stay in the
-first-level cache. Positions are always float64.
+first-level cache. Where a ray enters a tile is found in float64, and its way from there in the
+table's precision.
 """
+
+from typing import Any
 
 import numpy as np
 
-from ..vectors import Lanes, clip, floor, inlined, kernel, lanes, load, store
+from ..vectors import Lanes, as_in, clip, floor, helper, kernel, lanes, load, store
 
 BAND = 16
 BUNDLE = 64
-_ROWS = lanes(BAND)
-_ROW_NUMBERS = np.arange(float(BAND))
+#: Float32 numbers the pixels of a band exactly up to this width.
+MAX_WIDTH = 2**24 // BAND
+_RAYS = lanes(16)
 
 
-@inlined
+@helper
 def _locate(
-    rays: np.ndarray, band: int, width: int, count: int, offsets: np.ndarray, weights: np.ndarray
+    rays: np.ndarray,
+    bundle: int,
+    band: int,
+    width: int,
+    lefts: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """For each ray and row of a tile, find the left pixel and the weight of the right one.
+    """For each row and ray of a tile, find the left pixel and the weight of the right one.
 
-    Offsets count from the start of the band: those of a large table would not fit in 32 bits.
+    Pixels count from the start of the band: those of a large table would not fit in 32 bits.
     """
-    rows = load(_ROW_NUMBERS, 0, _ROWS) + band * BAND
-    row_starts = load(_ROW_NUMBERS, 0, _ROWS) * (width * count)
-    for ray in range(BUNDLE):
-        start, drift, sharpness = rays[ray, 0], rays[ray, 1], rays[ray, 2]
-        position = clip(rows * drift + start, 0, width - 2)
-        left = floor(position)
-        store(offsets, ray * BAND, left * count + row_starts)
-        store(weights, ray * BAND, clip((position - left - 0.5) * sharpness + 0.5, 0, 1))
+    for ray in range(0, BUNDLE, len(_RAYS)):
+        at = bundle * 4 * BUNDLE + ray
+        drift, sharpness = load(rays, at + BUNDLE, _RAYS), load(rays, at + 2 * BUNDLE, _RAYS)
+        entry = clip(load(rays, at, _RAYS) + drift * (band * BAND), -BAND, width + BAND)
+        # Counting from the nearest boundary between pixels keeps the digits that a sharp ray needs.
+        first = floor(entry)
+        entry, first = as_in(weights, entry - first - 0.5), as_in(weights, first)
+        drift, sharpness = as_in(weights, drift), as_in(weights, sharpness)
+        low, high = -0.5 - first, (width - 2.5) - first
+        for row in range(BAND):
+            position = clip(entry + drift * row, low, high)
+            left = floor(position + 0.5)
+            store(lefts, row * BUNDLE + ray, left + first)
+            store(weights, row * BUNDLE + ray, clip((position - left) * sharpness + 0.5, 0, 1))
+            first += width
+
+
+@helper
+def _sample(rows: np.ndarray, left: int, weight: float, pixel: Lanes) -> Any:
+    """The weighted mean of a pixel and the next."""
+    value = load(rows, left * len(pixel), pixel)
+    return value + (load(rows, (left + 1) * len(pixel), pixel) - value) * weight
 
 
 @kernel
@@ -50,22 +73,24 @@ def project(
 ) -> None:
     """Sum the table along the rays of the bundles ``start:stop``."""
     count = len(pixel)
-    offsets, weights = np.empty((BUNDLE, BAND), np.int32), np.empty((BUNDLE, BAND), table.dtype)
-    for bundle in range(start, stop):
-        first = bundle * BUNDLE * count
-        sums[first : first + BUNDLE * count] = 0
-        for band in range(bands[bundle, 0], bands[bundle, 1]):
-            _locate(rays[bundle], band, width, count, offsets, weights)
-            rows = table[band * BAND * width * count :]
+    lefts, weights = np.empty((BAND, BUNDLE), np.int32), np.empty((BAND, BUNDLE), table.dtype)
+    sums[start * BUNDLE * count : stop * BUNDLE * count] = 0
+    # Band by band, as a bundle then finds most of its pixels in the cache from the one before.
+    for band in range(len(table) // (BAND * width * count)):
+        rows = table[band * BAND * width * count :]
+        for bundle in range(start, stop):
+            if not bands[bundle, 0] <= band < bands[bundle, 1]:
+                continue
+            _locate(rays, bundle, band, width, lefts, weights)
             for ray in range(BUNDLE):
-                left = load(rows, offsets[ray, 0], pixel)
-                total = left + (load(rows, offsets[ray, 0] + count, pixel) - left) * weights[ray, 0]
-                for row in range(1, BAND):
-                    left = load(rows, offsets[ray, row], pixel)
-                    right = load(rows, offsets[ray, row] + count, pixel)
-                    total += left + (right - left) * weights[ray, row]
-                at = first + ray * count
-                store(sums, at, load(sums, at, pixel) + total * rays[bundle, ray, 3])
+                # Two sums, so that an addition need not wait for the one before.
+                even = _sample(rows, lefts[0, ray], weights[0, ray], pixel)
+                odd = _sample(rows, lefts[1, ray], weights[1, ray], pixel)
+                for row in range(2, BAND, 2):
+                    even += _sample(rows, lefts[row, ray], weights[row, ray], pixel)
+                    odd += _sample(rows, lefts[row + 1, ray], weights[row + 1, ray], pixel)
+                at, total = (bundle * BUNDLE + ray) * count, even + odd
+                store(sums, at, load(sums, at, pixel) + total * rays[bundle, 3, ray])
 
 
 @kernel
@@ -81,17 +106,17 @@ def back_project(
 ) -> None:
     """Spread all rays' values over the bands ``start:stop``, which no other thread touches."""
     count = len(pixel)
-    offsets, weights = np.empty((BUNDLE, BAND), np.int32), np.empty((BUNDLE, BAND), table.dtype)
+    lefts, weights = np.empty((BAND, BUNDLE), np.int32), np.empty((BAND, BUNDLE), table.dtype)
     for band in range(start, stop):
         rows = table[band * BAND * width * count : (band + 1) * BAND * width * count]
         rows[:] = 0
         for bundle in range(len(rays)):
             if not bands[bundle, 0] <= band < bands[bundle, 1]:
                 continue
-            _locate(rays[bundle], band, width, count, offsets, weights)
+            _locate(rays, bundle, band, width, lefts, weights)
             for ray in range(BUNDLE):
-                value = load(values, (bundle * BUNDLE + ray) * count, pixel) * rays[bundle, ray, 3]
+                value = load(values, (bundle * BUNDLE + ray) * count, pixel) * rays[bundle, 3, ray]
                 for row in range(BAND):
-                    at, share = offsets[ray, row], value * weights[ray, row]
+                    at, share = lefts[row, ray] * count, value * weights[row, ray]
                     store(rows, at, load(rows, at, pixel) + (value - share))
                     store(rows, at + count, load(rows, at + count, pixel) + share)
