@@ -60,11 +60,10 @@ class Case:
 
     def _two_step(self, data: list[np.ndarray]) -> tuple[np.ndarray, dict[str, Any]]:
         """Interpolate, decompose ray by ray, and use the window that the truth shows is best."""
-        tried = []
-        for window, cutoff in _FILTERS:
-            x = self.op.domain.zero()
-            intrpl(self.op, x, data, window=window, cutoff=cutoff)
-            tried.append((x.asarray(), {"window": window, "cutoff": cutoff}))
+        tried = (
+            (two_step_images(self.op, data, window, cutoff), {"window": window, "cutoff": cutoff})
+            for window, cutoff in _FILTERS
+        )
         return min(tried, key=lambda each: self.error(each[0]))
 
     def _published(self, data: list[np.ndarray]) -> tuple[np.ndarray, dict[str, Any]]:
@@ -96,7 +95,22 @@ def reconstructed(
     }
 
 
+def two_step_images(
+    op: MultispectralTransform, data: Any, window: str = "hann", cutoff: float = 1.0
+) -> np.ndarray:
+    """The images of the two-step method, after interpolating the scans onto the same rays."""
+    x = op.domain.zero()
+    intrpl(op, x, data, window=window, cutoff=cutoff)
+    return x.asarray()
+
+
+def halved(images: np.ndarray) -> np.ndarray:
+    """Square images on half as many pixels each way."""
+    pixels = images.shape[-1] // 2
+    return images.reshape(-1, pixels, 2, pixels, 2).mean(axis=(2, 4))
+
+
 def with_photon_noise(data: Any, photons: Any) -> list[np.ndarray]:
-    """Draw seeded Poisson counts, for ``photons`` per ray in air."""
+    """Draw seeded Poisson counts, of at least one, for ``photons`` per ray in air."""
     rng = np.random.default_rng(0)
-    return [-np.log(rng.poisson(photons * np.exp(-g)) / photons) for g in data]
+    return [-np.log(rng.poisson(photons * np.exp(-g)).clip(1) / photons) for g in data]

@@ -7,14 +7,13 @@ import numpy as np
 from scipy import ndimage
 
 from ...analysis.regions import measure
-from ...baselines import intrpl
 from ...imaging import iodine_map, monoenergetic
 from ...operators import MultispectralTransform
 from ...operators.elements import arrays
 from ...physics import Material
 from ...reconstruction.steps import reconstruct
 from ..ellipses import Ellipses
-from .case import Scores
+from .case import Scores, two_step_images
 
 _PHOTONS, _SEEDS = 3e5, 3
 #: What the two kinds of lesion add to water and iodine, and to the map in which they are read.
@@ -99,9 +98,8 @@ def _clean(op: MultispectralTransform, phantom: Ellipses) -> list[np.ndarray]:
 
 def _both(op: MultispectralTransform, data: list[np.ndarray]) -> tuple[Any, dict[str, np.ndarray]]:
     """The result of `reconstruct`, and each method's images."""
-    result, two_step = reconstruct(op, data), op.domain.zero()
-    intrpl(op, two_step, data, window="hann")
-    return result, {"reconstruct": result.images.asarray(), "two-step": two_step.asarray()}
+    result = reconstruct(op, data)
+    return result, {"reconstruct": result.images.asarray(), "two-step": two_step_images(op, data)}
 
 
 def _phantom(sites: np.ndarray, radius: float, body: list[float]) -> Ellipses:

@@ -15,7 +15,7 @@ from ...physics import Material, Spectrum
 from ...projector import fan_geometry, parallel_geometry, ray_transform
 from ..ellipses import Ellipses
 from ..paper.problems import materials
-from .case import Case, Scores, with_photon_noise
+from .case import Case, Scores, halved, with_photon_noise
 
 _PHOTONS = 3e5
 
@@ -39,7 +39,7 @@ def patient(name: str, images: np.ndarray) -> Iterator[Case]:
     parallel scan is the paper's, whose views lie twice as close.
     """
     pixels, views = images.shape[-1], [(np.arange(400) + s) * np.pi / 400 for s in (0, 0.5)]
-    truth = images.reshape(2, pixels // 2, 2, pixels // 2, 2).mean(axis=(2, 4))
+    truth = halved(images)
     scans = {
         "fan": (
             [fan_geometry(2 * each, 400, 0.16, 54, 95, 0.25) for each in views],

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import odl
 
-from ...baselines import intrpl
 from ...operators import MultispectralTransform
 from ...physics import Material, Spectrum
 from ...projector import cone_geometry, ray_transform
 from ..ellipsoids import Ellipsoid, voxel_images
-from .case import Scores, reconstructed
+from .case import Scores, reconstructed, two_step_images
 
 _SCANS = {"cone": "circular", "helical": "helical", "dual_source": "dual source"}
 
@@ -113,7 +112,6 @@ def scores(folder: Path) -> Iterator[tuple[str, dict[str, dict[str, Any]]]]:
     for file, name in _SCANS.items():
         scan = XcistVolume(folder / f"{file}.npz")
         op, data = scan.operator(), scan.noisy_data()
-        (result, notes), two_step = reconstructed(op, data), op.domain.zero()
-        intrpl(op, two_step, data, window="hann")
-        ours, theirs = scan.score(result.images.asarray()), scan.score(two_step.asarray())
+        result, notes = reconstructed(op, data)
+        ours, theirs = scan.score(result.images.asarray()), scan.score(two_step_images(op, data))
         yield f"volume, {name}", {"reconstruct": ours | notes, "two-step": theirs}

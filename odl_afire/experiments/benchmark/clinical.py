@@ -3,13 +3,12 @@
 import numpy as np
 import odl
 
-from ...baselines import intrpl
 from ...operators import MultispectralTransform
 from ...operators.elements import arrays
 from ...physics import Spectrum
 from ...projector import fan_geometry, ray_transform
 from ...reconstruction.steps import reconstruct
-from ..accuracy.case import with_photon_noise
+from ..accuracy.case import halved, two_step_images, with_photon_noise
 from ..paper.problems import materials
 from ..phantoms import torso
 from .stopwatch import fastest
@@ -20,15 +19,15 @@ _PIXELS, _VIEWS, _COLUMNS, _PHOTONS = 512, 984, 888, 3e5
 def measure(shrink: int) -> dict[str, float]:
     """Scan the torso at twice the resolution on two curved fans, and time both methods."""
     pixels, fine = _PIXELS // shrink, torso(2 * _PIXELS // shrink)
-    truth = fine.reshape(2, pixels, 2, pixels, 2).mean(axis=(2, 4))
+    truth = halved(fine)
     clean = [g.astype(float) for g in arrays(_scan(2 * pixels, shrink)(fine))]
     op, data = _scan(pixels, shrink), [np.float32(g) for g in with_photon_noise(clean, _PHOTONS)]
-    results, two_step = [], op.domain.zero()
+    results, two_step = [], []
     seconds = fastest(lambda: results.append(reconstruct(op, data)), 2)
-    baseline = fastest(lambda: intrpl(op, two_step, data, window="hann"), 2)
+    baseline = fastest(lambda: two_step.append(two_step_images(op, data)), 2)
     ours, theirs = (
-        float(np.linalg.norm(images.asarray() - truth) / np.linalg.norm(truth))
-        for images in (results[-1].images, two_step)
+        float(np.linalg.norm(images - truth) / np.linalg.norm(truth))
+        for images in (results[-1].images.asarray(), two_step[-1])
     )
     found = {"seconds": seconds, "iterations": results[-1].iterations, "error": ours}
     return found | {"two_step_seconds": baseline, "two_step_error": theirs}

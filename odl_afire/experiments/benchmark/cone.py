@@ -1,7 +1,6 @@
 """Cone beams and helices: times beside RTK's on the same cores, and how they grow."""
 
 import importlib.util
-import time
 from typing import Any
 
 import numba
@@ -14,6 +13,7 @@ from ...physics import Spectrum
 from ...projector import cone_geometry, ray_transform
 from ...projector.backend import compiled_backend
 from ...reconstruction.steps import reconstruct
+from ..accuracy.case import with_photon_noise
 from ..ellipsoids import Ellipsoid, line_integrals, voxel_images
 from ..paper.problems import materials
 from .stopwatch import fastest, in_new_process
@@ -45,7 +45,7 @@ def measure(quick: bool = False) -> dict[str, Any]:
         "tilted": projector(circular_scan(shrink, _TILT).rays[0], images),
     }
     small = circular_scan(8)
-    reconstruct(small, noisy_data(small), photons=[_PHOTONS] * 2)  # Compiles.
+    _reconstruction_seconds(small, noisy_data(small))  # Compiles.
     found["reconstruct"] = _reconstruction_seconds(op, data)
     if importlib.util.find_spec("itk") and importlib.util.find_spec("itk.RTKPython"):
         from .cone_rtk import Rtk
@@ -110,15 +110,12 @@ def projector(ray: Any, images: np.ndarray) -> dict[str, float]:
 def noisy_data(op: MultispectralTransform) -> list[np.ndarray]:
     """The body's scans in closed form, with Poisson noise."""
     paths = [list(line_integrals(BODY, ray.geometry).astype(np.float32)) for ray in op.rays]
-    random = np.random.default_rng(0)
-    counts = [random.poisson(_PHOTONS * np.exp(-each)) for each in arrays(op.spectral_map(paths))]
-    return [np.log(_PHOTONS / each.clip(1)).astype(np.float32) for each in counts]
+    noisy = with_photon_noise(arrays(op.spectral_map(paths)), _PHOTONS)
+    return [each.astype(np.float32) for each in noisy]
 
 
 def _reconstruction_seconds(op: MultispectralTransform, data: list[np.ndarray]) -> float:
-    start = time.perf_counter()
-    reconstruct(op, data, photons=[_PHOTONS] * 2)
-    return time.perf_counter() - start
+    return fastest(lambda: reconstruct(op, data, photons=[_PHOTONS] * 2), 1)
 
 
 def _space(pixels: int, slices: int, half_height: float) -> odl.DiscretizedSpace:
