@@ -97,7 +97,7 @@ class Projection:
             table = interleave(images[batch], self._table.pixels, "image_table")
             sums = scratch("ray_table", (self._targets.size * count,), table.dtype)
             args = self._rays, self._bands, table, self._table.width, sums
-            in_parallel(ray_kernels.project, len(self._rays), *args, self._lanes(count), grain=16)
+            in_parallel(ray_kernels.project, len(self._rays), *args, self._lanes(count), grain=64)
             collect(sums, self._ray_slots, out[batch], 1.0)
 
     def transpose(

@@ -17,10 +17,10 @@ import numpy as np
 from ..vectors import Lanes, as_in, clip, floor, helper, kernel, lanes, load, store
 
 BAND = 16
-BUNDLE = 64
+BUNDLE = 16
 #: Float32 numbers the pixels of a band exactly up to this width.
 MAX_WIDTH = 2**24 // BAND
-_RAYS = lanes(16)
+_RAYS = lanes(BUNDLE)
 
 
 @helper
@@ -36,21 +36,20 @@ def _locate(
 
     Pixels count from the start of the band: those of a large table would not fit in 32 bits.
     """
-    for ray in range(0, BUNDLE, len(_RAYS)):
-        at = bundle * 4 * BUNDLE + ray
-        drift, sharpness = load(rays, at + BUNDLE, _RAYS), load(rays, at + 2 * BUNDLE, _RAYS)
-        entry = clip(load(rays, at, _RAYS) + drift * (band * BAND), -BAND, width + BAND)
-        # Counting from the nearest boundary between pixels keeps the digits that a sharp ray needs.
-        first = floor(entry)
-        entry, first = as_in(weights, entry - first - 0.5), as_in(weights, first)
-        drift, sharpness = as_in(weights, drift), as_in(weights, sharpness)
-        low, high = -0.5 - first, (width - 2.5) - first
-        for row in range(BAND):
-            position = clip(entry + drift * row, low, high)
-            left = floor(position + 0.5)
-            store(lefts, row * BUNDLE + ray, left + first)
-            store(weights, row * BUNDLE + ray, clip((position - left) * sharpness + 0.5, 0, 1))
-            first += width
+    at = bundle * 4 * BUNDLE
+    drift, sharpness = load(rays, at + BUNDLE, _RAYS), load(rays, at + 2 * BUNDLE, _RAYS)
+    entry = clip(load(rays, at, _RAYS) + drift * (band * BAND), -BAND, width + BAND)
+    # Counting from the nearest boundary between pixels keeps the digits that a sharp ray needs.
+    first = floor(entry)
+    entry, first = as_in(weights, entry - first - 0.5), as_in(weights, first)
+    drift, sharpness = as_in(weights, drift), as_in(weights, sharpness)
+    low, high = -0.5 - first, (width - 2.5) - first
+    for row in range(BAND):
+        position = clip(entry + drift * row, low, high)
+        left = floor(position + 0.5)
+        store(lefts, row * BUNDLE, left + first)
+        store(weights, row * BUNDLE, clip((position - left) * sharpness + 0.5, 0, 1))
+        first += width
 
 
 @helper
