@@ -16,6 +16,7 @@ from ...physics.layers import Layers, materials_of
 from ...physics.material import attenuation_per_mm
 from ...projector.geometry.cone_beam import ConeBeam
 from ...projector.geometry.reading import required_beam
+from ...sinogram.screening import per_scan
 
 _FEWEST_STEPS = 3
 
@@ -69,7 +70,7 @@ class Exposures:
             np.exp(-light, out=light)
         light[np.isinf(light)] = np.nan
         _check_light(light, masses, isinstance(rhs, Transmission))
-        flats = None if photons is None else _flats(photons, count, channels, shape[1:])
+        flats = None if photons is None else _flats(op, photons, channels)
         return cls(tuple(channels), light, materials, masses, _obliquity(ray), flats)
 
     @property
@@ -124,26 +125,16 @@ def _check_light(light: np.ndarray, masses: np.ndarray, is_transmission: bool) -
         )
 
 
-def _flats(photons: Any, count: int, channels: Sequence[int], cells: tuple[int, ...]) -> np.ndarray:
-    parts = [photons] * count if np.isscalar(photons) else list(photons)
-
-    def spread(part: Any) -> np.ndarray:
-        values = np.asarray(part, float)
-        values = values.mean(axis=0) if values.ndim > len(cells) else values
-        return np.broadcast_to(
-            values[:, None] if values.ndim == len(cells) - 1 == 1 else values, cells
-        )
-
-    try:
-        flats = np.array([spread(parts[q]) for q in channels])
-    except (ValueError, IndexError):
-        flats = np.zeros(0)
-    if len(parts) != count or not flats.size or not np.nanmedian(flats) > 0:
-        raise ValueError(
-            f"expected photons to have one entry for each of the {count} channels: a positive "
-            f"number, or an array over the columns or over the {cells} cells"
-        )
-    return flats
+def _flats(op: MultispectralTransform, photons: Any, channels: Sequence[int]) -> np.ndarray:
+    if not np.isscalar(photons):
+        # The steps need not be as many as the operator's views.
+        ndim = op.range[0].ndim
+        photons = [np.mean(each, axis=0) if np.ndim(each) == ndim else each for each in photons]
+    flats = per_scan(op, photons, "photons")
+    chosen = np.array([flats[q][0] for q in channels], float)
+    if not np.nanmedian(chosen) > 0:
+        raise ValueError("expected photons to be positive: the counts in the open beam")
+    return chosen
 
 
 def _obliquity(ray: odl.Operator) -> np.ndarray:
