@@ -61,8 +61,7 @@ def solve_inexact(progress: Progress, measured: Measurements, settings: Settings
         penalty = regularized.Penalty(
             choice, settings.smoothing, settings.nonnegative, settings.support
         )
-        tol = regularized.DEFAULT_TOLERANCE if settings.tol is None else settings.tol
-        status, strength = regularized.solve_regularized(progress, measured, tol, penalty)
+        status, strength = regularized.solve_regularized(progress, measured, settings.tol, penalty)
     return _solution(progress, measured, status, strength)
 
 

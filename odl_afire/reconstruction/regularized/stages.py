@@ -14,6 +14,7 @@ from ...solvers.functional_proximal import FunctionalPenalty
 from ..progress import Progress
 from ..result import Status
 from ..solution import Fit
+from .adaptive import DEFAULT_TOLERANCE
 from .levels import Levels
 from .start import coarse_start
 
@@ -22,6 +23,8 @@ _ADAPTIVE_TOLERANCE, _FINE_TOLERANCE = 1e-2, 2.5e-3
 #: The last stage starts without momentum, so its first steps are short however far the minimum is.
 #: It takes at least this many, unless the images are known to be near.
 _LAST_STEPS = 5
+#: Where the passes settled quickly, little follows a small step, and this is the default tolerance.
+_NEAR_TOLERANCE = 2 * DEFAULT_TOLERANCE
 #: The most steps of a `sketch` on the coarsest grid, and its most passes on the finest.
 _SKETCH_STEPS, _SKETCH_PASSES = 16, 4
 
@@ -37,7 +40,7 @@ class Penalty:
 
 
 def solve_regularized(
-    progress: Progress, measured: Measurements, tol: float, penalty: Penalty
+    progress: Progress, measured: Measurements, tol: float | None, penalty: Penalty
 ) -> tuple[Status, float]:
     """Move ``progress.x`` to the solution, and set ``progress.fit``. Also returns the strength."""
     is_own = isinstance(penalty.choice, odl.functionals.Functional)
@@ -50,7 +53,7 @@ def solve_regularized(
         stage.use(FunctionalPenalty(penalty.choice, stage.level.space, penalty.nonnegative))
         stage.descent.objective = np.inf  # The first step enters the constraints, at any cost.
         stage.descent.step()
-        status = stage.settle(tol, _LAST_STEPS)
+        status = stage.settle(DEFAULT_TOLERANCE if tol is None else tol, _LAST_STEPS)
         return stage.finish(stage.descent.images, status), 0.0
     is_near = stage.approach(levels.subsets(stage.level), _ADAPTIVE_TOLERANCE)
     if levels.is_worth_refining(stage.level, stage.measure_noise().in_data):
@@ -61,7 +64,9 @@ def solve_regularized(
     strength = penalty.smoothing * (noise.in_data if penalty.choice is None else penalty.choice)
     stage.descend()
     stage.adapt(factor := strength / noise.in_data)
-    status = stage.settle(tol, 1 if is_near and abs(factor - 1) < 0.1 else _LAST_STEPS)
+    is_near &= abs(factor - 1) < 0.1
+    usual = _NEAR_TOLERANCE if is_near else DEFAULT_TOLERANCE
+    status = stage.settle(usual if tol is None else tol, 1 if is_near else _LAST_STEPS)
     images = stage.descent.images if stage.descent.is_stuck else stage.debiased(factor)
     return stage.finish(images, status), strength
 
