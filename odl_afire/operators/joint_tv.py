@@ -122,17 +122,14 @@ class JointTV(odl.functionals.Functional):
         duals, (grid, materials) = self._duals, self._layout
 
         def approach(target: np.ndarray, factor: float = 1.0) -> np.ndarray:
-            # TV is homogeneous, so smaller steps equal a larger image.
-            target = self._flat(target if factor == 1 else target / factor)
-            images, scales = np.empty_like(target), self._scales / tv_kernels.DUAL_UNIT
+            target, scales = self._flat(target), self._scales * float(factor / tv_kernels.DUAL_UNIT)
+            images = np.empty_like(target)
             primal = target, steps, weights, duals, grid, scales, materials, pushes, push_steps
             self._run(tv_kernels.images_from_duals, *primal, images)
             for _ in range(iterations):
-                dual = images, weights, dual_steps, grid, materials, duals
+                dual = images, weights, dual_steps, 1 / float(factor), grid, materials, duals
                 self._run(tv_kernels.duals_from_images, *dual)
                 self._run(tv_kernels.images_from_duals, *primal, images)
-            if factor != 1:
-                images *= factor
             if self.nonnegative:
                 np.maximum(images, 0, out=images)
             return images.reshape(-1, *self._shape)

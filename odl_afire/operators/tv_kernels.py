@@ -229,10 +229,10 @@ def images_from_duals(
 def _move_duals(
     at: int, arrays: tuple, grid: Stencil, materials: Lanes, zero: Any, inner: bool
 ) -> None:
-    images, weights, dual_steps, mixed, duals = arrays
+    images, weights, dual_steps, pace, mixed, duals = arrays
     size = len(grid.strides) * len(materials)
     _mix_jumps(images, weights, grid, materials, at, mixed, zero, inner)
-    step, squares = read(dual_steps, 0, at, zero, inner), zero
+    step, squares = read(dual_steps, 0, at, zero, inner) * pace, zero
     for k in range(size):
         dual = read(duals, k, at, zero, inner) * (1 / DUAL_UNIT)
         dual += step * load(mixed, k * WIDTH, _PIXELS)
@@ -252,14 +252,15 @@ def duals_from_images(
     images: np.ndarray,
     weights: np.ndarray,
     dual_steps: np.ndarray,
+    pace: float,
     grid: Stencil,
     materials: Lanes,
     duals: np.ndarray,
 ) -> None:
-    """Take an ascent step on the duals, and keep them in each pixel's unit ball."""
+    """Take ``pace`` times an ascent step on the duals, and keep them in each pixel's unit ball."""
     mixed = np.zeros((len(grid.strides) * len(materials), WIDTH), images.dtype)
     zero = load(mixed, 0, _PIXELS)
-    arrays = images, weights, dual_steps, mixed, duals
+    arrays = images, weights, dual_steps, pace, mixed, duals
     for at in range(start, stop, WIDTH):
         if _is_inner(grid, at):  # Compiled apart, so that this case has no branches.
             _move_duals(at, arrays, grid, materials, zero, True)

@@ -195,7 +195,9 @@ class Descent:
         plain = self.images.copy()
         matrices.add_applied(plain, self._steps, self.gradient, -self.scale)
         momentum = min(self._run / (self._run + 2), _MOMENTUM)
-        target = plain - self._plain_target
+        spare = None if self._plain_target is self.images else self._plain_target
+        target = np.subtract(plain, self._plain_target, out=spare)
+        del spare
         target *= momentum
         target += plain
         self._plain_target = plain
@@ -211,6 +213,7 @@ class Descent:
             if self.fit + slope + penalty < self.objective:
                 break
             self._run, momentum, target[...] = 0, 0, plain
+            images = self.images  # Frees the failed ones before the next are made.
         else:
             return change if np.isfinite(change) else np.inf
         del move, target
