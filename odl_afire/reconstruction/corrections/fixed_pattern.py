@@ -9,6 +9,7 @@ from ...projector.geometry.beam import Beam
 from ...sinogram.measurements import Measurements
 from ...sinogram.noise import robust_deviation
 from ...sinogram.sampling import bin_means, mean_of_known, with_rows
+from ...sinogram.support import in_object
 
 _SECTORS = 32
 #: The widest run of cells whose common error is recognised by its shape.
@@ -124,6 +125,10 @@ class FixedPattern:
             on_axis = np.abs(distances) <= _WIDEST * np.abs(np.diff(distances)).max()
             is_likely = (peak < 12 * usual) | ((peak > 1) & self._is_lopsided())
             faulty &= ~ndimage.maximum_filter1d(far & on_axis[:, None] & ~is_likely, 11, axis=0)
+            # So is the rim of a centred object, and only its mirror image could tell.
+            if not has_mirror.all():
+                at_rim = faulty & ~has_mirror & self._near_rim()
+                faulty &= ~ndimage.maximum_filter1d(at_rim, 11, axis=0)
         own = ~faulty & ((size > 5 * spread) | (mirrored & (size > 2.8 * spread)))
         twinned = ~faulty * self._twinned(mirror)
         return size * faulty, np.maximum(size * own, twinned)
@@ -182,6 +187,13 @@ class FixedPattern:
             starts &= ~mirrored | (width == 1)
             found |= ndimage.maximum_filter1d(starts, width + 2, axis=0, origin=(width - 1) // 2)
         return found
+
+    def _near_rim(self) -> np.ndarray:
+        """The values that a run of cells at the end of the object's mean shadow reaches."""
+        reach = 2 * _WIDEST + 1
+        shadow = ndimage.median_filter(self._sectors.mean(axis=0), (reach, 1), mode="nearest")
+        ends = np.diff(in_object(shadow), axis=0)
+        return ndimage.maximum_filter1d(ends, reach + 4, axis=0)[2:-1]
 
     def _is_lopsided(self) -> np.ndarray:
         """For each row, whether its largest value near the axis lies clearly to one side of it."""

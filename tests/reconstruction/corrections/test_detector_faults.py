@@ -243,6 +243,13 @@ def test_a_rim_that_lingers_in_one_column_is_no_ring(geometry):
         assert mended(op, data, ["rings"])[1] == {}
 
 
+def test_a_centred_rim_that_only_one_side_of_a_half_fan_sees_is_no_ring():
+    half_fan = af.fan_geometry(turn(96), 32, 0.6, 20, 60, offset=8)
+    for radius in np.linspace(1.6, 1.8, 11):
+        op, data = coarse_scan(half_fan, [(0.03, 0, 0, radius, radius, 1, 0.2)])
+        assert mended(op, data, ["rings"])[1] == {}
+
+
 def test_a_faulty_cell_of_a_coarse_cone_goes_and_the_rim_stays():
     cone = af.cone_geometry(turn(40), 40, 40, 0.48, source_to_axis=20, source_to_detector=60)
     op, data = coarse_scan(cone, [(0.1, -0.05, 0, 2.7, 2.4, 2.6, 0.3)])
