@@ -189,10 +189,13 @@ class FixedPattern:
         return found
 
     def _near_rim(self) -> np.ndarray:
-        """The values that a run of cells at the end of the object's mean shadow reaches."""
+        """The values that a run of cells reaches at a rim that moves by at most a column."""
         reach = 2 * _WIDEST + 1
-        shadow = ndimage.median_filter(self._sectors.mean(axis=0), (reach, 1), mode="nearest")
-        ends = np.diff(in_object(shadow), axis=0)
+        inner, outer = (
+            np.diff(in_object(ndimage.median_filter(shadow, (reach, 1), mode="nearest")), axis=0)
+            for shadow in (self._sectors.min(axis=0), self._sectors.max(axis=0))
+        )
+        ends = outer & ndimage.maximum_filter1d(inner, 3, axis=0)
         return ndimage.maximum_filter1d(ends, reach + 4, axis=0)[2:-1]
 
     def _is_lopsided(self) -> np.ndarray:
