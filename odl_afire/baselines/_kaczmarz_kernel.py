@@ -1,6 +1,6 @@
 """The compiled part of the nonlinear Kaczmarz method.
 
-It builds each ray's row of the projector as `projector.ray_kernels` describes it: in every row
+It builds each ray's row of the projector as `ray_kernels.py` describes it: in every row
 of pixels, a weighted pair on either side of the ray.
 """
 

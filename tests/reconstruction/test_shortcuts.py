@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import odl_afire as af
+from tests.good_scans import good_scan
 from tests.simulated import WATER, error, simulate, switching
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
@@ -81,3 +82,10 @@ def test_bone_stays_bone_where_the_detector_resolves_the_k_edges():
 def test_materials_that_the_spectra_can_hardly_tell_apart_are_named():
     densities, causes = bone_among_agents(af.CountingDetector.typical("CdTe"))
     assert densities[1] == pytest.approx(1.9, abs=0.3) and "inseparable" in causes
+
+
+def test_layers_as_thin_as_the_pixels_keep_their_contrast():
+    scan = good_scan(12)
+    assert scan.label.startswith("layers")
+    # The user's own grid leaves 0.135.
+    assert scan.error(af.reconstruct(scan.op, scan.data, corrections=False)) < 0.11

@@ -30,11 +30,12 @@ _MAX_FINE_PIXELS = 2048**2
 MANY_RAYS = 2**25
 #: Below this `Level.work`, a pass is so quick that the preconditioner is measured anew there.
 _CHEAP = 5e6
-#: The grid is refined if the photons' noise is below this share of the residual's, since the rest
-#: then comes from edges that lie inside a pixel.
+#: The grid is refined if the photons' noise is below this share of all that the pixels leave
+#: unexplained, since the rest then comes from edges that lie inside a pixel.
 _QUIET = 0.5
 #: It is also refined if `Level.work` is below this, and the noise below this share of the data.
-_AFFORDABLE, _CLEAR = 1e8, 0.004
+#: With more noise, the finer grid lets in more than it gains.
+_AFFORDABLE, _CLEAR = 1e8, 0.008
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,8 +150,14 @@ class Levels:
         pitch = min(np.ptp(beam.distances) / beam.shape[1] for beam in self._beams)
         if pitch > 1.1 * level.space.cell_sides.min():
             return False
+        # Fine layers do not show in the residual, as the data are first smoothed to the pixels.
+        lost = [
+            np.mean((scan.weights * (data - scan.data) ** 2)[in_object(data)])
+            for data, scan in zip(level.misfit.data, level.misfit.scans)
+        ]
+        is_quiet = self._photon_noise < _QUIET * np.sqrt(noise**2 + np.mean(lost))
         is_clear = noise < _CLEAR * max(data.max() for data in self._data)
-        return bool(self._photon_noise < _QUIET * noise or (is_clear and level.work < _AFFORDABLE))
+        return bool(is_quiet or (is_clear and level.work < _AFFORDABLE))
 
     def guess(self, level: Level) -> np.ndarray:
         """The images to start from: zeros, or the guess at a truncated object."""
