@@ -69,7 +69,8 @@ def _is_even(shifts: np.ndarray, variances: np.ndarray) -> bool:
 def _shared(measured: Measurements) -> tuple[list[Effect], PileUp]:
     """The effects that change the spectra, and the pile-up, by the fit that `reconstruct` runs."""
     fit = ScannerFit.of(CoarseCopy.of(measured), candidates(measured), sketch)
-    found = [each.effect for each in fit.estimates if each.is_settled] if fit else []
+    # A rough estimate of a fault is better than none, which the thresholds would make up for.
+    found = [each.effect for each in fit.estimates if each.effect.is_plausible] if fit else []
     pile_up = next((each for each in found if isinstance(each, PileUp)), PileUp())
     spectral: list[Effect] = [e for e in found if isinstance(e, Thresholds | ChargeSharing)]
     return spectral, pile_up.with_profile_of(measured)
