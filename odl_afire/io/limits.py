@@ -104,7 +104,7 @@ def slice_memory(pixels: float, rays: int, materials: int, itemsize: int) -> flo
 
 def volume_memory(voxels: float, rays: int, materials: int, itemsize: int) -> float:
     """Estimate the peak bytes of reconstructing a volume in one piece."""
-    return PROGRAM_MEMORY + itemsize * (15.5 * voxels * materials + 6.0 * rays)
+    return PROGRAM_MEMORY + itemsize * (13.0 * voxels * materials + 5.5 * rays)
 
 
 def slice_seconds(width: float, rays: int, materials: int) -> float:

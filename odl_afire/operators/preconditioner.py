@@ -93,16 +93,6 @@ class Preconditioner(odl.Operator):
         steps = matrices.product(root, matrices.transposed(root)) / self._stiffness
         return stretched(steps, self.support.shape) * self.support
 
-    @property
-    def noise_gains(self) -> np.ndarray:
-        """How many times noisier each material is than if the others were known: (D, ...).
-
-        These are the roots of the variance inflation factors, on the grid that this was made on.
-        """
-        root = self.unwhitening.astype(float)
-        covariance = matrices.product(root, matrices.transposed(root))
-        return np.sqrt(np.einsum("dd...,dd...->d...", covariance, matrices.inverse(covariance)))
-
     def along_edges(self, proportion: np.ndarray, weak: bool = True) -> np.ndarray:
         """`matrices` whose step in the attenuation changes the materials as a nearby edge does.
 

@@ -1,11 +1,18 @@
 """What the solver hands over to be judged."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .result import Result
+
+
+class Inseparable(NamedTuple):
+    """A material that is ``gain`` times noisier in some part than if the others were known."""
+
+    material: int
+    gain: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,14 +25,14 @@ class Fit:
         The solver's own grid, which holds all that the rays cross, and the images (D, ...) on it.
     misfits
         Each scan's data less the model. They are zero in the gaps.
-    noise_gains
-        Each material's largest `Preconditioner.noise_gains` in the object, if it was regularised.
+    inseparable
+        The material that the spectra can least tell from the others, if they hardly can.
     """
 
     space: Any
     images: np.ndarray
     misfits: list[np.ndarray]
-    noise_gains: np.ndarray | None = field(default=None, kw_only=True)
+    inseparable: Inseparable | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

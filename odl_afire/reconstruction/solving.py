@@ -77,7 +77,7 @@ def _solution(
         progress.x, status, len(residuals), residuals, strength, excluded, (), materials
     )
     result = replace(result, determined=determined_slices(measured.op.rays))
-    return Solution(fit.space, fit.images, fit.misfits, result, noise_gains=fit.noise_gains)
+    return Solution(fit.space, fit.images, fit.misfits, result, inseparable=fit.inseparable)
 
 
 def _may_be_exact(measured: Measurements) -> bool:

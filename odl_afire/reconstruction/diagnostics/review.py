@@ -24,9 +24,6 @@ _POOR = 0.04
 _LARGEST_AIR = 0.03
 #: The share of the rays that may lie in patches without light.
 _STARVED = 0.004
-#: The noise gain from which the penalty, more than the data, decides what a dense part is made of.
-#: Two materials have 2 to 10, and four on a detector that resolves their K edges up to 60.
-_INSEPARABLE = 80
 
 
 def doubts_about_scan(measured: Measurements) -> list[Finding]:
@@ -85,15 +82,15 @@ def doubts_about_images(
     op, result = measured.op, solution.result
     images = [image.data for image in result.images]
     found = [Finding.doubt("units", message) for message in implausible_images(op, images)]
-    if (gains := solution.noise_gains) is not None and gains.max() > _INSEPARABLE:
-        name = op.materials[gains.argmax()].name
+    if solution.inseparable is not None:
+        name, gain = op.materials[solution.inseparable.material].name, solution.inseparable.gain
         message = (
             f"in parts of the object the spectra can hardly tell {name} from a mix of the other "
-            f"materials, which multiplies its noise by {gains.max():.0f}. A dense part may show "
+            f"materials, which multiplies its noise by {gain:.0f}. Dense or thin parts may show "
             "there as the wrong material; leave out of the basis any material that the object "
             "does not hold, or use spectra that differ more"
         )
-        found.append(Finding.doubt("inseparable", message, value=float(gains.max())))
+        found.append(Finding.doubt("inseparable", message, value=gain))
     if not result.regularization and not result.converged:
         found += [Finding.doubt("filtration", message) for message in unfiltered_spectra(op)]
     if not result.converged and (settings.tol != 0 or result.status != Status.MAX_ITERATIONS):

@@ -6,17 +6,17 @@ import numpy as np
 
 from ...operators import JointTV
 from ...operators.elements import arrays, norm
-from ...operators.grids import moved, overlay, sharply_stretched, stretched
+from ...operators.grids import moved, overlay, sharply_stretched
 from ...operators.preconditioner import Preconditioner
 from ...operators.transform import flattest_first
-from ...sinogram.support import in_object
 from ...solvers.descent import Descent
 from ...solvers.functional_proximal import FunctionalPenalty
 from ...solvers.ordered_subsets import OrderedSubsets
 from ..constraints import nearest_nonnegative
 from ..progress import Progress
 from ..result import Status
-from ..solution import Fit
+from ..solution import Fit, Inseparable
+from .composition import recomposed
 from .convergence import DataTerm, SizeOfMove
 from .debiasing import debiasing
 from .edges import adapted_tv
@@ -48,6 +48,7 @@ class AdaptiveDescent:
         self.levels, self.level, self._nonnegative = levels, level, nonnegative
         images = levels.guess(level)
         self._tv: JointTV | None = None
+        self._inseparable: Inseparable | None = None
         self._progress: Progress | None = None
         self._meter = NoiseMeter(level)
         self._method: Descent | OrderedSubsets = OrderedSubsets(level.misfit, images)
@@ -189,7 +190,7 @@ class AdaptiveDescent:
         return Status.CONVERGED if change <= (tol or DEFAULT_TOLERANCE) else Status.MAX_ITERATIONS
 
     def debiased(self, factor: float) -> np.ndarray:
-        """The images with the contrast of their faint features given back."""
+        """The images with the contrast of their faint features given back, and `recomposed`."""
         descent, self._tv = self.descent, None
         descent.release()
         descent.restart()
@@ -197,6 +198,10 @@ class AdaptiveDescent:
             self.level, descent.images, descent.gradient, self._preconditioner, self.noise, factor
         )
         images += descent.images
+        if len(images) > 2:
+            images, self._inseparable = recomposed(
+                self.level, images, self._preconditioner, self.noise
+            )
         if self._nonnegative:
             return nearest_nonnegative(images, self.level.misfit.op.mixing().matrix)
         return images
@@ -206,13 +211,8 @@ class AdaptiveDescent:
         progress, level = self._progress, self.level
         assert progress is not None
         progress.images = moved(images, level.space, progress.op.domain[0])
-        gains = self._preconditioner.noise_gains
-        attenuation = np.float32(level.misfit.op.mixing().matrix.mean(axis=0))
-        seen = np.zeros(images.shape[1:], np.float32)
-        seen[..., level.focus] = np.tensordot(attenuation, images[..., level.focus], 1)
-        largest = gains[:, in_object(stretched(seen, gains.shape[1:]))].max(axis=1)
         misfits = self._data_term.misfits(self.images)
-        progress.fit = Fit(level.space, images, misfits, noise_gains=largest)
+        progress.fit = Fit(level.space, images, misfits, inseparable=self._inseparable)
         return status
 
     def _step(self, least: float = 0.0) -> float:

@@ -1,0 +1,115 @@
+"""What each kind of matter is made of, where the spectra can hardly tell the materials apart.
+
+Behind bone, a counter with long tails sees almost no difference between more bone and more water
+with iodine. The penalty then keeps whatever mix the start gave. The data still tell for a whole
+part, so the pixels are sorted into a few classes, whose densities are fitted by least squares.
+"""
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from ...operators import WeightedMisfit
+from ...operators.preconditioner import Preconditioner
+from ..solution import Inseparable
+from .levels import Level
+from .noise import ResidualNoise
+
+_MOST_CLASSES, _NEWTON_STEPS = 8, 3
+#: Classes differ by at least so many times a pixel's noise, and by this share of their range.
+_APART, _RANGE = 5.0, 0.04
+#: The classes are found among about so many pixels, and none has fewer of them than the second.
+_SAMPLED, _FEWEST = 10_000, 5
+#: The percentage of the pixels that are taken to lie on edges, and to be of no class of their own.
+_ON_EDGES = 15
+#: The fit is less exact than sound images are. So it is used only from this noise gain, or if it
+#: changes a material by the second share. A detector that resolves the K edges has gains up to 80.
+_INSEPARABLE, _ASTRAY = 150, 0.14
+#: A change of fewer standard errors than this is not made.
+_SIGNIFICANT = 2.0
+_RAYS_AT_ONCE = 2**14
+
+
+def recomposed(
+    level: Level, images: np.ndarray, preconditioner: Preconditioner, noise: ResidualNoise
+) -> tuple[np.ndarray, Inseparable | None]:
+    """The images with their classes fitted anew, and the largest noise gain, if there is cause."""
+    count, whitening = len(images), preconditioner.whitening
+    metric = np.median(whitening.reshape(count, count, -1), axis=2) / np.median(noise.in_gradient)
+    centres, shares = _classes(np.tensordot(np.float32(metric), images, 1))
+    shares *= level.support
+    changes, squares = np.zeros((len(shares), count)), []
+    for _ in range(_NEWTON_STEPS):
+        fitted = images + np.tensordot(np.float32(changes.T), shares, 1)
+        hessian, gradient, square = _normal_equations(level.misfit, fitted, shares)
+        covariance = np.linalg.inv(hessian + np.diag(1e-10 * np.diag(hessian) + 1e-30))
+        changes -= (covariance @ gradient).reshape(changes.shape)
+        squares.append(square)
+    own = np.einsum("kdke->kde", covariance.reshape(*changes.shape, *changes.shape))
+    variances = np.einsum("kdd->kd", own)
+    gains = np.nan_to_num(np.sqrt(variances * np.einsum("kdd->kd", np.linalg.inv(own))))
+    worst = np.arange(len(gains)), gains.argmax(axis=1)
+    chance = _SIGNIFICANT**2 * squares[-1] * variances[worst] / (changes[worst] ** 2 + 1e-30)
+    changes *= np.maximum(1 - chance, 0)[:, None]
+    # A material is measured by its densest class, plus a quarter of what this class attenuates.
+    scales = abs(np.linalg.solve(metric, centres.T)).max(axis=1)
+    scales = scales + abs(np.outer(centres[:, 0], 1 / metric[0])) / 4
+    if gains.max() < _INSEPARABLE and not np.any(abs(changes) > _ASTRAY * scales):
+        return images, None
+    if squares[-1] <= squares[0]:
+        images = images + np.tensordot(np.float32(changes.T), shares, 1)
+    return images, Inseparable(int(gains.max(axis=0).argmax()), float(gains.max()))
+
+
+def _classes(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some classes' centres, by k-means from far-apart starts, and each pixel's shares in them."""
+    slopes = sum(np.gradient(whitened[0], axis=k) ** 2 for k in range(min(whitened.ndim - 1, 2)))
+    chosen = np.random.default_rng(0).integers(whitened[0].size, size=_SAMPLED)
+    slopes, sample = np.ravel(slopes)[chosen], whitened.reshape(len(whitened), -1)[:, chosen].T
+    sample = sample[slopes <= np.percentile(slopes, 100 - _ON_EDGES)]
+    centres = np.median(sample, axis=0, keepdims=True)
+    apart = max(_APART, _RANGE * np.ptp(sample[:, 0]))
+    while len(centres) < _MOST_CLASSES:
+        distances = vq(sample, centres, check_finite=False)[1]
+        if distances[farthest := np.argsort(distances)[-_FEWEST]] < apart:
+            break
+        centres = np.vstack([centres, sample[farthest]])
+    for _ in range(5):
+        labels = vq(sample, centres, check_finite=False)[0]
+        centres = np.array([sample[labels == k].mean(axis=0) for k in np.unique(labels)])
+    shares = np.empty((len(centres), *whitened.shape[1:]), np.float32)
+    for share, centre in zip(shares, centres):
+        share[...] = 1 / (sum((image - c) ** 2 for image, c in zip(whitened, centre)) + apart**2)
+    shares /= shares.sum(axis=0)
+    return centres, shares
+
+
+def _normal_equations(
+    misfit: WeightedMisfit, images: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The Hessian and gradient in each class's densities, and the mean squared residual.
+
+    The rays are weighted but not filtered. The ramp would give most say to the edges, where a
+    model on pixels is least exact.
+    """
+    classes, count = len(shares), len(images)
+    hessian, gradient = np.zeros((classes**2, count**2)), np.zeros((classes, count))
+    squares, rays = 0.0, 0
+    for part in misfit.parts:
+        scans = [
+            (misfit.scans[q].weights[part.views].ravel(), r.ravel(), j.reshape(count, -1))
+            for q, r, j in misfit.linearised(part, images)
+        ]
+        paths = part.project(shares).reshape(classes, -1)
+        for first in range(0, paths.shape[1], _RAYS_AT_ONCE):
+            run = slice(first, first + _RAYS_AT_ONCE)
+            lengths, information = paths[:, run].astype(float), 0.0
+            for weights, residual, slopes in scans:
+                weighted = slopes[:, run] * weights[run].astype(float)
+                information += weighted[:, None] * slopes[:, run]
+                gradient += lengths @ (weighted * residual[run]).T
+                squares += float(weights[run] @ residual[run].astype(float) ** 2)
+                rays += int(np.count_nonzero(weights[run]))
+            pairs = (lengths[:, None] * lengths).reshape(classes**2, -1)
+            hessian += pairs @ np.reshape(information, (count**2, -1)).T
+    blocks = hessian.reshape(classes, classes, count, count).swapaxes(1, 2)
+    return blocks.reshape(gradient.size, -1), gradient.ravel(), squares / max(rays, 1)
