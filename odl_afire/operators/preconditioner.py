@@ -20,10 +20,6 @@ _SAFETY = 1.2
 _WEAK_STEP = 0.3
 #: The share of the image's mean Hessian in each pixel's, for the steps and for the penalty.
 _FLOOR, _BLEND = 0.05, 0.6
-#: In no mix of materials does that mean count as more than so many times the pixel's own, plus
-#: a least share for pixels that only some spectra see. Deep in an object, the photons at a K edge
-#: are gone, and the mean would hold such a mix a thousand times more firmly than the data do.
-_REACH, _LEAST = 10, 1e-3
 
 Slopes = list[dict[int, np.ndarray]]
 
@@ -191,11 +187,9 @@ def _local_factors(misfit: WeightedMisfit, slopes: Slopes, support: np.ndarray) 
     mean = hessian.mean(axis=pixels, keepdims=True, where=support)
     order = flattest_first(misfit.op)
     back = np.argsort(order)
-    # Like resistors in parallel: in each mix of materials, the smaller of the two decides.
-    bound = _REACH * hessian + _LEAST * mean
-    usual = matrices.inverse(matrices.inverse(mean) + matrices.inverse(bound)) * (1 + 1 / _REACH)
+    # Pixels that only some spectra see would have a singular matrix.
     lower, blended = (
-        matrices.cholesky(((1 - share) * hessian + share * usual)[np.ix_(order, order)])
+        matrices.cholesky(((1 - share) * hessian + share * mean)[np.ix_(order, order)])
         for share in (_FLOOR, _BLEND)
     )
     factors = (

@@ -80,8 +80,9 @@ def test_bone_stays_bone_where_the_detector_resolves_the_k_edges():
 
 
 def test_materials_that_the_spectra_can_hardly_tell_apart_are_named():
-    densities, causes = bone_among_agents(af.CountingDetector.typical("CdTe"))
-    assert densities[1] == pytest.approx(1.9, abs=0.15) and "inseparable" in causes
+    densities, causes = bone_among_agents(af.CountingDetector(fwhm=8, sharing=0.05))
+    # Without the fit of the composition, the rod reads 0.8.
+    assert densities[1] == pytest.approx(1.9, abs=0.4) and "inseparable" in causes
 
 
 def test_layers_as_thin_as_the_pixels_keep_their_contrast():

@@ -23,9 +23,11 @@ _SAMPLED, _FEWEST = 10_000, 5
 _ON_EDGES = 15
 #: The fit is less exact than sound images are. So it is used only from this noise gain, or if it
 #: changes a material by the second share. A detector that resolves the K edges has gains up to 80.
-_INSEPARABLE, _ASTRAY = 150, 0.14
+_INSEPARABLE, _ASTRAY = 150, 0.12
 #: A change of fewer standard errors than this is not made.
 _SIGNIFICANT = 2.0
+#: No change takes a density further below zero than this share of the class's attenuation.
+_SLACK = 0.02
 _RAYS_AT_ONCE = 2**14
 
 
@@ -49,10 +51,13 @@ def recomposed(
     gains = np.nan_to_num(np.sqrt(variances * np.einsum("kdd->kd", np.linalg.inv(own))))
     worst = np.arange(len(gains)), gains.argmax(axis=1)
     chance = _SIGNIFICANT**2 * squares[-1] * variances[worst] / (changes[worst] ** 2 + 1e-30)
-    changes *= np.maximum(1 - chance, 0)[:, None]
-    # A material is measured by its densest class, plus a quarter of what this class attenuates.
-    scales = abs(np.linalg.solve(metric, centres.T)).max(axis=1)
-    scales = scales + abs(np.outer(centres[:, 0], 1 / metric[0])) / 4
+    densities = np.linalg.solve(metric, centres.T).T
+    # The density at which each material alone would attenuate as the class does
+    alone = abs(np.outer(centres[:, 0], 1 / metric[0]))
+    # Where the fit overshoots, it soon makes a density negative.
+    room = (np.maximum(densities, 0) + _SLACK * alone) / np.maximum(-changes, 1e-30)
+    changes *= np.clip(1 - chance, 0, room.min(axis=1))[:, None]
+    scales = abs(densities).max(axis=0) + alone / 4
     if gains.max() < _INSEPARABLE and not np.any(abs(changes) > _ASTRAY * scales):
         return images, None
     if squares[-1] <= squares[0]:
@@ -89,27 +94,38 @@ def _normal_equations(
     """The Hessian and gradient in each class's densities, and the mean squared residual.
 
     The rays are weighted but not filtered. The ramp would give most say to the edges, where a
-    model on pixels is least exact.
+    model on pixels is least exact. What it still gets wrong there goes with the square of the
+    data's slope, so any multiple of that square is left free in each scan.
     """
     classes, count = len(shares), len(images)
-    hessian, gradient = np.zeros((classes**2, count**2)), np.zeros((classes, count))
-    squares, rays = 0.0, 0
+    hessian, squares, rays = np.zeros((classes**2, count**2)), 0.0, 0
+    # For each scan, the residual's and that square's products: with the unknowns, and the square.
+    pulls = np.zeros((len(misfit.scans), 2, classes, count))
+    overlaps = np.zeros((len(misfit.scans), 2))
     for part in misfit.parts:
-        scans = [
-            (misfit.scans[q].weights[part.views].ravel(), r.ravel(), j.reshape(count, -1))
-            for q, r, j in misfit.linearised(part, images)
-        ]
+        scans = []
+        for q, residual, slopes in misfit.linearised(part, images):
+            scan = misfit.scans[q]
+            edges = np.gradient(residual + scan.data[part.views], axis=min(1, residual.ndim - 1))
+            both = np.reshape([residual, edges**2], (2, -1))
+            scans.append((q, scan.weights[part.views].ravel(), both, slopes.reshape(count, -1)))
         paths = part.project(shares).reshape(classes, -1)
         for first in range(0, paths.shape[1], _RAYS_AT_ONCE):
             run = slice(first, first + _RAYS_AT_ONCE)
             lengths, information = paths[:, run].astype(float), 0.0
-            for weights, residual, slopes in scans:
-                weighted = slopes[:, run] * weights[run].astype(float)
-                information += weighted[:, None] * slopes[:, run]
-                gradient += lengths @ (weighted * residual[run]).T
-                squares += float(weights[run] @ residual[run].astype(float) ** 2)
-                rays += int(np.count_nonzero(weights[run]))
+            for q, *arrays in scans:
+                weights, both, slopes = (each[..., run].astype(float) for each in arrays)
+                weighted = both * weights
+                pulls[q] += lengths @ (weighted[:, None] * slopes).swapaxes(1, 2)
+                overlaps[q] += weighted @ both[1]
+                squares += float(weighted[0] @ both[0])
+                rays += int(np.count_nonzero(weights))
+                information += (slopes * weights)[:, None] * slopes
             pairs = (lengths[:, None] * lengths).reshape(classes**2, -1)
             hessian += pairs @ np.reshape(information, (count**2, -1)).T
     blocks = hessian.reshape(classes, classes, count, count).swapaxes(1, 2)
-    return blocks.reshape(gradient.size, -1), gradient.ravel(), squares / max(rays, 1)
+    gradients, coupled = pulls.reshape(len(pulls), 2, -1).swapaxes(0, 1)
+    freed = coupled.T / (overlaps[:, 1] + 1e-30)
+    squares -= np.sum(overlaps[:, 0] ** 2 / (overlaps[:, 1] + 1e-30))
+    matrix = blocks.reshape(len(freed), -1) - freed @ coupled
+    return matrix, gradients.sum(axis=0) - freed @ overlaps[:, 0], squares / max(rays, 1)
