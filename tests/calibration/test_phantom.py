@@ -151,7 +151,7 @@ def test_water_alone_gives_the_bowtie_and_says_what_it_cannot():
         s.transmission({"water": 120}) for s in (*fit.spectra, phantoms.real_spectra()[0])
     )
     assert np.log(found[25:-25]) == pytest.approx(np.log(real[25:-25]), rel=0.005)
-    assert "cannot determine" in str(fit) and "one was fitted from the phantom alone" in str(fit)
+    assert "cannot determine" in str(fit) and "one was fitted to the phantom" in str(fit)
 
 
 def test_glare_is_found_and_removed_in_a_plastic_phantom():

@@ -38,12 +38,22 @@ def assert_held(found, pinned):
     assert found[0] <= 1.1 * pinned[0] and found[1] <= 1.1 * pinned[1] + BIAS_JITTER, found
 
 
-@pytest.mark.parametrize(("name", "kind"), SLICES)
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        pytest.param(
+            *each, marks=[pytest.mark.full] * (each[1] == "clean" and each[0] != "wb_flat")
+        )
+        for each in SLICES
+    ],
+)
 def test_slices(name, kind):
     assert_held(scans.slice_scores(name, kind), SLICES[name, kind])
 
 
-@pytest.mark.parametrize("name", SMALL_VOLUMES)
+@pytest.mark.parametrize(
+    "name", ["helical", *(pytest.param(n, marks=pytest.mark.full) for n in ("cone", "dual_source"))]
+)
 def test_binned_volumes(name):
     assert_held(scans.volume_scores(name, is_small=True), SMALL_VOLUMES[name])
 

@@ -115,6 +115,7 @@ def test_a_stack_has_no_single_data(tmp_path):
         load_scan(write_stack(tmp_path, 2)).data  # noqa: B018
 
 
+@pytest.mark.full
 def test_a_cluster_gives_the_serial_result_even_if_a_worker_is_killed(tmp_path, serial):
     distributed = pytest.importorskip("distributed")
     path = write_stack(tmp_path, SLICES)
