@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import odl_afire as af
+from tests.ellipses import turn
 from tests.good_scans import good_scan
-from tests.simulated import WATER, error, simulate, switching
+from tests.simulated import BODY, WATER, error, fan, simulate, switching
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
 
@@ -90,3 +91,14 @@ def test_layers_as_thin_as_the_pixels_keep_their_contrast():
     assert scan.label.startswith("layers")
     # The user's own grid leaves 0.135.
     assert scan.error(af.reconstruct(scan.op, scan.data, corrections=False)) < 0.11
+
+
+def test_a_third_material_that_is_told_apart_is_left_alone_on_a_coarse_grid():
+    beam = af.Spectrum.tube(120, filters={"Al": 4}, detector="counting")
+    spectra = beam.bins([25, 34, 50, 70], af.CountingDetector(fwhm=7))[0]
+    materials = [af.Material.named(name) for name in ("water", "bone", "I")]
+    body = *BODY, [(0, 0, 1, 1, 0)]
+    op, data, truth = simulate([fan(turn(64), 60, 0.7)] * 4, 1e5, spectra, materials, body, n=40)
+    result = af.reconstruct(op, data, corrections=False)
+    assert error(result.images, truth) < 0.1
+    assert "inseparable" not in [each.cause for each in result.findings]

@@ -21,9 +21,9 @@ _APART, _RANGE = 5.0, 0.04
 _SAMPLED, _FEWEST = 10_000, 5
 #: The percentage of the pixels that are taken to lie on edges, and to be of no class of their own.
 _ON_EDGES = 15
-#: The fit is less exact than sound images are. So it is used only from this noise gain, or if it
-#: changes a material by the second share. A detector that resolves the K edges has gains up to 80.
-_INSEPARABLE, _ASTRAY = 150, 0.12
+#: The fit is less exact than sound images are, so it is used only from this noise gain. A detector
+#: that resolves the K edges has gains up to 80.
+_INSEPARABLE = 150
 #: A change of fewer standard errors than this is not made.
 _SIGNIFICANT = 2.0
 #: No change takes a density further below zero than this share of the class's attenuation.
@@ -49,6 +49,8 @@ def recomposed(
     own = np.einsum("kdke->kde", covariance.reshape(*changes.shape, *changes.shape))
     variances = np.einsum("kdd->kd", own)
     gains = np.nan_to_num(np.sqrt(variances * np.einsum("kdd->kd", np.linalg.inv(own))))
+    if gains.max() < _INSEPARABLE:
+        return images, None
     worst = np.arange(len(gains)), gains.argmax(axis=1)
     chance = _SIGNIFICANT**2 * squares[-1] * variances[worst] / (changes[worst] ** 2 + 1e-30)
     densities = np.linalg.solve(metric, centres.T).T
@@ -57,9 +59,6 @@ def recomposed(
     # Where the fit overshoots, it soon makes a density negative.
     room = (np.maximum(densities, 0) + _SLACK * alone) / np.maximum(-changes, 1e-30)
     changes *= np.clip(1 - chance, 0, room.min(axis=1))[:, None]
-    scales = abs(densities).max(axis=0) + alone / 4
-    if gains.max() < _INSEPARABLE and not np.any(abs(changes) > _ASTRAY * scales):
-        return images, None
     if squares[-1] <= squares[0]:
         images = images + np.tensordot(np.float32(changes.T), shares, 1)
     return images, Inseparable(int(gains.max(axis=0).argmax()), float(gains.max()))
