@@ -20,10 +20,7 @@ def pictures(notebook):
 
 @pytest.mark.parametrize(
     "path",
-    [
-        pytest.param(p, id=p.stem, marks=[pytest.mark.full] * ("counting" in p.stem))
-        for p in NOTEBOOKS
-    ],
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.full] * (p.stem[0] in "67")) for p in NOTEBOOKS],
 )
 def test_it_runs_without_warnings_and_draws_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
