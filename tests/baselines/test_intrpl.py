@@ -1,5 +1,3 @@
-import runpy
-
 import numpy as np
 import odl
 import pytest
@@ -75,15 +73,9 @@ def test_scans_of_different_directions_are_refused(make_operator):
 
 
 @pytest.mark.parametrize(("kind", "error"), [("clean", 0.05), ("noisy", 0.16)])
-def test_it_reconstructs_an_xcist_scan(kind, error, shared):
-    xcist = runpy.run_path(str(shared / "scans" / "xcist.py"))
-    scan = xcist["load"](shared / "scans" / "xcist" / "wb_bowtie.npz")
-    rays = [af.ray_transform(xcist["space"](), each) for each in xcist["geometries"](scan)]
-    energies = scan["energies_keV"]
-    spectra = [af.Spectrum(energies, weights) for weights in scan["spectra"]]
-    materials = [af.Material(str(d), energies, scan["mass_atten_cm2_g"][d]) for d in (0, 1)]
-    op = af.MultispectralTransform(rays, spectra, materials)
+def test_it_reconstructs_an_xcist_scan(kind, error, bowtie_scan):
+    xcist, scan, op = bowtie_scan
     x = op.domain.zero()
     intrpl(op, x, list(scan[f"sino_{kind}"]), 10, window="hann")
-    score = xcist["score"](scan, x.asarray())
+    score = xcist.score(scan, x.asarray())
     assert score["error"] < error and score["bias"] < 0.01

@@ -1,4 +1,3 @@
-import importlib
 from dataclasses import replace
 
 import numpy as np
@@ -63,13 +62,9 @@ def test_a_thin_ball_scatters_as_klein_and_nishina_say():
 
 
 @pytest.mark.parametrize("name", ["phantom", "body", "head"])
-def test_scatter_is_as_large_as_in_another_monte_carlo_simulation(shared, monkeypatch, name):
-    monkeypatch.syspath_prepend(shared / "scans")
-    xcist, imperfect = map(importlib.import_module, ("xcist", "imperfect"))
-    scan, tables = (
-        xcist.load(shared / "scans/xcist/wb_bowtie.npz"),
-        imperfect.FOLDER / "scatter.npz",
-    )
+def test_scatter_is_as_large_as_in_another_monte_carlo_simulation(bowtie_scan, script, name):
+    (xcist, scan, _), imperfect = bowtie_scan, script("imperfect")
+    tables = imperfect.FOLDER / "scatter.npz"
     regions, theirs = (np.load(tables)[f"{name}_{key}"] for key in ("regions", "scatter"))
     scan["region_xyab_mm"], scan["beta_rad"] = regions[:, :4], scan["beta_rad"][:1, ::15]
     scan["region_density_g_cm3"] = np.pad(regions[:, 4:], ((0, 0), (0, 1)))

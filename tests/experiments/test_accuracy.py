@@ -1,4 +1,3 @@
-import importlib
 import json
 
 import numpy as np
@@ -46,17 +45,16 @@ def test_false_lesions_are_counted_by_their_contrast():
     assert false_lesions(image, 0.5, 0.1, 1.0, np.ones((80, 80), bool)) == 2
 
 
-def test_a_volume_is_read_and_scored_as_by_the_script_that_comes_with_it(shared, monkeypatch):
-    monkeypatch.syspath_prepend(shared / "scans")
-    script = importlib.import_module("xcist3d")
-    ours, theirs = XcistVolume(script.FOLDER / "dual_source.npz"), script.load("dual_source")
-    for ray, geometry in zip(ours.operator().rays, script.geometries(theirs)):
+def test_a_volume_is_read_and_scored_as_by_the_script_that_comes_with_it(script):
+    xcist3d = script("xcist3d")
+    ours, theirs = XcistVolume(xcist3d.FOLDER / "dual_source.npz"), xcist3d.load("dual_source")
+    for ray, geometry in zip(ours.operator().rays, xcist3d.geometries(theirs)):
         corner = geometry.angles[-1], geometry.det_grid.max_pt
         found = ray.geometry.det_point_position(corner[0], ray.geometry.det_grid.max_pt)
         np.testing.assert_allclose(found, geometry.det_point_position(*corner), atol=1e-9)
-    ours.space = script.space(theirs, (48, 48, 20))
-    images = np.roll(script.truth(theirs, ours.space)[:2], 1, axis=1)
-    expected = script.score(images, theirs, radius=script.field_radius(theirs))
+    ours.space = xcist3d.space(theirs, (48, 48, 20))
+    images = np.roll(xcist3d.truth(theirs, ours.space)[:2], 1, axis=1)
+    expected = xcist3d.score(images, theirs, radius=xcist3d.field_radius(theirs))
     assert list(ours.score(images).values()) == pytest.approx(expected)
 
 

@@ -153,6 +153,13 @@ def test_behind_thick_metal_the_hardest_photons_decide(through_lead):
     np.testing.assert_allclose(flat(op(images)), wanted, 100 * np.finfo(op.domain.dtype).eps, 1e-6)
 
 
+def test_with_our_own_tables_it_predicts_xcists_scan(bowtie_scan):
+    xcist, scan, theirs = bowtie_scan
+    op = af.MultispectralTransform(theirs.rays, theirs.spectra, [WATER, BONE])
+    difference = flat(op(xcist.truth(scan)[:2])) - scan["sino_clean"].ravel()
+    assert np.sqrt(np.mean(difference**2)) < 0.015
+
+
 def test_a_float32_space_works_on_astra():
     pytest.importorskip("astra")
     op, truth, data = dual_energy(parallel_rays(dtype="float32", impl="astra_cpu"))

@@ -163,10 +163,8 @@ def test_some_views_of_a_helix_read_and_write_only_their_slices():
 
 
 @pytest.mark.parametrize("name", ["cone", "helical", "dual_source"])
-def test_the_truth_gives_xcists_data(name, shared, monkeypatch):
-    monkeypatch.syspath_prepend(shared / "scans")
-    import xcist3d
-
+def test_the_truth_gives_xcists_data(name, script):
+    xcist3d = script("xcist3d")
     scan, views = xcist3d.load(name), slice(140, 560, 70)
     space = odl.uniform_discr([-16, -16, -9.6], [16, 16, 9.6], (128, 128, 96))
     ray = af.ray_transform(space, take_views(xcist3d.geometries(scan)[1], views))

@@ -26,12 +26,10 @@ SMALL_VOLUMES = {
     "dual_source": (0.0495, 0.053),
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(overfills|truncat)")
-
-
-@pytest.fixture(autouse=True)
-def outside_modules(shared, monkeypatch):
-    monkeypatch.syspath_prepend(shared / "scans")
+pytestmark = [
+    pytest.mark.usefixtures("script"),
+    pytest.mark.filterwarnings("ignore:.*(overfills|truncat)"),
+]
 
 
 def assert_held(found, pinned):

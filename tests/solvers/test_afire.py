@@ -1,8 +1,5 @@
 """The published algorithm: against its formula, on the paper's problem, and on XCIST's scan."""
 
-import runpy
-import types
-
 import numpy as np
 import odl
 import pytest
@@ -147,25 +144,7 @@ def test_bad_data_are_named():
         af.afire(op, np.zeros((2, 8, 8)), data, 1)
 
 
-@pytest.fixture(scope="module")
-def bowtie_scan(shared):
-    xcist = types.SimpleNamespace(**runpy.run_path(str(shared / "scans/xcist.py")))
-    scan = xcist.load(shared / "scans/xcist/wb_bowtie.npz")
-    energies = scan["energies_keV"]
-    op = af.MultispectralTransform(
-        [af.ray_transform(xcist.space(), geometry) for geometry in xcist.geometries(scan)],
-        [af.Spectrum(energies, weights) for weights in scan["spectra"]],
-        [WATER, BONE],
-    )
-    return xcist, scan, op
-
-
-def test_the_model_predicts_xcists_scan(bowtie_scan):
-    xcist, scan, op = bowtie_scan
-    difference = flat(op(xcist.truth(scan)[:2])) - scan["sino_clean"].ravel()
-    assert np.sqrt(np.mean(difference**2)) < 0.015
-
-
 def test_it_finds_the_densities_in_xcists_scan(bowtie_scan):
-    xcist, scan, op = bowtie_scan
+    xcist, scan, theirs = bowtie_scan
+    op = af.MultispectralTransform(theirs.rays, theirs.spectra, [WATER, BONE])
     assert xcist.score(scan, solved(op, scan["sino_clean"], 10).asarray())["bias"] < 0.02
