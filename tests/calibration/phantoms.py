@@ -4,6 +4,7 @@ import numpy as np
 import odl
 
 import odl_afire as af
+from tests.ellipses import exact_sinogram, turn
 
 COLUMNS, VIEWS = 112, 120
 WATER, BONE, TEFLON, PMMA = map(af.Material.named, ("water", "bone", "teflon", "pmma"))
@@ -13,8 +14,7 @@ PHANTOM = [(WATER, 0.5, -0.3, 8), (BONE, 4, 1, 1.5), (BONE, -3, 3, 1.5), (TEFLON
 
 
 def geometry(views=VIEWS, columns=COLUMNS, pitch=0.36, source=40, detector=72, shift=0, **more):
-    angles = (np.arange(views) + shift) * 2 * np.pi / views
-    return af.fan_geometry(angles, columns, pitch, source, detector, **more)
+    return af.fan_geometry(turn(views, offset=shift), columns, pitch, source, detector, **more)
 
 
 def guesses():
@@ -42,15 +42,12 @@ def operator(spectra=None, pixels=32, switching=False, **scan):
 def transmission(rods, spectrum, shift=0, beside=()):
     """I/I₀ of rods, and of others ``beside`` them, (views, columns). None is a hole's material."""
     scan, energies = geometry(shift=shift), spectrum.energies
-    angles, columns = scan.angles[:, None], scan.det_partition.coord_vectors[0][None]
-    cells, along = scan.det_point_position(angles, columns), scan.det_to_src(angles, columns)
     depth = 0
     for group in rods, beside:
         around = 0
         for number, (material, x, y, radius) in enumerate(group):
-            miss = (cells[..., 0] - x) * along[..., 1] - (cells[..., 1] - y) * along[..., 0]
             mu = 0 if material is None else material(energies) * material.density
-            depth += 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))[..., None] * (mu - around)
+            depth += exact_sinogram(scan, [(x, y, radius, radius, 1)])[..., None] * (mu - around)
             around = around if number else mu
     return np.sum(spectrum.weights * np.exp(-depth), axis=-1)
 

@@ -4,6 +4,7 @@ import pytest
 from odl_afire.calibration import estimate_alignment, estimate_offset
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
 from odl_afire.projector import cone_geometry, fan_geometry, parallel_geometry
+from tests.ellipses import turn
 
 BODY = [
     Ellipsoid([0.2], (0.4, -0.2, 0), (4, 3, np.inf)),
@@ -13,17 +14,15 @@ BODY = [
 ]
 
 
-def arc(views, turns=1.0):
-    return np.arange(views) * 2 * np.pi * turns / views
-
-
 SCANS = {
-    "circle": lambda **at: cone_geometry(arc(72), 80, 60, 0.24, 25, 45, row_offset=4, **at),
-    "short": lambda **at: cone_geometry(arc(60, 0.6), 80, 48, 0.24, 25, 45, row_pitch=0.3, **at),
-    "helix": lambda **at: cone_geometry(
-        arc(120, 2), 80, 32, 0.24, 25, 45, feed=-3, height=3, curved=True, **at
+    "circle": lambda **at: cone_geometry(turn(72), 80, 60, 0.24, 25, 45, row_offset=4, **at),
+    "short": lambda **at: cone_geometry(
+        turn(60, 1.2 * np.pi), 80, 48, 0.24, 25, 45, row_pitch=0.3, **at
     ),
-    "parallel": lambda **at: parallel_geometry(arc(80, 0.5), 80, 0.13, rows=60, **at),
+    "helix": lambda **at: cone_geometry(
+        turn(120, 4 * np.pi), 80, 32, 0.24, 25, 45, feed=-3, height=3, curved=True, **at
+    ),
+    "parallel": lambda **at: parallel_geometry(turn(80, np.pi), 80, 0.13, rows=60, **at),
 }
 
 
@@ -61,10 +60,10 @@ def test_alignment_refuses_what_it_cannot_tell():
 def test_a_measured_cylinder_is_aligned_as_its_bands_of_rows_say(shared):
     counts = np.load(shared / "scans/cylinder/cylinder_bin2.npz")["counts"][::-6]
     data, scan = -np.log(counts / counts.max()), (0.0741, 30.87, 45.77)
-    offset, tilt = estimate_alignment(data, cone_geometry(arc(60), 175, 175, *scan))
+    offset, tilt = estimate_alignment(data, cone_geometry(turn(60), 175, 175, *scan))
     low, high = (
         estimate_offset(
-            data[..., row - 4 : row + 5].mean(axis=2), fan_geometry(arc(60), 175, *scan)
+            data[..., row - 4 : row + 5].mean(axis=2), fan_geometry(turn(60), 175, *scan)
         )
         for row in (27, 147)
     )

@@ -11,7 +11,7 @@ from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
 from odl_afire.projector import cone_geometry
 from odl_afire.projector.geometry.resampling import take_views
 from odl_afire.sinogram.measurements import Measurements
-from tests.calibration.phantoms import BONE, WATER
+from tests.problems import BONE, WATER, reference_data
 
 pytestmark = pytest.mark.filterwarnings("error::odl_afire.ReconstructionWarning")
 EVERY = [slice(None)] * 3
@@ -33,9 +33,7 @@ def model(geometry, spectrum):
 
 
 def primary(shapes, geometry, spectrum):
-    mu = np.array([each(spectrum.energies) for each in (WATER, BONE)])
-    depths = np.tensordot(line_integrals(shapes, geometry), mu, (0, 0))
-    return -np.log(np.exp(-depths) @ spectrum.weights)
+    return reference_data(line_integrals(shapes, geometry), spectrum, [WATER, BONE])
 
 
 def scatter(op, data, flat, photons=700):

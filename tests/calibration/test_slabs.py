@@ -23,15 +23,25 @@ def corrected(calibration, op, light, **options):
     return af.correct(measured, False, calibration)[0]
 
 
+def flat_field(real, photons):
+    """Each bin's counts in air, for each column."""
+    return list(photons * real.counts(passed(water=np.zeros((1, COLUMNS))))[:, 0])
+
+
+def slab_scan(real, photons, rng):
+    """The noisy transmission of the slabs, and its flat field."""
+    flat, means = flat_field(real, photons), photons * real.counts(slab_light(np.ones(COLUMNS)))
+    return rng.poisson(means) / np.array(flat)[:, None], flat
+
+
 @pytest.fixture(scope="module")
 def counter():
     rng = np.random.default_rng(0)
     real = Counter(EDGES + 1 + rng.normal(0, 1, (COLUMNS, 5)), 0.3, 0.12, paralysable=True)
-    flat = 1e8 * real.counts(passed(water=np.zeros((1, COLUMNS))))
-    seen = rng.poisson(1e8 * real.counts(slab_light(np.ones(COLUMNS)))) / flat
+    seen, flat = slab_scan(real, 1e8, rng)
     seen[:, :, DEAD], seen[2, :, STUCK], seen[1, 5, 10] = 0, 1, np.nan
     op = model(3, COLUMNS, ("water", "I", "Gd"), EDGES)
-    return real, op, af.calibrate_slabs(op, af.Transmission(seen), LAYERS, photons=list(flat[:, 0]))
+    return real, op, af.calibrate_slabs(op, af.Transmission(seen), LAYERS, photons=flat)
 
 
 def test_it_finds_each_cell_s_thresholds_and_the_pile_up(counter):
@@ -69,11 +79,9 @@ def test_a_cell_whose_thresholds_are_far_off_is_fitted_too():
     rng, edges = np.random.default_rng(0), np.array([25.0, 34, 50, 62, 80])
     shifts = rng.normal(0, 1, (COLUMNS, 5))
     shifts[5] = 0, -3.3, -2, 0.5, -2
-    real = Counter(edges + shifts, 0.3, 0.1)
-    flat = 2e8 * real.counts(passed(water=np.zeros((1, COLUMNS))))
-    seen = rng.poisson(2e8 * real.counts(slab_light(np.ones(COLUMNS)))) / flat
+    seen, flat = slab_scan(Counter(edges + shifts, 0.3, 0.1), 2e8, rng)
     op = model(3, COLUMNS, ("water", "bone"), edges)
-    calibration = af.calibrate_slabs(op, af.Transmission(seen), LAYERS, photons=list(flat[:, 0]))
+    calibration = af.calibrate_slabs(op, af.Transmission(seen), LAYERS, photons=flat)
     uneven, _, response = calibration.effects
     errors = uneven.shifts - shifts
     assert not response.bad[0].any() and abs(errors - errors.mean(axis=0))[:, 1:].max() < 0.6
@@ -82,12 +90,12 @@ def test_a_cell_whose_thresholds_are_far_off_is_fitted_too():
 def test_it_doubts_a_thicker_object_and_another_current(counter):
     real, op, calibration = counter
     water = np.ones((3, COLUMNS))
-    flat = list(4e5 * real.counts(passed(water=0 * water[:1]))[:, 0])
+    flat = flat_field(real, 4e5)
     assert not corrected(calibration, op, real.light(passed(water=30 * water)), photons=flat).doubts
     (doubt,) = corrected(calibration, op, real.light(passed(water=45 * water))).doubts
     assert "beyond the slabs' range" in str(doubt)
     slower = Counter(real.thresholds, 0.3, 0.03, paralysable=True)
-    flat = list(1e5 * slower.counts(passed(water=0 * water[:1]))[:, 0])
+    flat = flat_field(slower, 1e5)
     (doubt,) = corrected(calibration, op, slower.light(passed(water=water)), photons=flat).doubts
     assert "current" in str(doubt)
 
