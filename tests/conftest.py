@@ -1,5 +1,6 @@
 import importlib
 import os
+import types
 from pathlib import Path
 
 import pytest
@@ -40,6 +41,14 @@ def bowtie_scan(shared, script):
         [af.Material(name, energies, table) for name, table in tables],
     )
     return xcist, scan, op
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The clock of `History`, which stands still unless a test adds to its `now`."""
+    clock = types.SimpleNamespace(now=0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr("odl_afire.solvers.callbacks.time", clock)
+    return clock
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ def spectrum(kvp, lowest):
     return af.Spectrum(energies, (energies - lowest) * (kvp - energies))
 
 
-LOW, HIGH = spectrum(80, 30), spectrum(140, 60)
+LOW, MIDDLE, HIGH = spectrum(80, 30), spectrum(110, 45), spectrum(140, 60)
 
 
 def parallel_rays(n=24, scans=2, dtype="float64", impl=None, views=None):
@@ -41,6 +41,12 @@ def dual_energy(rays=None):
     op = af.MultispectralTransform(rays or parallel_rays(), [LOW, HIGH], [WATER, BONE])
     truth = body(op)
     return op, truth, op(truth)
+
+
+def afire_from_zero(op, data, niter, **options):
+    x = op.domain.zero()
+    af.afire(op, x, data, niter, **options)
+    return x
 
 
 def reference_data(line_integrals, spectrum, materials):
@@ -91,3 +97,10 @@ def adjoint_mismatch(operator):
     """The dot test, in ODL's inner products. Positive elements leave no cancellation to hide in."""
     x, y = random_element(operator.domain, 1, low=-0.5), random_element(operator.range, 2, low=-0.5)
     return abs(x.inner(operator.adjoint(y)) / operator(x).inner(y) - 1)
+
+
+def slope_mismatch(functional, x):
+    """The relative error of a gradient along one direction, against central differences."""
+    direction = random_element(x.space, 3)
+    rise = functional(x + 1e-6 * direction) - functional(x - 1e-6 * direction)
+    return abs(rise / 2e-6 / functional.gradient(x).inner(direction) - 1)

@@ -8,6 +8,8 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
+#: The slowest notebooks, by their numbers. They run only with ``pytest -m full``.
+SLOW = "6", "7"
 
 
 def outputs(notebook):
@@ -20,7 +22,8 @@ def pictures(notebook):
 
 @pytest.mark.parametrize(
     "path",
-    [pytest.param(p, id=p.stem, marks=[pytest.mark.full] * (p.stem[0] in "67")) for p in NOTEBOOKS],
+    [pytest.param(p, marks=pytest.mark.full) if p.name.startswith(SLOW) else p for p in NOTEBOOKS],
+    ids=lambda path: path.stem,
 )
 def test_it_runs_without_warnings_and_draws_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

@@ -2,14 +2,12 @@
 
 import io
 import json
-import types
 
 import numpy as np
 import odl
 import pytest
 
 import odl_afire as af
-from odl_afire.solvers import callbacks
 from tests.problems import LOW, dual_energy, error, parallel_rays
 
 
@@ -102,10 +100,8 @@ def test_it_can_run_on_past_the_tolerance(problem):
     assert short[0]["zeta"] == long[0]["zeta"]
 
 
-def test_times_count_the_solver_alone(problem, monkeypatch):
+def test_times_count_the_solver_alone(problem, clock):
     op, _, data = problem
-    clock = types.SimpleNamespace(now=0, perf_counter=lambda: clock.now)
-    monkeypatch.setattr(callbacks, "time", clock)
 
     def wait(seconds, result=None):
         clock.now += seconds

@@ -13,6 +13,7 @@ from tests.problems import (
     BONE,
     HIGH,
     LOW,
+    MIDDLE,
     WATER,
     body,
     dense,
@@ -20,7 +21,6 @@ from tests.problems import (
     flat,
     parallel_rays,
     random_element,
-    spectrum,
 )
 
 # Narrow spectra on either side of iodine's K-edge: little hardening, and a well-conditioned φ.
@@ -172,7 +172,7 @@ def test_a_lower_bound_cannot_prove_the_condition():
 
 
 def test_the_theorems_need_as_many_spectra_as_materials():
-    spectra = [LOW, spectrum(110, 45), HIGH]
+    spectra = [LOW, MIDDLE, HIGH]
     op = af.MultispectralTransform(parallel_rays(6, 3), spectra, [WATER, BONE])
     report = af.convergence_report(op, list(body(op)), niter=9)
     assert report.contraction < 1 and report.discrete_holds is False

@@ -4,18 +4,18 @@ import pytest
 
 import odl_afire as af
 from odl_afire.experiments.phantoms import forbild
+from tests.ellipses import turn
+from tests.simulated import BONE, SPECTRA, WATER
 
 
 @pytest.fixture(scope="session")
 def make_operator():
     """Build a water-and-bone model on ±5 cm, by default with 80 kV and filtered 140 kV."""
-    tubes = [af.Spectrum.tube(80), af.Spectrum.tube(140, {"Cu": 1.0})]
-    materials = [af.Material.named("water"), af.Material.named("bone")]
 
-    def make(geometries, n=16, spectra=tubes, half=5, dtype=float, **options):
+    def make(geometries, n=16, spectra=SPECTRA, half=5, dtype=float):
         space = odl.uniform_discr([-half] * 2, [half] * 2, (n, n), dtype=dtype)
-        rays = [af.ray_transform(space, geometry, **options) for geometry in geometries]
-        return af.MultispectralTransform(rays, spectra, materials)
+        rays = [af.ray_transform(space, geometry) for geometry in geometries]
+        return af.MultispectralTransform(rays, spectra, [WATER, BONE])
 
     return make
 
@@ -24,9 +24,9 @@ def make_operator():
 def parallel():
     """Two parallel scans over π, the second `shift` views later."""
 
-    def make(shift=0.5, views=48, columns=48, width=14.1):
-        angles = [(np.arange(views) + s) * np.pi / views for s in (0, shift)]
-        return [af.parallel_geometry(each, columns, width / columns) for each in angles]
+    def make(shift=0.5, views=48, columns=48):
+        angles = [turn(views, np.pi, each) for each in (0, shift)]
+        return [af.parallel_geometry(each, columns, 14.1 / columns) for each in angles]
 
     return make
 

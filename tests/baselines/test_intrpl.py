@@ -4,21 +4,19 @@ import pytest
 
 import odl_afire as af
 from odl_afire.baselines import intrpl, two_step
-from odl_afire.baselines.interpolation import resample
+from odl_afire.baselines._resampling import resample
 from odl_afire.projector.geometry.beam import Beam, Grid
+from tests.ellipses import turn
 
 GRID = Grid.of(odl.uniform_discr([-5, -5], [5, 5], (8, 8)))
 
 
 def parallel_scan(start, span, views=120, columns=200, offset=0.0):
-    angles = start + np.arange(views) * span / views
-    return af.parallel_geometry(angles, columns, 14 / columns, offset)
+    return af.parallel_geometry(start + turn(views, span), columns, 14 / columns, offset)
 
 
-def fan_scan(start, span, views=240, offset=0.25, curved=False):
-    return af.fan_geometry(
-        start + np.arange(views) * span / views, 200, 0.15, 20, 40, offset, curved
-    )
+def fan_scan(start, span, views=240, curved=False):
+    return af.fan_geometry(start + turn(views, span), 200, 0.15, 20, 40, 0.25, curved)
 
 
 def blob_sinogram(beam):

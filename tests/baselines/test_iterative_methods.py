@@ -5,6 +5,7 @@ import scipy.optimize
 
 import odl_afire as af
 from odl_afire.baselines import ifbp, ncpd, nkm
+from tests.simulated import BONE, SPECTRA, WATER
 
 
 def test_ifbp_converges_on_matched_rays(make_operator, parallel, solve):
@@ -28,17 +29,16 @@ def test_nkm_converges(make_operator, parallel, solve):
 
 
 @pytest.mark.parametrize("model", ["intersection", "joseph"])
-def test_a_sweep_of_nkm_is_the_textbook_one(model, make_operator):
+def test_a_sweep_of_nkm_is_the_textbook_one(model):
     """Compare with dense rows taken from the operator itself, on oblong pixels off the axis."""
-    tubes = make_operator([af.parallel_geometry([0], 1, 1)] * 2)
     space = odl.uniform_discr([-2, -3], [3, 2.5], (5, 11))
     geometries = (
         af.parallel_geometry([0, 0.4, np.pi / 2, 2.5], 9, 0.8, 0.1),
         af.fan_geometry([0.3, 2.0, 4.1], 7, 1.6, 20, 40),
     )
     rays = [af.ray_transform(space, geometry, model=model) for geometry in geometries]
-    spectra = [tubes.spectra[0].filtered({"Al": np.arange(9.0)}), tubes.spectra[1]]
-    op = af.MultispectralTransform(rays, spectra, tubes.materials)
+    spectra = [SPECTRA[0].filtered({"Al": np.arange(9.0)}), SPECTRA[1]]
+    op = af.MultispectralTransform(rays, spectra, [WATER, BONE])
     data = op(op.domain.element(list(np.random.default_rng(0).random((2, 5, 11)))))
 
     expected = np.zeros((2, 55))
@@ -71,11 +71,11 @@ def test_ncpd_converges(make_operator, parallel, solve):
     assert solve(ncpd, op, 1500, dual_step=0.01).image_errors[-1] < 1e-3
 
 
-def test_ncpd_minimises_its_objective(make_operator):
+def test_ncpd_minimises_its_objective():
     """With one energy per scan the problem is convex, and SciPy finds the same minimum."""
     random = np.random.default_rng(0)
     spectra = [af.Spectrum([energy], [1]) for energy in (30, 100)]
-    materials = [af.Material.named("water"), af.Material.named("bone")]
+    materials = [WATER, BONE]
     matrices = random.normal(size=(2, 12, 5))
     op = af.MultispectralTransform([odl.MatrixOperator(m) for m in matrices], spectra, materials)
     linear = np.vstack([np.kron(row, m) for row, m in zip(op.mixing().matrix, matrices)])

@@ -7,24 +7,15 @@ import odl_afire as af
 from odl_afire.baselines import two_step
 from odl_afire.baselines.raywise import decompose
 from odl_afire.experiments.phantoms import forbild
-
-
-def exact_data(op, line_integrals):
-    """The polychromatic model, in NumPy."""
-    data = []
-    for spectrum in op.spectra:
-        attenuation = np.array([material(spectrum.energies) for material in op.materials])
-        data.append(-np.log(np.exp(-line_integrals.T @ attenuation) @ spectrum.weights))
-    return np.array(data)
+from tests.problems import reference_data
 
 
 def test_ten_newton_iterations_reach_the_rounding_error(make_operator, parallel):
     op = make_operator(parallel(0))
     truth = np.random.default_rng(0).uniform([[0], [0]], [[35], [8]], (2, 2000))
+    data = np.array([reference_data(truth, spectrum, op.materials) for spectrum in op.spectra])
     found = np.zeros_like(truth)
-    residuals = list(
-        itertools.islice(decompose(op.spectral_map.sums, exact_data(op, truth), found), 10)
-    )
+    residuals = list(itertools.islice(decompose(op.spectral_map.sums, data, found), 10))
     assert residuals[-1] < 1e-15 < 1e-3 < residuals[1]
     assert np.linalg.norm(found - truth) < 1e-14 * np.linalg.norm(truth)
 

@@ -11,14 +11,8 @@ from odl_afire.projector.geometry.reading import beam_of
 from odl_afire.projector.geometry.subsets import view_subsets
 from odl_afire.projector.geometry.symmetry import Symmetries
 from tests.ellipses import turn
-from tests.problems import BONE, HIGH, WATER, dual_energy, error, random_element
+from tests.problems import BONE, HIGH, WATER, dual_energy, error, random_element, slope_mismatch
 from tests.simulated import fan, simulate, switching
-
-
-def slope_mismatch(functional, x):
-    direction = random_element(x.space, 3)
-    rise = functional(x + 1e-6 * direction) - functional(x - 1e-6 * direction)
-    return abs(rise / 2e-6 / functional.gradient(x).inner(direction) - 1)
 
 
 @pytest.mark.parametrize("low", [0.0, -1.0], ids=["physical", "negative paths"])

@@ -9,6 +9,7 @@ from tests.problems import (
     BONE,
     HIGH,
     LOW,
+    MIDDLE,
     WATER,
     body,
     dual_energy,
@@ -16,7 +17,6 @@ from tests.problems import (
     flat,
     parallel_rays,
     random_element,
-    spectrum,
 )
 
 
@@ -40,7 +40,7 @@ def test_at_zero_the_per_ray_inverse_is_the_papers(problem):
     assert error(af.RayJacobianInverse(op)(data), af.afire_inverse(op)(data)) < 1e-5
 
 
-@pytest.mark.parametrize("spectra", [[LOW, HIGH], [LOW, spectrum(110, 45), HIGH]])
+@pytest.mark.parametrize("spectra", [[LOW, HIGH], [LOW, MIDDLE, HIGH]])
 def test_it_inverts_the_derivative_of_a_pointwise_problem(spectra):
     identity = odl.IdentityOperator(odl.rn((5, 6)))
     op = af.MultispectralTransform([identity] * len(spectra), spectra, [WATER, BONE])
@@ -74,14 +74,14 @@ def test_moving_is_building_anew(problem):
 
 def test_a_scan_with_few_photons_has_little_say():
     ray = parallel_rays(8)[0]
-    op = af.MultispectralTransform([ray] * 3, [LOW, spectrum(110, 45), HIGH], [WATER, BONE])
+    op = af.MultispectralTransform([ray] * 3, [LOW, MIDDLE, HIGH], [WATER, BONE])
     noise = op.range.zero()
     noise[1] = random_element(ray.range)
     even, starved = (af.RayJacobianInverse(op, photons=[1e5, n, 1e5]) for n in (1e5, 1e3))
     assert starved(noise).norm() < even(noise).norm() / 10
 
 
-@pytest.mark.parametrize("spectra", [[LOW, HIGH], [LOW, spectrum(110, 45), HIGH]])
+@pytest.mark.parametrize("spectra", [[LOW, HIGH], [LOW, MIDDLE, HIGH]])
 def test_newton_steps_with_it_need_fewer_iterations(spectra):
     op = af.MultispectralTransform(parallel_rays(scans=len(spectra)), spectra, [WATER, BONE])
     truth, x, published = body(op), op.domain.zero(), op.domain.zero()

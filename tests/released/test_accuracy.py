@@ -18,6 +18,8 @@ SLICES = {
     ("wb_flat_matched", "clean"): (0.0096, 0.0019),
     ("wb_flat_matched", "noisy"): (0.0203, 0.0047),
 }
+#: Without noise the solver runs several times as long, so `make test` has only one such scan.
+SLOW_SLICES = ("wb_bowtie", "clean"), ("wb_flat_matched", "clean")
 VOLUMES = {"cone": (0.0203, 0.0067), "helical": (0.0256, 0.0084), "dual_source": (0.0237, 0.0051)}
 #: Their bias is mostly that of voxels which are as large as the regions.
 SMALL_VOLUMES = {
@@ -38,12 +40,7 @@ def assert_held(found, pinned):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [
-        pytest.param(
-            *each, marks=[pytest.mark.full] * (each[1] == "clean" and each[0] != "wb_flat")
-        )
-        for each in SLICES
-    ],
+    [pytest.param(*each, marks=pytest.mark.full if each in SLOW_SLICES else ()) for each in SLICES],
 )
 def test_slices(name, kind):
     assert_held(scans.slice_scores(name, kind), SLICES[name, kind])

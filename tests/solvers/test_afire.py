@@ -12,7 +12,9 @@ from tests.problems import (
     BONE,
     HIGH,
     LOW,
+    MIDDLE,
     WATER,
+    afire_from_zero,
     body,
     dense,
     dual_energy,
@@ -20,7 +22,6 @@ from tests.problems import (
     flat,
     parallel_rays,
     reference_model,
-    spectrum,
     unflat,
 )
 
@@ -28,12 +29,6 @@ from tests.problems import (
 @pytest.fixture(scope="module")
 def problem():
     return dual_energy()
-
-
-def solved(op, data, niter, **options):
-    x = op.domain.zero()
-    af.afire(op, x, data, niter, **options)
-    return x
 
 
 @pytest.mark.parametrize("point", [None, [[0.2, 0.9], [0.6, 0.4]]])
@@ -44,7 +39,9 @@ def test_each_iterate_is_the_papers(point):
     for _ in range(3):
         residuals = np.split(flat(data) - reference_model(op, unflat(op.domain, f.ravel())), 2)
         f += np.linalg.solve(phi, [inverse @ r for inverse, r in zip(inverses, residuals)])
-    np.testing.assert_allclose(flat(solved(op, data, 3, special_point=point)), f.ravel(), 0, 1e-12)
+    np.testing.assert_allclose(
+        flat(afire_from_zero(op, data, 3, special_point=point)), f.ravel(), 0, 1e-12
+    )
 
 
 @pytest.mark.parametrize(("beam", "niter"), [("parallel", 50), ("curved fan", 100)])
@@ -72,17 +69,17 @@ def test_the_papers_first_experiment(beam, niter):
 def test_float32_steps_reach_float64_accuracy(inner):
     op, truth, data = dual_energy(parallel_rays(6))
     inner = {"lbfgs": lambda ray: af.LBFGSInverse(ray, 12)}.get(inner, inner)
-    assert error(solved(op, data, 40, inner=inner), truth) < 1e-11
+    assert error(afire_from_zero(op, data, 40, inner=inner), truth) < 1e-11
 
 
 def test_sirt_converges_too():
     op, truth, data = dual_energy(parallel_rays(6))
-    assert error(solved(op, data, 15, inner="sirt"), truth) < 1e-3
+    assert error(afire_from_zero(op, data, 15, inner="sirt"), truth) < 1e-3
 
 
 def test_odls_fbp_plugs_in(problem):
     op, truth, data = problem
-    assert error(solved(op, data, 30, inner=tomo.fbp_op), truth) < 1e-5
+    assert error(afire_from_zero(op, data, 30, inner=tomo.fbp_op), truth) < 1e-5
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -90,24 +87,24 @@ def test_odls_fbp_plugs_in(problem):
 def test_it_runs_on_astra(dtype, inner):
     pytest.importorskip("astra")
     op, truth, data = dual_energy(parallel_rays(16, dtype=dtype, impl="astra_cpu"))
-    assert error(solved(op, data, 25, inner=inner), truth) < 1e-3
+    assert error(afire_from_zero(op, data, 25, inner=inner), truth) < 1e-3
 
 
 def test_a_float32_space_converges_to_its_rounding():
     op, truth, data = dual_energy(parallel_rays(dtype="float32"))
-    assert error(solved(op, data, 30), truth) < 2e-5
+    assert error(afire_from_zero(op, data, 30), truth) < 2e-5
 
 
 def test_more_spectra_than_materials():
-    spectra = [LOW, spectrum(110, 45), HIGH]
+    spectra = [LOW, MIDDLE, HIGH]
     op = af.MultispectralTransform(parallel_rays(scans=3), spectra, [WATER, BONE])
-    assert error(solved(op, op(body(op)), 30), body(op)) < 1e-5
+    assert error(afire_from_zero(op, op(body(op)), 30), body(op)) < 1e-5
 
 
 def test_a_special_point_inside_the_body_is_faster(problem):
     op, truth, data = problem
-    hardened = solved(op, data, 10, special_point=[10, 0.5])
-    assert error(hardened, truth) < error(solved(op, data, 10), truth) / 2
+    hardened = afire_from_zero(op, data, 10, special_point=[10, 0.5])
+    assert error(hardened, truth) < error(afire_from_zero(op, data, 10), truth) / 2
 
 
 def test_three_runs_of_ten_are_one_of_thirty(problem):
@@ -115,7 +112,7 @@ def test_three_runs_of_ten_are_one_of_thirty(problem):
     x, kept = op.domain.zero(), data.copy()
     for _ in range(3):
         af.afire(op, x, data, 10)
-    assert x == solved(op, data, 30)
+    assert x == afire_from_zero(op, data, 30)
     assert data == kept
 
 
@@ -125,7 +122,7 @@ def test_too_few_views_diverge_and_leave_a_finite_image():
     with pytest.raises(af.DivergenceError, match="reconstruct"):
         af.afire(op, x, data, 50)
     assert (op(x) - data).norm() <= data.norm()
-    assert error(op(solved(op, data, 10, inner="pcg")), data) < 0.01
+    assert error(op(afire_from_zero(op, data, 10, inner="pcg")), data) < 0.01
 
 
 def test_bad_data_are_named():
@@ -139,7 +136,7 @@ def test_bad_data_are_named():
         ([low, np.where(high > 1, np.nan, high)], "NaN"),
     ]:
         with pytest.raises(ValueError, match=message):
-            solved(op, wrong, 1)
+            afire_from_zero(op, wrong, 1)
     with pytest.raises(TypeError, match="element of op.domain"):
         af.afire(op, np.zeros((2, 8, 8)), data, 1)
 
@@ -147,4 +144,4 @@ def test_bad_data_are_named():
 def test_it_finds_the_densities_in_xcists_scan(bowtie_scan):
     xcist, scan, theirs = bowtie_scan
     op = af.MultispectralTransform(theirs.rays, theirs.spectra, [WATER, BONE])
-    assert xcist.score(scan, solved(op, scan["sino_clean"], 10).asarray())["bias"] < 0.02
+    assert xcist.score(scan, afire_from_zero(op, scan["sino_clean"], 10).asarray())["bias"] < 0.02

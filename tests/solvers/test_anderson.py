@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse.linalg import gmres
 
 import odl_afire as af
-from tests.problems import dual_energy, error, flat, unflat
+from tests.problems import afire_from_zero, dual_energy, error, flat, unflat
 
 RNG = np.random.default_rng(0)
 MATRIX, RHS = np.eye(6) + 0.2 * RNG.standard_normal((6, 6)), RNG.standard_normal(6)
@@ -66,9 +66,8 @@ def test_it_stays_at_the_solution():
 
 def test_it_speeds_afire_up():
     op, truth, data = dual_energy()
-    mixed, plain = op.domain.zero(), op.domain.zero()
+    mixed, plain = op.domain.zero(), afire_from_zero(op, data, 12)
     af.simplified_newton(op, mixed, data, af.afire_inverse(op), 12, accelerator=af.Anderson())
-    af.afire(op, plain, data, 12)
     assert error(mixed, truth) < error(plain, truth) / 30
 
 

@@ -1,14 +1,12 @@
 """The paper's metrics, and the progress bar."""
 
 import io
-import types
 
 import numpy as np
 import odl
 import pytest
 
 import odl_afire as af
-from odl_afire.solvers import callbacks
 from tests.problems import dual_energy, flat, parallel_rays, reference_model
 
 LINE = odl.rn(1)
@@ -41,9 +39,7 @@ def test_history_records_what_it_can_without_truth_or_data():
     assert (history.image_changes, len(history.seconds)) == ([], 1)
 
 
-def test_history_leaves_its_own_time_out(monkeypatch):
-    clock = types.SimpleNamespace(now=0, perf_counter=lambda: clock.now)
-    monkeypatch.setattr(callbacks, "time", clock)
+def test_history_leaves_its_own_time_out(clock):
 
     class Slow(odl.Operator):
         def _call(self, x):

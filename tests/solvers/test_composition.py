@@ -13,6 +13,7 @@ from tests.problems import (
     LOW,
     WATER,
     adjoint_mismatch,
+    afire_from_zero,
     body,
     dual_energy,
     error,
@@ -20,6 +21,7 @@ from tests.problems import (
     parallel_rays,
     random_element,
     reference_model,
+    slope_mismatch,
 )
 
 
@@ -54,12 +56,6 @@ def bfgs(op, x, data, niter, callback=None):
     solvers.bfgs_method(objective, x, search, maxiter=niter, num_store=5, callback=callback)
 
 
-def started(op, data, niter):
-    x = op.domain.zero()
-    af.afire(op, x, data, niter)
-    return x
-
-
 @pytest.mark.parametrize(
     ("solver", "reached"), [(landweber, 0.12), (gauss_newton, 0.03), (bfgs, 0.03)]
 )
@@ -70,7 +66,7 @@ def test_odls_solvers_fit_the_data_and_gain_from_afires_start(solver, reached):
     assert len(history.data_errors) == 25
     assert history.data_errors[-1] < min(reached, history.data_errors[0] / 2)
 
-    warm = started(op, data, 3)
+    warm = afire_from_zero(op, data, 3)
     before = error(op(warm), data)
     solver(op, warm, data, 10)
     assert error(op(warm), data) < 0.8 * before
@@ -92,21 +88,19 @@ def test_broyden_on_the_preconditioned_equations_beats_afire(problem):
     equations = functionals.simple_functional(op.domain, grad=af.afire_inverse(op) @ (op - data))
     x = op.domain.zero()
     solvers.broydens_method(equations, x, maxiter=8)
-    assert error(x, truth) < error(started(op, data, 8), truth) < 1e-2
+    assert error(x, truth) < error(afire_from_zero(op, data, 8), truth) < 1e-2
 
 
 def test_the_gradient_of_the_misfit_matches_differences():
     op, truth, data = dual_energy(parallel_rays(12))
-    objective, point, direction = misfit(op, data), 0.7 * truth, random_element(op.domain)
-    difference = (objective(point + 1e-6 * direction) - objective(point - 1e-6 * direction)) / 2e-6
-    assert objective.gradient(point).inner(direction) == pytest.approx(difference, rel=1e-6)
+    assert slope_mismatch(misfit(op, data), 0.7 * truth) < 1e-6
 
 
 @pytest.fixture(scope="module")
 def noisy():
     op, truth, data = dual_energy()
     data += 0.03 * random_element(op.range)
-    return op, truth, data, started(op, data, 5)
+    return op, truth, data, afire_from_zero(op, data, 5)
 
 
 def test_pdhg_with_tv_and_non_negativity_removes_noise(noisy):
@@ -140,7 +134,7 @@ def test_odls_callbacks_follow_afire(problem, capsys):
     callback = solvers.CallbackPrintIteration() & store & (misfits * misfit(op, data))
     af.afire(op, op.domain.zero(), data, 3, callback=callback)
     assert capsys.readouterr().out.splitlines() == ["iter = 0", "iter = 1", "iter = 2"]
-    assert store[1] == started(op, data, 2)
+    assert store[1] == afire_from_zero(op, data, 2)
     assert misfits.results == [misfit(op, data)(x) for x in store]
 
 
@@ -155,7 +149,7 @@ def test_a_detector_blur_after_the_transform():
 
     x = op.domain.zero()
     af.simplified_newton(model, x, blurred, af.afire_inverse(op), 25)
-    assert error(x, truth) < 1e-4 < 1e-2 < error(started(op, blurred, 25), truth)
+    assert error(x, truth) < 1e-4 < 1e-2 < error(afire_from_zero(op, blurred, 25), truth)
 
 
 def test_a_mask_before_the_transform():

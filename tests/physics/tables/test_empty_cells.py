@@ -14,10 +14,17 @@ def lines(rows, delimiter):
 
 
 @pytest.mark.parametrize("delimiter", [",", ";", "\t"])
-@pytest.mark.parametrize("ending", [[""], []])
-def test_an_empty_column_of_angles(write, delimiter, ending):
-    rows = [["view", "file", "angle (deg)"], *([i, f"p{i}.tif", *ending] for i in range(180))]
-    with pytest.raises(ValueError, match=r"'angle \(deg\)' is empty"):
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["view", "file", "angle (deg)"], *([i, f"p{i}.tif", ""] for i in range(180))],
+        [["view", "file", "angle (deg)"], *([i, f"p{i}.tif"] for i in range(180))],
+        [["View", "Angle (deg)"], *([i, ""] for i in range(1, 181))],
+    ],
+    ids=["empty cells", "short rows", "beside the views' numbers alone"],
+)
+def test_an_empty_column_of_angles(write, delimiter, rows):
+    with pytest.raises(ValueError, match=r"'[Aa]ngle \(deg\)' is empty"):
         read_angles(write(lines(rows, delimiter)))
 
 
@@ -76,11 +83,3 @@ def test_a_first_view_without_its_angle_is_no_title(write, cell):
     rows = [(i, f"p{i}.tif", 7.5 * i if i else cell) for i in range(48)]
     with pytest.raises(ValueError, match="line 2"):
         read_angles(write(lines([("view", "file", "angle (deg)"), *rows], ",")))
-
-
-@pytest.mark.parametrize("delimiter", ",;\t")
-def test_view_numbers_beside_an_empty_column_are_no_angles(tmp_path, delimiter):
-    rows = [f"View{delimiter}Angle (deg)", *(f"{view}{delimiter}" for view in range(1, 181))]
-    (tmp_path / "angles.csv").write_text("\n".join(rows))
-    with pytest.raises(ValueError, match="is empty"):
-        read_angles(tmp_path / "angles.csv")
