@@ -1,6 +1,5 @@
 import multiprocessing
 
-import numba
 import numpy as np
 import odl
 import pytest
@@ -157,11 +156,12 @@ def test_agrees_with_astra(fan):
     assert (ours.adjoint(sinogram) - back).norm() < 1e-4 * back.norm()
 
 
-def test_thread_count_changes_nothing():
+def test_thread_count_changes_nothing(monkeypatch):
     space, geometry = CASES["curved"]
     ray, image, results = af.ray_transform(space, geometry), pixel_image(space), []
-    for threads in (1, numba.config.NUMBA_NUM_THREADS):
-        numba.set_num_threads(threads)
+    for threads in (1, 3):
+        # Numba itself would allow no more threads than the machine has, which may be one.
+        monkeypatch.setattr("numba.get_num_threads", lambda count=threads: count)
         results.append([back(ray(image)).data for back in (ray.adjoint, af.fbp(ray))])
     np.testing.assert_allclose(*results, rtol=1e-12, atol=1e-12)
 
