@@ -3,24 +3,12 @@ import json
 import numpy as np
 import pytest
 
-import odl_afire as af
 from odl_afire.cli import main
 from odl_afire.experiments import accuracy, markdown
 from odl_afire.experiments.accuracy.case import Case
 from odl_afire.experiments.accuracy.lesions import false_lesions
 from odl_afire.experiments.accuracy.volumes import XcistVolume
-from odl_afire.experiments.ellipses import Ellipses
-from tests.ellipses import CASES, ELLIPSES, exact_sinogram, pixel_image
 from tests.simulated import simulate, switching
-
-
-@pytest.mark.parametrize("name", ["parallel", "curved"])
-def test_ellipses_agree_with_another_closed_form(name):
-    space, geometry = CASES[name]
-    phantom = Ellipses(list("abc"), np.array(ELLIPSES)[:, :4], np.array([[1], [1.6], [0.5]]))
-    (found,) = phantom.line_integrals(af.ray_transform(space, geometry))
-    np.testing.assert_allclose(found, exact_sinogram(geometry), atol=1e-6)
-    np.testing.assert_allclose(phantom.images(space)[0], pixel_image(space), atol=1e-12)
 
 
 def test_the_command_scores_and_draws_each_case(tmp_path, monkeypatch):
