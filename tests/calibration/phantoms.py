@@ -1,5 +1,7 @@
 """A small fan-beam scanner with a bowtie, and rods in closed form."""
 
+from functools import cache
+
 import numpy as np
 import odl
 
@@ -39,15 +41,19 @@ def operator(spectra=None, pixels=32, switching=False, **scan):
     return af.MultispectralTransform(rays, spectra, [WATER, BONE])
 
 
+@cache
+def _chords(x, y, radius, shift):
+    return exact_sinogram(geometry(shift=shift), [(x, y, radius, radius, 1)])
+
+
 def transmission(rods, spectrum, shift=0, beside=()):
     """I/I₀ of rods, and of others ``beside`` them, (views, columns). None is a hole's material."""
-    scan, energies = geometry(shift=shift), spectrum.energies
     depth = 0
     for group in rods, beside:
         around = 0
         for number, (material, x, y, radius) in enumerate(group):
-            mu = 0 if material is None else material(energies) * material.density
-            depth += exact_sinogram(scan, [(x, y, radius, radius, 1)])[..., None] * (mu - around)
+            mu = 0 if material is None else material(spectrum.energies) * material.density
+            depth += _chords(x, y, radius, shift)[..., None] * (mu - around)
             around = around if number else mu
     return np.sum(spectrum.weights * np.exp(-depth), axis=-1)
 

@@ -11,7 +11,7 @@ from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
 from odl_afire.projector import cone_geometry
 from odl_afire.projector.geometry.resampling import take_views
 from odl_afire.sinogram.measurements import Measurements
-from tests.problems import BONE, WATER, reference_data
+from tests.problems import BONE, WATER
 
 pytestmark = pytest.mark.filterwarnings("error::odl_afire.ReconstructionWarning")
 EVERY = [slice(None)] * 3
@@ -33,7 +33,10 @@ def model(geometry, spectrum):
 
 
 def primary(shapes, geometry, spectrum):
-    return reference_data(line_integrals(shapes, geometry), spectrum, [WATER, BONE])
+    """As `problems.reference_data`, whose care for overflow is slow on so many rays."""
+    mu = np.array([each(spectrum.energies) for each in (WATER, BONE)])
+    depths = np.tensordot(line_integrals(shapes, geometry), mu, (0, 0))
+    return -np.log(np.exp(-depths) @ spectrum.weights)
 
 
 def scatter(op, data, flat, photons=700):
@@ -88,9 +91,13 @@ def spectrum():
 
 
 @pytest.fixture(scope="module")
-def fitted(spectrum):
-    op = model(cone(), af.Spectrum.tube(100))
-    return calibrate(op, [real_scan(PHANTOM, cone(), spectrum)[1]], [BONE, WATER])
+def phantom_scan(spectrum):
+    return real_scan(PHANTOM, cone(), spectrum)
+
+
+@pytest.fixture(scope="module")
+def fitted(phantom_scan):
+    return calibrate(model(cone(), af.Spectrum.tube(100)), [phantom_scan[1]], [BONE, WATER])
 
 
 @pytest.fixture(scope="module")
@@ -115,8 +122,8 @@ def test_scatter_as_large_as_the_primary_is_removed_from_a_helix(exact, spectrum
     assert np.median(measured.trust[0]) == pytest.approx(np.median(np.exp(data - clean)), abs=0.05)
 
 
-def test_a_band_of_rows_keeps_the_scatter_of_the_whole_beam(exact, spectrum):
-    clean, data = (each[::2, :, 2:7] for each in real_scan(PHANTOM, cone(), spectrum))
+def test_a_band_of_rows_keeps_the_scatter_of_the_whole_beam(exact, spectrum, phantom_scan):
+    clean, data = (each[::2, :, 2:7] for each in phantom_scan)
     op = model(take_views(cone(rows=5, row_offset=-1), slice(None, None, 2)), spectrum)
     with pytest.raises(ValueError, match="11 rows, and this scan has 5 rows"):
         exact.check(op)
