@@ -49,6 +49,7 @@ def _write_stack(folder: Path, slices: int, step: int) -> Path:
             sinogram = sample[name][::step, ::step]
             np.save(folder / name, [np.roll(sinogram, i, axis=0) for i in range(slices)])
     changes = {
+        '[data]\nfile = "sample.npz"': "[data]",
         'dataset = "low"': 'file = "low.npy", axes = ["slice", "view", "column"]',
         'dataset = "high"': 'file = "high.npy", axes = ["slice", "view", "column"]',
         "columns = 512": f"columns = {512 // step}",
