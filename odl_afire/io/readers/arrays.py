@@ -15,17 +15,20 @@ from ..sections import suggest
 
 Index = tuple[int | slice, ...]
 Layout = tuple[tuple[int, ...], np.dtype]
+_IF_DAMAGED = "; it may have been cut short or damaged, so copy it again"
 
 
 @contextmanager
-def reading(name: object) -> Iterator[None]:
+def reading(name: object, advice: str = _IF_DAMAGED) -> Iterator[None]:
     """Turn whatever a format's library raises on a damaged file into a ValueError."""
     try:
         yield
     except Exception as error:
         if isinstance(error, ValueError) and str(name) in str(error):
             raise
-        raise ValueError(f"cannot read {name}: {error or type(error).__name__}") from error
+        cause = str(error) or type(error).__name__
+        advice = "" if isinstance(error, PermissionError | MemoryError) else advice
+        raise ValueError(f"cannot read {name}: {cause}{advice}") from error
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,8 @@ def read_values(section: Section, units: dict[str, float]) -> np.ndarray:
 
 def _open_file(path: Path, section: Section) -> StoredArray:
     kind = array_format(path) if "dtype" not in section or not path.is_file() else None
+    if path.is_file() and not path.stat().st_size:
+        raise ValueError(f"{path} is empty; copy it again")
     if "dtype" in section:
         return _open_raw(path, section)
     section.forbid("shape byte_order header_bytes", "only for raw files, which need dtype too")

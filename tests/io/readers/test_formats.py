@@ -190,6 +190,19 @@ def test_what_hdf5_would_fill_with_zeros_is_named(tmp_path):
         opened(tmp_path / "a.h5", dataset="cut")
 
 
+def test_what_was_never_written_to_an_hdf5_dataset_is_named(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("cut", (5, 7), "u2", chunks=(1, 7), fillvalue=65535)[:3] = 1
+        file.create_dataset("never", (5, 7), "u2")
+        file["part"], layout = np.ones((4, 7), "u2"), h5py.VirtualLayout((5, 7), "u2")
+        layout[:4] = h5py.VirtualSource(file["part"])
+        file.create_virtual_dataset("gap", layout)
+    said = {"cut": "3 of its 5 chunks.*as 65535", "never": "0 of its 35", "gap": "28 of its 35"}
+    for dataset, lack in said.items():
+        with pytest.warns(UserWarning, match=f"only {lack}"):
+            opened(tmp_path / "a.h5", dataset=dataset)
+
+
 def test_frames_choose_from_the_first_axis(tmp_path):
     np.save(tmp_path / "a.npy", VALUES)
     assert_reads(tmp_path / "a.npy", VALUES[1:4], frames=[1, 3])
@@ -232,15 +245,14 @@ def test_a_missing_zarr_chunk_is_named_and_the_others_are_read(tmp_path, version
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
-@pytest.mark.parametrize("place", [0, 1, 5])
-def test_a_tiffs_thumbnail_is_no_view(tmp_path, place, compression):
+@pytest.mark.parametrize(("place", "is_marked"), [(0, True), (1, True), (5, True), (0, False)])
+def test_a_tiffs_thumbnail_is_no_view(tmp_path, place, is_marked, compression):
     with tifffile.TiffWriter(tmp_path / "a.tif") as file:
         pages = list(VALUES.astype("u2"))
         pages.insert(place, np.zeros((2, 3), "u1"))
         for page in pages:
-            file.write(
-                page, subfiletype=int(len(page) == 2), metadata=None, compression=compression
-            )
+            kind = int(is_marked and len(page) == 2)
+            file.write(page, subfiletype=kind, metadata=None, compression=compression)
     assert_reads(tmp_path / "a.tif", VALUES)
 
 
@@ -279,6 +291,14 @@ def test_a_file_that_is_cut_short_says_so(tmp_path, name, kept):
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(ValueError, match="is cut short"):
         opened(path).table()
+
+
+@pytest.mark.parametrize("size", [0, 300])
+def test_other_damage_gets_the_same_advice(tmp_path, size):
+    np.savez(path := tmp_path / "a.npz", VALUES)
+    path.write_bytes(path.read_bytes()[:size])
+    with pytest.raises(ValueError, match="a.npz.* copy it again"):
+        opened(path)
 
 
 @pytest.mark.parametrize("end", [b"", b"\n", b"\r\n"])

@@ -217,5 +217,6 @@ def test_a_stack_far_larger_than_memory_is_read_by_the_slice(tmp_path):
         file.create_dataset("data", (100_000, 2000, 600), "f4", chunks=True, fillvalue=0.05)
     data = {"file": "a.h5", "axes": ["slice", "view", "column"]}
     geometry = {"columns": 600, "pitch": "0.3 mm"}
-    scan = load(tmp_path, data, geometry=geometry, volume={"spacing": "1 mm"})
+    with pytest.warns(UserWarning, match="were ever written"):
+        scan = load(tmp_path, data, geometry=geometry, volume={"spacing": "1 mm"})
     assert scan.read(99_999)[0].shape == (2000, 600)

@@ -84,10 +84,18 @@ def test_nikons_logged_angles(tmp_path, name, header, row):
     assert_rays_explain_data(scan_of(write_nikon(tmp_path, SKEWED, 25 + uneven)), SLANT)
 
 
-def test_a_nikon_axis_at_exactly_zero_is_found_from_the_data(tmp_path):
-    bench, degrees = Bench(columns=48, pitch=2.0, axis_x=1.3), np.arange(60) * 6.0
-    scan = scan_of(write_nikon(tmp_path, bench, degrees, ObjectOffsetX=0))
+@pytest.mark.parametrize("roll", [0, 0.01])
+def test_a_nikon_axis_at_exactly_zero_is_found_from_the_data(tmp_path, roll):
+    bench = Bench(columns=48, pitch=2.0, axis_x=1.3, axis=(roll, 0, 1))
+    scan = scan_of(write_nikon(tmp_path, bench, np.arange(60) * 6.0, ObjectOffsetX=0))
     assert_rays_explain_data(scan, 0.01)
+
+
+def test_a_nikon_helix_is_refused_as_such(tmp_path):
+    file = write_ini(tmp_path / "a.xtekhelixct", {"XTekHelixCT": {"Projections": 90, "Pitch": 9}})
+    for given in (file, tmp_path):
+        with pytest.raises(ValueError, match="is a helical scan"):
+            read_scanner_file(given)
 
 
 @pytest.mark.parametrize(
@@ -150,6 +158,14 @@ def test_brukers_connected_scans_are_one_volume(tmp_path, stage):
     assert_rays_explain_data(scan)
     assert np.ptp(scan.model.grid.ends()) == pytest.approx(14 / 6 + lifts[-1] / 10, abs=0.17)
     assert "height" not in read_scanner_file(tmp_path / "scan/a~01.log").geometry
+
+
+@pytest.mark.parametrize("keys", [{}, {"Number of connected scans": 2, "Filename Prefix": "old"}])
+def test_connected_scans_are_found_without_their_count_or_under_a_new_name(tmp_path, keys):
+    for part, lift in enumerate([0, 10]):
+        own = keys | {"Scanning position": f"{30 + lift} mm"}
+        write_bruker(tmp_path, f"a~{part:02}", lift=lift, keys=own)
+    assert read_scanner_file(tmp_path).geometry["height"][0] == ["0 mm", "-10 mm"]
 
 
 def test_what_a_phoenix_file_says_of_its_path_and_axis(tmp_path):
@@ -276,6 +292,18 @@ def test_rx_solutions(tmp_path, pictures_first):
     assert_rays_explain_data(scan_of(tmp_path / "unireconstruction.xml"))
 
 
+def test_rx_solutions_in_a_windows_code_page_and_with_an_unmeasured_axis(tmp_path):
+    numbers = ";0;0;150;0;0;-210;0;28;-210;48;0;-210"
+    lines = [rf"G:\試料\Proj\表_{number}.tif{numbers}" for number in range(2)]
+    (tmp_path / "geometry.csv").write_text("\n".join(["Imager Center", *lines]), "cp932")
+    (tmp_path / "unireconstruction.xml").write_text(
+        "<unireconstruction><correction offsetX='0' offsetY='2'/></unireconstruction>"
+    )
+    write_pictures(tmp_path / "Proj", "表_{}.tif", 0, np.ones((2, 14, 24)))
+    record = read_scanner_file(tmp_path)
+    assert (record.data["file"][0].name, record.geometry["offset"][0]) == ("表_?.tif", "auto")
+
+
 @pytest.mark.parametrize("save", [np.save, np.savetxt])
 def test_astras_vectors(tmp_path, save):
     astra = pytest.importorskip("astra")
@@ -368,13 +396,26 @@ def test_nxtomos_detector_flips(tmp_path, frame, turned, flips):
                 transformation_type="rotation", vector=vector
             )
         else:
-            detector[turned] = True
+            detector[turned], detector["y_flipped"] = True, "false"
     record = read_scanner_file(tmp_path / "a.nx")
     assert ("reverse_columns" in record.geometry, record.volume["spacing"][0] == "1000 um") == flips
 
 
-@pytest.mark.parametrize("definition", ["NXtomo", "NXstxm"])
-def test_nxtomo_with_flats_between_its_views(tmp_path, definition):
+def test_an_nxtomo_sample_may_leave_for_the_flats_but_not_travel(tmp_path):
+    with h5py.File(tmp_path / "a.nx", "w") as file:
+        detector = file.create_group("entry/instrument/detector")
+        detector["image_key"], detector["data"] = [1] + [0] * 29, parallel_counts()[1]
+        with_unit(detector, "x_pixel_size", 1, "mm")
+        with_unit(file, "entry/sample/x_translation", [90] + [0.1, 0] * 14 + [0], "mm")
+    assert read_scanner_file(tmp_path / "a.nx").data["frames"][0] == [1, 29]
+    with h5py.File(tmp_path / "a.nx", "a") as file:
+        with_unit(file, "entry/sample/z_translation", np.linspace(0, 1, 30), "cm")
+    with pytest.raises(ValueError, match="helical.*z_translation changes"):
+        read_scanner_file(tmp_path / "a.nx")
+
+
+@pytest.mark.parametrize(("definition", "is_per_frame"), [("NXtomo", True), ("NXstxm", False)])
+def test_nxtomo_with_flats_between_its_views(tmp_path, definition, is_per_frame):
     integrals, counts = parallel_counts()
     keys = np.array([2, 1, *[0] * 12, 1, 3, *[0] * 18, 1])
     stack = np.zeros((len(keys), 3, 32))
@@ -384,7 +425,8 @@ def test_nxtomo_with_flats_between_its_views(tmp_path, definition):
     angles[keys == 0] = HALF_TURN
     with h5py.File(tmp_path / "a.nx", "w") as file:
         entry = file.create_group("entry0000")
-        entry["definition"], entry["sample/rotation_angle"] = definition, angles
+        entry["definition"] = definition
+        entry["sample/rotation_angle"] = angles if is_per_frame else HALF_TURN
         entry["instrument/detector/data"], entry["instrument/detector/image_key"] = stack, keys
         with_unit(entry, "instrument/detector/x_pixel_size", 1.25e-3, "m")
         with_unit(entry, "beam/incident_energy", 25, "keV")

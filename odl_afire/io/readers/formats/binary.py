@@ -66,7 +66,7 @@ def open_compressed(
         if target.tell() != size or not stream.eof:
             raise ValueError(f"it does not unpack to the {size} bytes of its shape, {shape}")
 
-    unpacked = unpacked_once(unpack, size)
+    unpacked = unpacked_once(path, unpack, size)
 
     def read(index: Index) -> np.ndarray:
         return np.memmap(unpacked(), dtype, "r", 0, shape)[index]
@@ -74,7 +74,7 @@ def open_compressed(
     return StoredArray(str(path), shape, dtype, read)
 
 
-def unpacked_once(unpack: Callable[[IO[bytes]], None], size: int) -> Callable[[], Path]:
+def unpacked_once(path: Path, unpack: Callable[[IO[bytes]], None], size: int) -> Callable[[], Path]:
     """Return a function that gives a temporary file, which `unpack` fills on the first call."""
 
     @functools.cache
@@ -82,7 +82,9 @@ def unpacked_once(unpack: Callable[[IO[bytes]], None], size: int) -> Callable[[]
         folder = Path(tempfile.mkdtemp(prefix="odl-afire-"))
         weakref.finalize(unpacked, shutil.rmtree, folder, ignore_errors=True)
         if size > shutil.disk_usage(folder).free:
-            raise ValueError(f"there is no room to unpack it in {folder.parent}; save it unpacked")
+            raise ValueError(
+                f"there is no room to unpack {path} in {folder.parent}; save it unpacked"
+            )
         with (folder / "values").open("wb") as target:
             unpack(target)
         return folder / "values"

@@ -56,9 +56,14 @@ def _require_readable(node: Any, name: str, depth: int = 0) -> None:
 
     if depth > _DEEPEST_VIRTUAL:
         raise ValueError(f"{name} is a virtual dataset that refers to itself")
+    _load_filters(node, name)
+    if node.dtype.kind in "fiu" and not np.isnan(node.fillvalue) and (lack := _unwritten(node)):
+        warnings.warn(
+            f"{name}: {lack}, and the rest read as {node.fillvalue:g}; if the scan was cut short, "
+            "choose the good views with frames",
+            stacklevel=2,
+        )
     if not node.is_virtual:
-        _load_filters(node, name)
-        _warn_if_unfinished(node, name)
         return
     own = Path(node.file.filename)
     for _, filename, key, selection in node.virtual_sources():
@@ -79,13 +84,18 @@ def _last_cell(selection: Any) -> tuple[int, ...]:
     """Return how far a selection reaches; nothing if it takes whatever there is."""
     import h5py
 
-    if selection.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
+    if selection.get_select_type() != h5py.h5s.SEL_HYPERSLABS or _is_unlimited(selection):
         return ()
-    if selection.is_regular_hyperslab():
-        *_, counts, blocks = selection.get_regular_hyperslab()
-        if h5py.h5s.UNLIMITED in (*counts, *blocks):
-            return ()
     return selection.get_select_bounds()[1]
+
+
+def _is_unlimited(selection: Any) -> bool:
+    from h5py import h5s
+
+    if selection.get_select_type() != h5s.SEL_HYPERSLABS or not selection.is_regular_hyperslab():
+        return False
+    *_, counts, blocks = selection.get_regular_hyperslab()
+    return h5s.UNLIMITED in (*counts, *blocks)
 
 
 def _locate(filename: str, folder: Path) -> Path | None:
@@ -112,12 +122,20 @@ def _load_filters(node: Any, name: str) -> None:
             )
 
 
-def _warn_if_unfinished(node: Any, name: str) -> None:
-    if node.chunks and node.dtype.kind in "fiu" and node.fillvalue == 0:
+def _unwritten(node: Any) -> str | None:
+    """Say how little of a dataset was written, unless all was."""
+    if node.is_virtual:
+        places = [source.vspace for source in node.virtual_sources()]
+        if any(map(_is_unlimited, places)):
+            return None
+        unit, expected = "values", node.size
+        written = sum(place.get_select_npoints() for place in places)
+    elif node.chunks:
+        unit, written = "chunks", node.id.get_num_chunks()
         expected = math.prod(-(-size // chunk) for size, chunk in zip(node.shape, node.chunks))
-        if (written := node.id.get_num_chunks()) < expected:
-            warnings.warn(
-                f"{name}: only {written} of its {expected} chunks were ever written, and the rest "
-                "read as zeros; if the scan was cut short, choose the good views with frames",
-                stacklevel=2,
-            )
+    else:
+        unit, expected = "values", node.size
+        written = expected if node.external or node.id.get_storage_size() else 0
+    if written >= expected:
+        return None
+    return f"only {written} of its {expected} {unit} were ever written"

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,15 +21,15 @@ def open_tiff(path: Path) -> StoredArray:
 
     with _tiff_file(path) as file:
         _require_whole(file, path)
-        pictures = [each for each in file.series if not each.keyframe.is_reduced] or file.series
+        is_picture = _picture_test([each.keyframe for each in file.series])
+        pictures = [each for each in file.series if is_picture(each.keyframe)]
         series, is_alone = pictures[0], len(pictures) == 1
         page_shape, dtype = series.keyframe.shape, np.dtype(series.dtype)
         if any(other.keyframe.shape != page_shape for other in pictures):
-            raise ValueError(f"the pages of {path} differ in shape")
+            raise ValueError(f"the pages of {path} differ in shape; save the views alone")
         pages = np.arange(len(file.pages))
         if len(pages) > math.prod(series.shape) // math.prod(page_shape):
-            reduced = [page.aspage().is_reduced for page in file.pages]
-            pages = pages if all(reduced) else np.flatnonzero(np.logical_not(reduced))
+            pages = np.flatnonzero([is_picture(page.aspage()) for page in file.pages])
         shape = series.shape if is_alone else (len(pages), *page_shape)
         offset = series.dataoffset if is_alone else None
         if file.is_imagej and "cf" in (file.imagej_metadata or {}):
@@ -50,6 +51,19 @@ def open_tiff(path: Path) -> StoredArray:
             return gather(numbers, lambda n, i: file.pages[n].asarray()[i], index)
 
     return StoredArray(str(path), shape, dtype, read)
+
+
+def _picture_test(pages: list[Any]) -> Callable[[Any], bool]:
+    """Tell pictures from thumbnails, which are marked as such or at most half as wide and high."""
+    main = max(pages, key=lambda page: (not page.is_reduced, page.imagewidth))
+
+    def is_picture(page: Any) -> bool:
+        is_small = (
+            2 * page.imagewidth <= main.imagewidth and 2 * page.imagelength <= main.imagelength + 1
+        )
+        return page.is_reduced == main.is_reduced and not is_small
+
+    return is_picture
 
 
 def _tiff_file(path: Path) -> Any:

@@ -77,14 +77,14 @@ def open_nrrd(path: Path) -> StoredArray:
     encoding, skip = header["encoding"].lower(), int(header.get("byteskip", 0))
     if encoding not in _DECOMPRESSORS or int(header.get("lineskip", 0)):
         raise ValueError(f"{path} must be encoded as raw, gzip or bzip2, with no line skip")
-    dtype = _nrrd_type(header["type"].lower())
+    dtype = _nrrd_type(path, header["type"].lower())
     if dtype.itemsize > 1:
         dtype = dtype.newbyteorder(">" if header["endian"].lower() == "big" else "<")
     name = header.get("datafile")
     return _values(header, name, dtype, header["sizes"], skip, _DECOMPRESSORS[encoding])
 
 
-def _nrrd_type(name: str) -> np.dtype:
+def _nrrd_type(path: Path, name: str) -> np.dtype:
     """Read C's names of types, such as "unsigned short int" or "uint16_t"."""
     if name in ("float", "double"):
         return np.dtype("f4" if name == "float" else "f8")
@@ -92,7 +92,7 @@ def _nrrd_type(name: str) -> np.dtype:
     if match and match[2] in ("int8", "int16", "int32", "int64", *_NRRD_BYTES):
         size = _NRRD_BYTES.get(match[2]) or int(match[2][3:]) // 8
         return np.dtype(f"{'u' if match[1].startswith('u') else 'i'}{size}")
-    raise ValueError(f"its type, {name!r}, is no real number")
+    raise ValueError(f"the type of {path}, {name!r}, is no real number")
 
 
 def _values(

@@ -44,5 +44,5 @@ def open_npz(path: Path, dataset: str | None) -> StoredArray:
         with zipfile.ZipFile(path) as archive, archive.open(f"{key}.npy") as member:
             shutil.copyfileobj(member, target)
 
-    unpacked = unpacked_once(unpack, size)
+    unpacked = unpacked_once(path, unpack, size)
     return StoredArray(f"{path}:{key}", *layouts[key], lambda i: _map_npy(unpacked())[i])

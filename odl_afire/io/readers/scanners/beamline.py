@@ -12,8 +12,8 @@ from ...sections import ANGLE, ENERGY, LENGTH
 from ..arrays import reading
 from .record import FILL_IN, Record, Table, listed_angles, number, pitches, quantity
 
-_MICRONS = {unit.lower(): 1e4 * cm for unit, cm in LENGTH.items()} | {"nm": 1e-3}
-_MICRONS |= dict.fromkeys(("micron", "microns", "micrometer", "micrometre"), 1.0)
+MICRONS = {unit.lower(): 1e4 * cm for unit, cm in LENGTH.items()} | {"nm": 1e-3}
+MICRONS |= dict.fromkeys(("micron", "microns", "micrometer", "micrometre"), 1.0)
 _KEV = {unit.lower(): kev for unit, kev in ENERGY.items()}
 
 
@@ -22,7 +22,7 @@ def opened(path: Path) -> Iterator[Any]:
     """Give an HDF5 file's root, or an empty mapping for any other file."""
     import h5py
 
-    with reading(path):
+    with reading(path, advice=""):  # the readers' own errors have theirs
         if not h5py.is_hdf5(path):
             yield {}
             return
@@ -37,7 +37,7 @@ def text_of(value: Any) -> str:
 
 
 def microns(group: Any, *names: str) -> float:
-    return _measure(group, names, _MICRONS)
+    return _measure(group, names, MICRONS)
 
 
 def kev(group: Any, *names: str) -> float:

@@ -14,13 +14,14 @@ from .record import (
     Record,
     distances,
     number,
+    other_path,
     panel,
     pitches,
     quantity,
     seen_from_behind,
     turning,
 )
-from .settings import Settings, beside
+from .settings import Settings
 
 _MAIN = "Acquisition"
 # The source's direction around the object, which itself turns counterclockwise for "CC".
@@ -48,7 +49,7 @@ def read(path: Path, whole: bool = False) -> Record:
     """Read a log. That of one part of a connected scan gives only this part, unless `whole`."""
     file, record = Settings(path), Record("Bruker SkyScan", path)
     if (trajectory := file.text(_MAIN, "Scanning Trajectory")).upper() not in ("", "ROUND"):
-        raise ValueError(f"{path} has the trajectory {trajectory!r}; init reads only round scans")
+        raise other_path(path, f"a scan on the trajectory {trajectory!r}")
     parts = _parts(file, whole, record.notes)
     pictures = _describe_data(parts, record)
     columns, rows = (file.count(_MAIN, f"Number of {cells}") for cells in ("Columns", "Rows"))
@@ -101,23 +102,21 @@ def scan_name(path: Path) -> str:
 
 def _parts(file: Settings, whole: bool, notes: list[str]) -> list[Settings]:
     """The logs of a connected scan's parts, or else this one alone."""
-    count = int(file.number(_MAIN, "Number of connected scans", 1))
+    name, logs = _part_logs(file.path)
+    count = int(file.number(_MAIN, "Number of connected scans", len(logs)))
     if count <= 1:
+        if whole and len(logs) > 1:
+            notes.append(f"only {file.path.name} is taken, as it says that it is not connected")
         return [file]
-    name = scan_name(file.path)
     if _PART.search(file.path.stem) and not whole:
         notes.append(f"this is one of {count} connected scans; for all, give their folder")
         return [file]
-    folders = file.path, file.path.resolve().parent  # NRecon's copy is in a folder below
-    logs = [
-        next(filter(None, (beside(place, f"{name}~{k:02}.log") for place in folders)), None)
-        for k in range(min(count, 100))
-    ]
-    if None in logs:
-        lacking = f"{name}~{logs.index(None):02}.log"
-        notes.append(f"only one of {count} connected scans is taken, as {lacking} is not there")
+    if (lacking := next((k for k in range(count) if k not in logs), None)) is not None:
+        notes.append(
+            f"only one of {count} connected scans is taken, as {name}~{lacking:02}.log is not there"
+        )
         return [file]
-    parts = [Settings(log) for log in logs if log]
+    parts = [Settings(logs[k]) for k in range(count)]
     for key, part in product(_SAME_IN_PARTS, parts):
         if part.text(_MAIN, key) != file.text(_MAIN, key):
             raise ValueError(
@@ -126,6 +125,17 @@ def _parts(file: Settings, whole: bool, notes: list[str]) -> list[Settings]:
             )
     notes.append(f"the {count} connected scans are joined, without NRecon's shifts and turns")
     return parts
+
+
+def _part_logs(path: Path) -> tuple[str, dict[int, Path]]:
+    """A scan's name, and the logs of its parts by their numbers. They may have been renamed."""
+    names = scan_name(path), _PART.sub("", path.stem)
+    # NRecon's copy of the log is in a folder below.
+    for name, folder in product(names, (path.parent, path.resolve().parent.parent)):
+        fits = re.compile(rf"{re.escape(name)}~(\d\d)\.log", re.IGNORECASE).fullmatch
+        if logs := {int(match[1]): log for log in folder.glob("*") if (match := fits(log.name))}:
+            return name, logs
+    return names[0], {}
 
 
 def _describe_data(parts: list[Settings], record: Record) -> list[list[Path]]:
@@ -178,6 +188,8 @@ def _heights(
             "the logs lack the stage's positions, so the heights are estimated, to about a row, "
             "from where the pictures overlap"
         )
+        if not found.all():
+            notes.append("two parts seem to be at one height; if they are not, correct height")
     else:
         return f"{FILL_IN}the source's height in each part, as in ['0 mm', '-12 mm']", ""
     heights = np.cumsum([0, *rises]) * row

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ....physics import read_angles
+from ....physics import read_angles, read_text
 from ...sections import LENGTH
 from . import laboratory
 from .record import (
@@ -19,6 +19,7 @@ from .record import (
     distances,
     listed_angles,
     number,
+    other_path,
     panel,
     per_view,
     pitches,
@@ -28,19 +29,19 @@ from .record import (
 )
 from .settings import Settings, beside
 
-_MAIN = "XTekCT"
+_MAIN, _HELIX = "XTekCT", "[xtekhelixct]"
 _TOLERATED_PIXELS = 0.25
 
 
 def recognises(path: Path, text: str) -> bool:
-    return "[xtekct]" in text
+    return "[xtekct]" in text or _HELIX in text
 
 
 def read(path: Path) -> Record:
+    if "helix" in path.suffix.lower() or _HELIX in read_text(path).lower():
+        raise other_path(path, "a helical scan")
     file, record = Settings(path), Record("Nikon", path)
     views = file.count(_MAIN, "Projections")
-    if path.suffix.lower() == ".xtekhelix":
-        raise ValueError(f"{path} is a helical scan, whose geometry init does not read")
     record.geometry = _geometry(file, views, record.notes)
 
     name = file.text(_MAIN, "InputName") or file.text(_MAIN, "Name") or path.stem
@@ -122,11 +123,10 @@ def _geometry(file: Settings, views: float, notes: list[str]) -> Table:
     turns, log = _logged_turns(file, views, step, notes)
     table = panel(bench.cells, "DetectorPixelsX and Y")
     unmeasured: Table = {}
-    if bench.aside == bench.roll == 0:
-        unmeasured = {
-            "offset": ("auto", "the file has exactly 0, so the axis was not measured"),
-            "tilt": ("auto", ""),
-        }
+    if bench.aside == 0:
+        unmeasured["offset"] = "auto", "the file has exactly 0, so the axis was not measured"
+        if bench.roll == 0:
+            unmeasured["tilt"] = "auto", ""
     if bench.is_slanted and math.isfinite(views * step):
         vectors = bench.vectors(start + (step * np.arange(views) if turns is None else turns))
         table |= per_view(vectors, "view by view, as the detector does not face the axis")

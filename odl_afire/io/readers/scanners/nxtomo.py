@@ -10,9 +10,11 @@ from ...sections import ANGLE
 from ..formats.hdf5 import broken_link
 from . import beamline
 from .laboratory import white_level
-from .record import Record
+from .record import Record, other_path
 
 _VIEW, _FLAT, _DARK = 0, 1, 2
+#: A stage's logged position may wander by so many pixels without the sample being moved on purpose.
+_STRAY_PIXELS = 5
 _DETECTORS = "instrument/detector", "data"
 _ENERGIES = (
     "beam/incident_energy",
@@ -41,7 +43,10 @@ def read(path: Path) -> Record:
             raise ValueError(f"{name}/{group} needs an image_key with two or more views")
         data = detector.get("data")
         turns = entry.get("sample/rotation_angle", entry.get("data/rotation_angle"))
-        beamline.require_one_each(len(keys if data is None else data), keys, turns)
+        # Some files have an angle for every frame, and some only for the views.
+        is_per_view = turns is not None and turns.shape == ((keys[()] == _VIEW).sum(),)
+        frames = len(keys if data is None else data)
+        beamline.require_one_each(frames, keys, None if is_per_view else turns)
         keys = keys[()]
         if data is None:
             target = broken_link(detector, "data") or dataset
@@ -62,12 +67,13 @@ def read(path: Path) -> Record:
             beamline.microns(entry, f"sample/{a}_pixel_size", f"instrument/detector/{a}_pixel_size")
             for a in "xy"
         )
+        _require_at_rest(record, entry, keys == _VIEW, across)
         beamline.describe_beam(
             record,
             math.nan if data is None else data.shape[-1],
             (across, up),
             beamline.kev(entry, *_ENERGIES),
-            beamline.angles(turns, keys == _VIEW, record.notes),
+            beamline.angles(turns, slice(None) if is_per_view else keys == _VIEW, record.notes),
             _flips(entry, record.notes),
         )
     return record
@@ -77,7 +83,8 @@ def _flips(entry: Any, notes: list[str]) -> tuple[bool, bool]:
     """Whether the detector's columns, and its rows, are stored the other way round."""
     detector = entry.get("instrument/detector", {})
     if "transformations" not in detector:
-        across, up = (bool(np.any(detector.get(f"{axis}_flipped", False))) for axis in "xy")
+        flags = (np.asarray(detector.get(f"{axis}_flipped", False)) for axis in "xy")
+        across, up = (beamline.text_of(flag).lower() in ("true", "1", "1.0") for flag in flags)
         return across, up
     turns = []
     for node in detector["transformations"].values():
@@ -96,6 +103,20 @@ def _flips(entry: Any, notes: list[str]) -> tuple[bool, bool]:
             kept *= np.where(vector, 1, np.cos(angle))
     across, up = kept[:2] < 0 if is_mcstas else kept[1:] < 0
     return bool(across), bool(up)
+
+
+def _require_at_rest(record: Record, entry: Any, is_view: np.ndarray, pixel: float) -> None:
+    """Refuse a sample that travels between the views, as in a helix. `pixel` is in µm."""
+    for name in (f"sample/{axis}_translation" for axis in "xyz"):
+        node = entry.get(name)
+        if getattr(node, "shape", None) != is_view.shape or node.dtype.kind not in "fiu":
+            continue
+        travel = np.ptp(node[()][is_view])
+        pixels = travel * beamline.MICRONS.get(beamline.unit_of(node), math.nan) / pixel
+        if pixels > _STRAY_PIXELS:
+            raise other_path(record.path, f"a helical or shifted scan, as its {name} changes")
+        if travel > 0 and math.isnan(pixels):
+            record.notes.append(f"{name} changes by {travel:.3g}, and is taken to stand still")
 
 
 def _with_key(entry: Any) -> str | None:

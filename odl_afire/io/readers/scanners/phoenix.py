@@ -18,6 +18,7 @@ from .record import (
     distances,
     listed_angles,
     number,
+    other_path,
     panel,
     pitches,
     seen_from_behind,
@@ -40,16 +41,13 @@ def read(path: Path) -> Record:
     file, record = Settings(path), Record("phoenix", path)
     for section, key, kind in _OTHER_PATHS:
         if file.number(section, key, 0):
-            raise ValueError(
-                f"{path} is {kind}, and init reads only circular phoenix scans; write the scan "
-                "file by hand"
-            )
+            raise other_path(path, kind)
     if file.number("Multiscan", "Active", 0):
         parts = file.number("Multiscan", "NrScans")
         record.notes.append(
             f"this is a multiscan{f' in {parts:g} parts' * (parts > 0)}, and only the part of "
-            f"{path.name} is taken; to join them, list each part's file in [data] and its height "
-            "in [geometry]"
+            f"{path.name} is taken; to join them, make file in [channel.data] a list of all "
+            "parts, and list their heights as height in [geometry]"
         )
     columns, rows = file.count("Image", "DimX"), file.count("Image", "DimY")
     to_axis, to_detector = file.positive("Geometry", "FOD"), file.positive("Geometry", "FDD")

@@ -40,6 +40,14 @@ class SideFile:
     values: np.ndarray
 
 
+def other_path(path: Path, kind: str) -> ValueError:
+    """The error for a scan that is not circular."""
+    return ValueError(
+        f"{path} is {kind}, and init reads only this scanner's circular scans; write the scan "
+        "file by hand"
+    )
+
+
 def number(value: float, wanted: str) -> float | int | str:
     """Write a number without false digits, or ask for what is `wanted` in its place."""
     if not math.isfinite(value):

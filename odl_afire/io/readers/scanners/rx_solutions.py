@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ....physics import read_text
 from ..formats.images import open_tiff
 from . import laboratory
 from .record import UNKNOWN_PAIR, Record, panel, per_view, pitches, upright
-from .settings import beside, to_float
+from .settings import beside, in_code_page, to_float
 from .xml_text import read_xml
 
 _SETTINGS = "unireconstruction.xml"
+_PICTURE_NAME = r"(?im)(?:^|[\\/\"])([^\\/\"\n]*?)\d+\.tif"
 
 
 def recognises(path: Path, text: str) -> bool:
@@ -70,7 +70,7 @@ def read(path: Path) -> Record:
         record.geometry |= pitches(UNKNOWN_PAIR, "mm", f"it is {sizes[0]:.6g} mm wide")
     if not np.isfinite([*cells, *shift]).all():
         record.geometry["offset"] = "auto", f"to place the axis needs {_SETTINGS} and the pictures"
-    elif not shift.any():
+    elif shift[0] == 0:
         record.geometry["offset"] = "auto", "offsetX is exactly 0, so the axis was not measured"
     vectors = np.concatenate([np.stack([source, middle], axis=1), steps], axis=1)
     record.geometry |= per_view(vectors, f"from {path.name}")
@@ -79,7 +79,7 @@ def read(path: Path) -> Record:
 
 def _positions(path: Path) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the folder, prefix and number of the first view's picture, and (views, 4, 3) mm."""
-    text = read_text(path).replace('"', "")
+    text = in_code_page(path, _PICTURE_NAME).replace('"', "")
     delimiter = max(";\t", key=text.count) if re.search(r"\.tiff?\s*[;\t]", text, re.I) else ","
     series: dict[tuple[str, str], dict[str, list[float]]] = {}
     for line, row in enumerate(text.split("\n"), 1):

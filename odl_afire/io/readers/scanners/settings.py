@@ -12,6 +12,7 @@ from ....physics.tables.cells import normalise
 
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_NAME = r"(?im)^[\w ]*(?:name|prefix) *= *(.*\S)"
 _CODE_PAGES = "cp932", "gbk", "cp949", "cp950", "cp874", *(f"cp125{n}" for n in range(9))
 
 
@@ -21,7 +22,7 @@ class Settings:
     def __init__(self, path: Path):
         self.path, section = path, ""
         self._values: dict[tuple[str, str], list[str]] = {}
-        for line in map(str.strip, _decoded(path).split("\n")):
+        for line in map(str.strip, in_code_page(path, _NAME).split("\n")):
             if match := re.match(r"\[(.*?)\]", line):
                 section = match[1]
             elif match := re.fullmatch(r"([^;#=][^=]*)=(.*)", line) or re.fullmatch(
@@ -60,8 +61,11 @@ class Settings:
         return value
 
 
-def _decoded(path: Path) -> str:
-    """Return a file's text. Of the Windows code pages, take the one that names files beside it."""
+def in_code_page(path: Path, name: str) -> str:
+    """Return a file's text, in the Windows code page in which it names files beside it.
+
+    `name` is a regular expression whose group is a part of such a file's name.
+    """
     text = read_text(path)
     if text.isascii():
         return text
@@ -74,7 +78,7 @@ def _decoded(path: Path) -> str:
     for encoding in (None, *_CODE_PAGES):
         with contextlib.suppress(ValueError):
             reading = read_text(path, encoding)
-            values = re.findall(r"(?im)^[\w ]*(?:name|prefix) *= *(.*\S)", reading)
+            values = set(re.findall(name, reading))
             if any(value in listing for value in values if not value.isascii()):
                 return reading
     return text
