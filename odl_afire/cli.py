@@ -5,7 +5,9 @@ import contextlib
 import importlib.util
 import logging
 import os
+import shlex
 import signal
+import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -78,6 +80,11 @@ def _status(first_step: str) -> contextlib.AbstractContextManager:
     return status_line(first_step)
 
 
+def _as_typed(path: Path) -> str:
+    """Spell a path for a command that the user may copy."""
+    return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
+
+
 def _demo(arguments: argparse.Namespace) -> None:
     from .experiments import demo
 
@@ -92,9 +99,9 @@ def _init(arguments: argparse.Namespace) -> None:
         notes = workflow.init_scan(
             arguments.files, arguments.out, overwrite=arguments.force, **given
         )
-    out = arguments.out
+    out = _as_typed(arguments.out)
     last = f"calibrate {out} --out calibration.npz" if arguments.contents else f"reconstruct {out}"
-    print(f"Wrote {out}", *notes, f"Next: odl-afire check {out}", sep="\n")
+    print(f"Wrote {arguments.out}", *notes, f"Next: odl-afire check {out}", sep="\n")
     print(f"Then: odl-afire {last}")
 
 
@@ -120,7 +127,7 @@ def _calibrate(arguments: argparse.Namespace) -> None:
         found = calibrate_to(scan, out, overwrite=arguments.force)
     print(found.summary(scan.model.names))
     print(f"The figure of the fit is {figure_beside(out)}")
-    print(f"To use it: odl-afire reconstruct SCAN.toml --calibration {out}")
+    print(f"To use it: odl-afire reconstruct SCAN.toml --calibration {_as_typed(out)}")
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -142,11 +149,12 @@ def _reconstruct(arguments: argparse.Namespace) -> int:
     with contextlib.nullcontext() if arguments.quiet else _status("reading the scan file"):
         scan = io.load_scan(arguments.scan, calibration=arguments.calibration)
     out = arguments.out or arguments.scan.with_name(f"{arguments.scan.stem}-images")
+    formats = arguments.format or ["tiff"]
     with _connect(arguments.scheduler) as client:
         result = workflow.reconstruct_to(
             scan,
             out,
-            formats=arguments.format or ["tiff"],
+            formats=formats,
             vmi=arguments.vmi,
             vmi_unit=arguments.vmi_unit,
             maps=arguments.maps,
@@ -156,7 +164,7 @@ def _reconstruct(arguments: argparse.Namespace) -> int:
             **_plan(arguments),
         )
     print(f"{result.summary()}\nThe images, report.html, overview.png and record.json are in {out}")
-    if "tiff" in (arguments.format or ["tiff"]) and tiff.is_mirrored(result):
+    if "tiff" in formats and "tiff-unmirrored" not in formats and tiff.is_mirrored(result):
         print(tiff.MIRRORED)
     if failed := result.failed:
         index, message = next(iter(failed.items()))

@@ -262,7 +262,7 @@ def _describe_missing_angles(model: Model) -> list[str]:
         beams = [read_beam(each) for each in geometries]
     except UnsupportedGeometryError:
         return []
-    # The object is taken to pass the outer ends by. If it does not, `reconstruct` says so.
+    # This assumes that the object is not truncated. If it is, `reconstruct` says so.
     reach = max(np.abs(beam.distances[beam.outer_ends]).min() for beam in beams)
     radius = min(model.grid.width.max() / 2, max(beam.sides[1] for beam in beams))
     lines = [f"Warning: {each.message}." for each in missing_angles(beams, min(reach, radius))]

@@ -26,7 +26,7 @@ from ..io.writers.tiff import write_tiff
 from .folder import Folder
 from .plan import Plan, Request
 from .progress import Progress, progress_bar
-from .record import new_record
+from .record import as_written, new_record
 from .volume import allowed_here, reconstruct_volume, warn_about
 from .workers import solve_parts
 
@@ -81,6 +81,11 @@ def reconstruct_to(
     for name in formats:
         if name not in FORMATS:
             raise ValueError(f"unknown format {name!r}; {suggest(name, FORMATS)}")
+    if scan.slabs:
+        raise ValueError(
+            f"{scan.path} has [slabs], so its pictures are no views to reconstruct from; give it "
+            "to 'odl-afire calibrate'"
+        )
     Request(memory, slab, quick, binning).check(scan)
     in_zarr = scan.slices > 1 or scan.is_volume or "zarr" in formats
     in_zarr |= client is not None or slab is not None
@@ -106,6 +111,8 @@ def reconstruct_to(
         )
         if len(result.failed) == len(result.reports):
             raise ValueError(f"no slice could be reconstructed: {result.failed[0]}")
+        # A store that was resumed has the scan file as it was then, before any idle key changed.
+        result = replace(result, record=result.record | as_written(scan))
     else:
         result = _reconstruct_slice(scan, out, progress, allowed_here(memory, client))
 

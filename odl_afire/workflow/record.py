@@ -35,12 +35,17 @@ def new_record(scan: Scan) -> dict[str, Any]:
         "id": uuid.uuid4().hex,
         "started": datetime.now().astimezone().isoformat(timespec="seconds"),
         "scan_file": str(scan.path.resolve()),
-        "settings": json.loads(json.dumps(scan.settings, default=str)),
-        "scan_warnings": list(scan.warnings),
+        **as_written(scan),
         "channels": channels,
         "versions": versions | {"python": platform.python_version()},
         "fingerprints": _fingerprints(scan),
     }
+
+
+def as_written(scan: Scan) -> dict[str, Any]:
+    """The part of a record that has the scan file's keys, and the warnings of loading it."""
+    settings = json.loads(json.dumps(scan.settings, default=str))
+    return {"settings": settings, "scan_warnings": list(scan.warnings)}
 
 
 def _fingerprints(scan: Scan) -> dict[str, str]:

@@ -221,3 +221,8 @@ def test_the_warnings_of_loading_reach_the_record_and_the_report(tmp_path, forma
     record = json.loads((tmp_path / "out/record.json").read_text())
     assert record["scan_warnings"] == [str(each.message) for each in said]
     assert "source_to_detector has no effect" in (tmp_path / "out/report.html").read_text("utf-8")
+
+    # Leaving the key out changes no image, so a stored result is taken up again.
+    mended = write_scan(tmp_path, own, solver=QUICK, geometry={"source_to_detector": None})
+    reconstruct_to(load_scan(mended), tmp_path / "out", formats=formats, overwrite=True)
+    assert json.loads((tmp_path / "out/record.json").read_text())["scan_warnings"] == []

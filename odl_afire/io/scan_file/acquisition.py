@@ -1,9 +1,11 @@
 """Interpreting [dicom]: what a DICOM series says of the exposure, and no reconstruction needs."""
 
+import math
 from datetime import datetime
 from typing import Any
 
 from ..sections import ENERGY, LENGTH, Section
+from .counting import read_thresholds
 
 _MM = {unit: 10 * factor for unit, factor in LENGTH.items()}
 _MS = {"ms": 1.0, "s": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
@@ -17,8 +19,8 @@ _UNITS = {
 }
 
 
-def read_acquisition(dicom: Section, spectrum: Section) -> dict[str, Any]:
-    """Collect what is known of one channel's exposure, in mA, ms, mm, and s for a turn."""
+def read_acquisition(dicom: Section, spectrum: Section, position: int) -> dict[str, Any]:
+    """Collect what is known of the exposure of a channel, in mA, ms, mm, and s for a turn."""
     known = {key: dicom.quantity(key, units) for key, units in _UNITS.items() if key in dicom}
     for key, value in known.items():
         if value <= 0 and key != "table_height":
@@ -45,4 +47,6 @@ def read_acquisition(dicom: Section, spectrum: Section) -> dict[str, Any]:
         known["filters"] = {name: filters.quantity(name, _MM) for name in flat}
     if "window" in spectrum:
         known["window"] = tuple(e.quantity("window", ENERGY) for e in spectrum.each("window", 2))
+    elif thresholds := read_thresholds(spectrum):
+        known["window"] = tuple([*thresholds, math.inf][position : position + 2])
     return known

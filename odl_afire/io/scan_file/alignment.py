@@ -46,9 +46,10 @@ def _turns(geometry: Geometry) -> list[range]:
 
 
 def aligned_by(channels: Sequence[Channel], number: int) -> int:
-    """Whose data show a channel's alignment: its own, or those of a detector's strongest bin.
+    """The number of the channel from whose data this one's alignment is estimated.
 
-    With an estimate each, the bins would no longer have the same rays, nor be known as bins.
+    The energy bins of one detector all take the estimate of the strongest. With one each, their
+    rays would differ, and `reconstruct` would no longer treat them as bins.
     """
     origins = [channel.spectrum.origin for channel in channels if channel.spectrum.origin]
     is_one = len(origins) == len(channels) and len({digest(c.geometry) for c in channels}) == 1

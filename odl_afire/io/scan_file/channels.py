@@ -64,7 +64,7 @@ def warn_of_unused(top: Section, tables: list[ChannelTables]) -> None:
     taken = {section.name(key) for section in merged for key in section.values}
     for name in top.unused():
         is_replaced = name not in taken and name.rpartition(".")[0] in KEYS["channel"]
-        why = ", as every channel has its own" if is_replaced else " beside the other keys"
+        why = ", as every channel replaces it" if is_replaced else " beside the other keys"
         warnings.warn(f"{name} has no effect{why}; leave it out", stacklevel=2)
 
 

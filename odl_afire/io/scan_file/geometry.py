@@ -44,7 +44,7 @@ class Geometry:
 
     @property
     def turns(self) -> float:
-        """How many the views make, and at least one."""
+        """The number of turns that the views span, or 1 if they span less."""
         return max(float(np.ptp(self.sorted_views()[1])) / (2 * np.pi), 1)
 
     def sorted_views(self) -> tuple[np.ndarray, np.ndarray]:

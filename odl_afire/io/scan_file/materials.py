@@ -1,5 +1,7 @@
 """The materials that a scan file lists: the basis, and a phantom's contents."""
 
+import warnings
+
 from ...physics import Material
 from .. import limits
 from ..sections import Section
@@ -30,6 +32,11 @@ def _material(section: Section) -> Material:
         section.forbid(_TEXT_KEYS, "only for a material read from a file")
     name = section.text("name", None)
     if not kind and name and name.lower() in ("compton", "photoelectric"):
+        # All entries share the key's name, so another's density would hide that this one is idle.
+        if section.number("density", None) is not None:
+            warnings.warn(
+                f"{section.name('density')} has no effect for {name}; leave it out", stacklevel=2
+            )
         return Material.compton() if name.lower() == "compton" else Material.photoelectric()
     density = section.number("density", None, least=0)
     with section.blame():

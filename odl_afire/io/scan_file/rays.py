@@ -16,7 +16,7 @@ from .vectors import VectorGeometry
 
 _TYPES = ("fan", "parallel", "cone", "helical")
 _LARGEST_TILT = math.radians(30)
-#: A data sheet's offset or tilt and that of measured vectors are one if they agree to this share.
+#: A shared offset or tilt only repeats that of the vectors if they differ by less than this share.
 _SAME_MOVE = 0.2
 
 
@@ -115,7 +115,7 @@ def _within(section: Section, key: str, most: float, problem: str) -> float:
 
 
 def _from_vectors(section: Section, shape: tuple[int, int, int], curved: bool) -> Geometry:
-    # Shared keys may be left from a description without vectors, and then only repeat them.
+    # The shared [geometry] may date from before the channel had vectors, so its keys only warn.
     left = [key for key in section.values if section.is_own("vectors") and not section.is_own(key)]
     beside = " ".join(key for key in BUILT_FROM.split() if key not in left)
     section.forbid(beside, "the vectors already say this; leave it out")

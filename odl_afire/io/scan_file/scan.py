@@ -83,6 +83,8 @@ def _interpret(path: Path, top: Section) -> Scan:
     elif len(materials) > len(tables):
         raise top.error("materials", f"{len(materials)} need as many channels, not {len(tables)}")
 
+    if "slabs" in top:
+        top.forbid("contents", "does not go with [slabs], which say what is in the beam")
     contents = read_contents(top)
     channels = [replace(c, spectrum=c.spectrum.covered_by(materials + contents)) for c in channels]
     stored_slices = [each.values.size("slice") for each in projections]
@@ -93,7 +95,7 @@ def _interpret(path: Path, top: Section) -> Scan:
     reference = dicom.path("reference") if "reference" in dicom else None
     if reference and not reference.is_file():
         raise dicom.error("reference", f"there is no file {reference}")
-    acquisition = tuple(read_acquisition(table.dicom, table.spectrum) for table in tables)
+    acquisition = tuple(read_acquisition(t.dicom, t.spectrum, k) for k, t in enumerate(tables))
     scan = Scan(
         path, top.values, slices, model, tuple(projections), contents, acquisition, reference
     )

@@ -173,7 +173,8 @@ def _detector(number: int, system: int, channel: Channel, known: dict[str, Any])
     )
     if known["detector_type"] == "counting":
         low, high = known.get("window") or (channel.spectrum.energies[0], known["kvp"])
-        detector.NominalMinEnergy, detector.NominalMaxEnergy = decimal(low), decimal(high)
+        detector.NominalMinEnergy = decimal(low)
+        detector.NominalMaxEnergy = decimal(min(high, known["kvp"]))
     return detector
 
 

@@ -2,6 +2,7 @@
 
 import json
 import statistics
+from itertools import zip_longest
 from typing import Any
 
 from .results import Reconstruction, as_spans
@@ -22,7 +23,7 @@ def notes(result: Reconstruction) -> dict[str, list]:
 
 
 def _findings(result: Reconstruction) -> list[dict[str, Any]]:
-    """One row for each finding. Of slices with the like, it is that of the median size."""
+    """One row for each finding. One that many slices have is shown at its median size."""
     alike: dict[tuple, dict[int, dict[str, Any]]] = {}
     for index, report in enumerate(result.reports):
         kinds = [(each["cause"], each["mended"]) for each in report.get("findings", ())]
@@ -71,7 +72,7 @@ def settings(result: Reconstruction) -> list[tuple[str, str]]:
     if grid.slice_spacing:
         size += f", in {len(result.reports)} slices {10 * abs(grid.slice_spacing):.4g} mm apart"
     rows = [("images", size), *((key, _text(v)) for key, v in given.items() if key != "version")]
-    for channel, tables in zip(channels, own):
+    for channel, tables in zip_longest(channels, own, fillvalue={}):  # bins need no [[channel]]
         name = channel["name"]
         rows += [(f"{name}: {key}", _text(value)) for key, value in tables.items() if key != "name"]
         offset, energy = channel["offset_columns"], channel["mean_energy_keV"]

@@ -12,7 +12,7 @@ from .results import RESULT_VERSION, Reconstruction
 
 MIRRORED = (
     "A viewer that stacks the TIFF's pages upwards shows a mirror image of the object; "
-    "--format tiff-unmirrored writes them in the other order"
+    "run again with --format tiff-unmirrored --force to get them in the other order too"
 )
 
 

@@ -143,11 +143,17 @@ def test_the_command_calibrates_on_slabs_and_leaves_no_rings(folder):
         ('flat = "flat.npy"', "flat = 1000", "must fall from each threshold"),
         ('sensor = "CdTe"', 'thickness = "1 mm"', "needs a sensor"),
         ("[grid]", '[slabs]\nAl = ["1 mm"]\n[grid]', "1 thicknesses for 72 pictures"),
+        ("[geometry]", 'contents = ["Al"]\n[slabs]\n[geometry]', "contents: does not go with"),
     ],
 )
 def test_mistakes_name_their_key(folder, old, new, message):
     with pytest.raises(ValueError, match=message):
         load(folder, old, new)
+
+
+def test_pictures_of_slabs_are_not_reconstructed(folder):
+    with pytest.raises(ValueError, match="give it to 'odl-afire calibrate'"):
+        af.workflow.reconstruct_to(af.load_scan(folder / "slabs.toml"), folder / "out")
 
 
 def test_the_bins_of_one_detector_get_one_estimate_of_its_offset(folder):

@@ -163,6 +163,12 @@ def test_no_key_of_an_inner_table_is_ignored(folder):
     assert {name: keys for name, keys in found.items() if keys} == {}
 
 
+def test_one_materials_key_does_not_hide_that_anothers_is_idle(tmp_path):
+    materials = [{"name": "Compton", "density": 1}, {"formula": "CaO", "density": 3}]
+    with pytest.warns(UserWarning, match="density has no effect for Compton"):
+        load_scan(scan_files.write_scan(tmp_path, materials=materials))
+
+
 def assert_rays_explain_data(scan, tolerance):
     geometry = scan.model.channels[0].geometry.to_odl()
     sources = geometry.src_position(geometry.grid.coord_vectors[0])[:, None, None]

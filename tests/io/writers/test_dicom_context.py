@@ -100,6 +100,16 @@ def test_a_bad_reference_is_refused_before_any_work(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_thresholds_give_each_bin_its_energies(tmp_path):
+    channels = [{"spectrum": {"thresholds": ["25 keV", "60 keV"]}}] * 2
+    tube = {"kvp": 120, "detector": None}
+    context = dicom_context(
+        load_scan(write_scan(tmp_path, channels, dicom=EXPOSURE, spectrum=tube))
+    )
+    bins = context.MultienergyCTAcquisitionSequence[0].MultienergyCTXRayDetectorSequence
+    assert [(b.NominalMinEnergy, b.NominalMaxEnergy) for b in bins] == [(25, 60), (60, 120)]
+
+
 def test_two_sources_have_two_detectors(tmp_path):
     channels = [
         {"dicom": {"kvp": 80}},
