@@ -111,11 +111,11 @@ def reconstruct_to(
         )
         if len(result.failed) == len(result.reports):
             raise ValueError(f"no slice could be reconstructed: {result.failed[0]}")
-        # A store that was resumed has the scan file as it was then, before any idle key changed.
-        result = replace(result, record=result.record | as_written(scan))
     else:
         result = _reconstruct_slice(scan, out, progress, allowed_here(memory, client))
 
+    # The record was made before the data were read, and perhaps by an earlier run of this store.
+    result = replace(result, record=result.record | as_written(scan))
     folder.begin(result, chosen)
     for name, write in progress_bar(progress and in_zarr, writers.items(), "writing"):
         with staged(out / name, name in folder.replaceable) as draft:

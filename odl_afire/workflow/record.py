@@ -43,9 +43,11 @@ def new_record(scan: Scan) -> dict[str, Any]:
 
 
 def as_written(scan: Scan) -> dict[str, Any]:
-    """The part of a record that has the scan file's keys, and the warnings of loading it."""
+    """The part of a record that has the scan file's keys, and the warnings of reading the scan."""
     settings = json.loads(json.dumps(scan.settings, default=str))
-    return {"settings": settings, "scan_warnings": list(scan.warnings)}
+    doubts = {doubt for projections in scan.projections for doubt in projections.doubts}
+    said = [*scan.warnings, *sorted(doubts - set(scan.warnings))]
+    return {"settings": settings, "scan_warnings": said}
 
 
 def _fingerprints(scan: Scan) -> dict[str, str]:

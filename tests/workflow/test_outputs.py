@@ -15,6 +15,7 @@ from odl_afire.io.writers import ome_zarr
 from odl_afire.io.writers.atomic import staged
 from odl_afire.io.writers.maps import choose_maps
 from odl_afire.workflow import outputs, reconstruct_to
+from odl_afire.workflow.record import as_written
 from tests.scan_files import BONE_X, BONE_Y, write_scan, write_stack
 from tests.viewers import centre_in_ome_zarr, centres_in_viewers
 
@@ -208,6 +209,15 @@ def test_an_impossible_map_is_refused_before_any_work(tmp_path):
     with pytest.raises(ValueError, match="cannot make the map vmi_70000keV"):
         reconstruct_to(load_scan(write_scan(tmp_path)), tmp_path / "out", vmi=[70_000])
     assert not (tmp_path / "out").exists()
+
+
+def test_a_doubt_that_only_the_values_raise_reaches_the_record(tmp_path):
+    path = write_scan(tmp_path, [{}], materials=["water"], data={"flat": 1})
+    np.save(tmp_path / "low", np.load(tmp_path / "low.npy") + 0.05)
+    scan = load_scan(path)
+    with pytest.warns(UserWarning, match="leave out flat") as said:
+        scan.binned(2).read()
+    assert as_written(scan)["scan_warnings"] == [str(said[0].message)]
 
 
 @pytest.mark.parametrize("formats", [["npz"], ["zarr"]])

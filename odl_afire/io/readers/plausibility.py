@@ -10,8 +10,8 @@ from .axes import NamedAxes
 _LARGEST_LINE_INTEGRAL = 50.0
 
 
-def check_line_integrals(sample: np.ndarray, name: str, from_counts: bool) -> None:
-    """Refuse (views, columns, rows) that cannot be -ln(I/I0), such as counts."""
+def check_line_integrals(sample: np.ndarray, name: str, from_counts: bool) -> str | None:
+    """Refuse (views, columns, rows) that cannot be -ln(I/I0), or return a doubt about them."""
     measured = np.isfinite(sample)
     if measured.mean() < 0.5:
         cause = "not above the dark field, in the data or the flat" if from_counts else "not finite"
@@ -26,10 +26,8 @@ def check_line_integrals(sample: np.ndarray, name: str, from_counts: bool) -> No
     profile = np.ma.masked_invalid(sample).mean(axis=(0, 2)).compressed()
     if min(profile[0], profile[-1]) > 1.2 * max(profile[len(profile) // 2], 0.1):
         fix = "leave out flat if these are logarithms" if from_counts else "for I/I0 set flat = 1"
-        warnings.warn(
-            f"{name}: the detector's edges see more attenuation than its middle; {fix}",
-            stacklevel=2,
-        )
+        return f"{name}: the detector's edges see more attenuation than its middle; {fix}"
+    return None
 
 
 def check_byte_order(stored: NamedAxes) -> None:

@@ -1,5 +1,7 @@
 """From the arrays in a user's files to one channel's I/I0 or -ln(I/I0)."""
 
+import dataclasses
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,6 +29,8 @@ class Projections:
         Along the channel axis, or the first view of an interleaved file.
     air
         The columns and the rows in which each view shows its own I0.
+    doubts
+        What reading has warned of so far, for a run's record. Selections share one set.
     """
 
     values: NamedAxes
@@ -38,6 +42,7 @@ class Projections:
     scale: float
     air: tuple[np.ndarray, np.ndarray] | None
     bad_columns: tuple[int, ...]
+    doubts: set[str] = dataclasses.field(default_factory=set, compare=False)
 
     @property
     def are_counts(self) -> bool:
@@ -77,7 +82,9 @@ class Projections:
                 sample = as_stored[:: found.size // _VALUES_CHECKED + 1 | 1]
                 sample = np.delete(sample, bins_within(self.selection.columns, self.bad_columns), 1)
                 sample = sample if logarithm else -np.log(sample)
-                check_line_integrals(sample, self.values.array.name, self.are_counts)
+                if doubt := check_line_integrals(sample, self.values.array.name, self.are_counts):
+                    self.doubts.add(doubt)
+                    warnings.warn(doubt, stacklevel=2)
         return found
 
     def _runs(self, views: np.ndarray) -> Iterator[tuple[np.ndarray, slice]]:

@@ -2,7 +2,6 @@
 
 import json
 import statistics
-from itertools import zip_longest
 from typing import Any
 
 from .results import Reconstruction, as_spans
@@ -72,7 +71,7 @@ def settings(result: Reconstruction) -> list[tuple[str, str]]:
     if grid.slice_spacing:
         size += f", in {len(result.reports)} slices {10 * abs(grid.slice_spacing):.4g} mm apart"
     rows = [("images", size), *((key, _text(v)) for key, v in given.items() if key != "version")]
-    for channel, tables in zip_longest(channels, own, fillvalue={}):  # bins need no [[channel]]
+    for channel, tables in zip(channels, own or [{}] * len(channels)):  # bins need no [[channel]]
         name = channel["name"]
         rows += [(f"{name}: {key}", _text(value)) for key, value in tables.items() if key != "name"]
         offset, energy = channel["offset_columns"], channel["mean_energy_keV"]

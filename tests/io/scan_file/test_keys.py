@@ -64,11 +64,14 @@ OTHER = tomllib.loads(
     precision = "float64"; reference = "other.npy"; tube_current = "1 mA"; exposure_time = "2 s"
     revolution_time = "2 s"; focal_spot = "1 mm"; table_height = "1 mm"; collimation = "1 mm"
     filter_type = "FLAT"; filter_material = "LEAD"; detector_type = "multilayer"
-    started = "2024-05-17 14:30"
+    started = "2024-05-17 14:30"; module_gaps = { every = 4, width = 1 }
+    column_positions = { values = [0, 4, 8, 12, 20, 24, 28, 32], unit = "mm" }
+    thresholds = ["45 keV"]; sensor = "Si"; thickness = "2 mm"; sharing = 0.1; escape = 0.1
     """.replace("; ", "\n")
 )
 SPECTRA = {
     "tube": {"kvp": 80},
+    "bin": {"kvp": 80, "thresholds": ["30 keV"], "sensor": "CdTe"},
     "text": {"file": "spectrum.txt", "per": "bin", "detector": "counting"},
     "array": {"file": "weights.npy", "detector": "counting", "per": "bin"}
     | {"energies": {"values": [40, 60, 100], "unit": "keV"}},

@@ -12,8 +12,8 @@ from . import astra, bruker, data_exchange, nikon, nxtomo, phoenix, rtk, rx_solu
 from .record import Record
 
 _READERS = nikon, bruker, phoenix, rtk, rx_solutions, nxtomo, data_exchange, astra
-_SUFFIXES = (".xtekct", ".xtekhelixct", ".log", ".pca", ".xml", ".csv", ".geom")
-_SUFFIXES += (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
+_SUFFIXES = {".xtekct", ".xtekhelixct", ".log", ".pca", ".xml", ".csv", ".geom"}
+_SUFFIXES |= {".h5", ".hdf5", ".nxs", ".nx"}
 _KNOWN = (
     "a Nikon .xtekct, a Bruker SkyScan .log, a phoenix .pca, an RTK geometry, RX Solutions' "
     "geometry.csv, 12 cone_vec numbers per view, Data Exchange or NXtomo"
