@@ -9,10 +9,10 @@ from .result import Result
 
 
 class Inseparable(NamedTuple):
-    """A material that is ``gain`` times noisier in some part than if the others were known."""
+    """The material that is most in doubt, and by what share of the densest part's attenuation."""
 
     material: int
-    gain: float
+    share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Fit:
     misfits
         Each scan's data less the model. They are zero in the gaps.
     inseparable
-        The material that the spectra can least tell from the others, if they hardly can.
+        What is in doubt, if the spectra can hardly tell the materials apart in this object.
     """
 
     space: Any

@@ -1,11 +1,13 @@
 """The fit of one detector's channels to the slabs: what the cells share, and how they differ."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 from scipy.signal import savgol_filter
 
-from ...physics import Spectrum
+from ...physics import Material, Spectrum
 from ...physics.equalisation import widest_shift
 from ...scanner.effect import Effect
 from ...scanner.effects.cell_response import CellResponse, SlabRange
@@ -50,8 +52,12 @@ class SlabFit:
         By how many standard deviations the least expected of the shared unknowns is off.
     """
 
-    def __init__(self, model: Counter | SeparateSpectra, slabs: Exposures) -> None:
+    def __init__(
+        self, model: Counter | SeparateSpectra, slabs: Exposures, basis: Sequence[Material]
+    ) -> None:
         self.model, self.slabs = model, slabs
+        # That of the scans to come, for which a counter's cells are equalised.
+        self._basis = basis
         self._expected, self._deviations, *self._limits = np.array(model.unknowns, float).T
         self.values = np.clip(self._expected, *self._limits)
         self.aluminium = np.zeros(())
@@ -93,7 +99,7 @@ class SlabFit:
                 self.model.bins(self.values, self.aluminium),
                 self.model.pile_up(self.values),
             )
-            equalised = UnevenThresholds(self.shifts, pile_up).equaliser(bins, self.model.materials)
+            equalised = UnevenThresholds(self.shifts, pile_up).equaliser(bins, self._basis)
             restored = pile_up.counts(bins, self.slabs.cells).restored
             for steps in blocks(light.shape[1:]):
                 known = np.isfinite(light[:, steps]).all(axis=0)

@@ -1,13 +1,12 @@
 """What all cells have in common: the tube's spectrum and, in a counter, the detector's physics."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ...physics import Material, Spectrum
+from ...physics import Spectrum
 from ...physics.energy_bins import EnergyBins
 from ...physics.estimation import spectrum_corrections
 from ...physics.layers import lined_up
@@ -103,15 +102,7 @@ class SeparateSpectra:
 class Counter:
     """The bins of a counting detector: one beam, the thresholds, the response and the pile-up."""
 
-    def __init__(
-        self,
-        bins: EnergyBins,
-        slabs: Exposures,
-        profile: tuple[float, ...],
-        materials: Sequence[Material],
-    ) -> None:
-        #: The basis of the scans to come, for which the cells are equalised.
-        self.materials = materials
+    def __init__(self, bins: EnergyBins, slabs: Exposures, profile: tuple[float, ...]) -> None:
         self._bins, self._profile = replace(bins, edges=bins.mean_edges), profile
         self._beam = TubeSpectrum(bins.energies, bins.photons)
         self._mean = self._beam.mean()

@@ -96,9 +96,10 @@ def calibrate_slabs(
 def _fitted(op: MultispectralTransform, slabs: Exposures) -> SlabFit:
     if bins := energy_bins(op):
         profile = () if slabs.flats is None else beam_profile(slabs.flats.sum(axis=0))
-        fit = SlabFit(Counter(bins, slabs, profile, op.materials), slabs)
+        model: Counter | SeparateSpectra = Counter(bins, slabs, profile)
     else:
-        fit = SlabFit(SeparateSpectra([op.spectra[q] for q in slabs.channels], slabs), slabs)
+        model = SeparateSpectra([op.spectra[q] for q in slabs.channels], slabs)
+    fit = SlabFit(model, slabs, op.materials)
     fit.run()
     return fit
 

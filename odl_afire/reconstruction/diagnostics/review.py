@@ -83,14 +83,15 @@ def doubts_about_images(
     images = [image.data for image in result.images]
     found = [Finding.doubt("units", message) for message in implausible_images(op, images)]
     if solution.inseparable is not None:
-        name, gain = op.materials[solution.inseparable.material].name, solution.inseparable.gain
+        material, share = solution.inseparable
         message = (
-            f"in parts of the object the spectra can hardly tell {name} from a mix of the other "
-            f"materials, which multiplies its noise by {gain:.0f}. Dense or thin parts may show "
-            "there as the wrong material; leave out of the basis any material that the object "
-            "does not hold, or use spectra that differ more"
+            f"in parts of the object the spectra can hardly tell {op.materials[material].name} "
+            f"from a mix of the other materials, which put about {share:.0%} of the densest "
+            "part's attenuation in doubt. Large parts were fitted again as a whole, but may still "
+            "show partly as the wrong material, and thin ones more so; leave out of the basis any "
+            "material that the object does not hold, or use spectra that differ more"
         )
-        found.append(Finding.doubt("inseparable", message, value=gain))
+        found.append(Finding.doubt("inseparable", message, value=share))
     if not result.regularization and not result.converged:
         found += [Finding.doubt("filtration", message) for message in unfiltered_spectra(op)]
     if not result.converged and (settings.tol != 0 or result.status != Status.MAX_ITERATIONS):

@@ -7,6 +7,7 @@ part, so the pixels are sorted into a few classes, whose densities are fitted by
 
 import numpy as np
 from scipy.cluster.vq import vq
+from scipy.spatial.distance import cdist
 
 from ...operators import WeightedMisfit
 from ...operators.preconditioner import Preconditioner
@@ -14,77 +15,93 @@ from ..solution import Inseparable
 from .levels import Level
 from .noise import ResidualNoise
 
-_MOST_CLASSES, _NEWTON_STEPS = 8, 3
+_MOST_CLASSES, _NEWTON_STEPS = 8, 2
 #: Classes differ by at least so many times a pixel's noise, and by this share of their range.
-_APART, _RANGE = 5.0, 0.04
-#: The classes are found among about so many pixels, and none has fewer of them than the second.
-_SAMPLED, _FEWEST = 10_000, 5
+_APART, _RANGE = 5.0, 0.08
+#: The classes are found among about so many pixels.
+_SAMPLED = 10_000
+#: A new class starts at the pixel that is farthest from all others, once so many are passed over.
+_OUTLIERS = 4
 #: The percentage of the pixels that are taken to lie on edges, and to be of no class of their own.
-_ON_EDGES = 15
-#: The fit is less exact than sound images are, so it is used only from this noise gain. A detector
-#: that resolves the K edges has gains up to 80.
-_INSEPARABLE = 150
-#: A change of fewer standard errors than this is not made.
-_SIGNIFICANT = 2.0
-#: No change takes a density further below zero than this share of the class's attenuation.
-_SLACK = 0.02
+_ON_EDGES = 3
+#: The share of a class's attenuation that is expected to be in the wrong material.
+_EXPECTED = 0.2
+#: Classes are wrong alike if they differ by less than this share of the densest one's attenuation.
+_ALIKE = 0.3
+#: The images are left alone if less than this share of that attenuation is in doubt. The fit of a
+#: model on pixels is no more exact.
+_TOLERATED = 0.05
 _RAYS_AT_ONCE = 2**14
 
 
 def recomposed(
     level: Level, images: np.ndarray, preconditioner: Preconditioner, noise: ResidualNoise
 ) -> tuple[np.ndarray, Inseparable | None]:
-    """The images with their classes fitted anew, and the largest noise gain, if there is cause."""
+    """The images with their classes fitted anew, and how much was in doubt, if there is cause."""
     count, whitening = len(images), preconditioner.whitening
     metric = np.median(whitening.reshape(count, count, -1), axis=2) / np.median(noise.in_gradient)
-    centres, shares = _classes(np.tensordot(np.float32(metric), images, 1))
+    whitened = np.tensordot(np.float32(metric), images, 1)
+    centres, apart = _classes(whitened)
+    shares, at_centres = (_shares(each, centres, apart) for each in (whitened, centres.T))
+    del whitened
     shares *= level.support
-    changes, squares = np.zeros((len(shares), count)), []
-    for _ in range(_NEWTON_STEPS):
-        fitted = images + np.tensordot(np.float32(changes.T), shares, 1)
-        hessian, gradient, square = _normal_equations(level.misfit, fitted, shares)
-        covariance = np.linalg.inv(hessian + np.diag(1e-10 * np.diag(hessian) + 1e-30))
-        changes -= (covariance @ gradient).reshape(changes.shape)
-        squares.append(square)
-    own = np.einsum("kdke->kde", covariance.reshape(*changes.shape, *changes.shape))
-    variances = np.einsum("kdd->kd", own)
-    gains = np.nan_to_num(np.sqrt(variances * np.einsum("kdd->kd", np.linalg.inv(own))))
-    if gains.max() < _INSEPARABLE:
-        return images, None
-    worst = np.arange(len(gains)), gains.argmax(axis=1)
-    chance = _SIGNIFICANT**2 * squares[-1] * variances[worst] / (changes[worst] ** 2 + 1e-30)
     densities = np.linalg.solve(metric, centres.T).T
-    # The density at which each material alone would attenuate as the class does
-    alone = abs(np.outer(centres[:, 0], 1 / metric[0]))
-    # Where the fit overshoots, it soon makes a density negative.
-    room = (np.maximum(densities, 0) + _SLACK * alone) / np.maximum(-changes, 1e-30)
-    changes *= np.clip(1 - chance, 0, room.min(axis=1))[:, None]
-    if squares[-1] <= squares[0]:
-        images = images + np.tensordot(np.float32(changes.T), shares, 1)
-    return images, Inseparable(int(gains.max(axis=0).argmax()), float(gains.max()))
+    attenuation = level.misfit.op.mixing().matrix.mean(axis=0)
+    attenuation = attenuation / max(np.abs(densities @ attenuation).max(), 1e-12)
+    prior = np.kron(np.linalg.inv(_expected(densities * attenuation)), np.diag(attenuation**2))
+
+    fitted, changes = images, np.zeros_like(densities)
+    for step in range(_NEWTON_STEPS):
+        hessian, gradient, variance = _normal_equations(level.misfit, fitted, shares)
+        inverse = np.linalg.inv(hessian + variance * prior)
+        gradient += variance * prior @ changes.ravel()
+        changes -= (inverse @ gradient).reshape(changes.shape)
+        covariance = variance * inverse.reshape(*changes.shape, *changes.shape)
+        variances = np.einsum("kc,kdld,lc->cd", at_centres, covariance, at_centres)
+        doubts = np.sqrt((at_centres.T @ changes) ** 2 + variances).max(axis=0) * attenuation
+        if step == 0 and not doubts.max() > _TOLERATED:
+            return images, None
+        fitted = images + np.tensordot(np.float32(changes.T), shares, 1)
+    return fitted, Inseparable(int(doubts.argmax()), float(doubts.max()))
 
 
-def _classes(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some classes' centres, by k-means from far-apart starts, and each pixel's shares in them."""
+def _expected(parts: np.ndarray) -> np.ndarray:
+    """The covariance of the classes' errors, from each material's part in their attenuation.
+
+    Without it, the noise or a rim could split one kind of matter into two classes, which would
+    then get large changes of opposite signs.
+    """
+    sizes = _EXPECTED * (np.abs(parts.sum(axis=1)) + 0.01)
+    likeness = np.exp(-cdist(parts, parts, "sqeuclidean") / (2 * _ALIKE**2))
+    return np.outer(sizes, sizes) * (likeness + 1e-3 * np.eye(len(parts)))
+
+
+def _classes(whitened: np.ndarray) -> tuple[np.ndarray, float]:
+    """Some classes' centres, by k-means from starts that are some distance apart, and that."""
     slopes = sum(np.gradient(whitened[0], axis=k) ** 2 for k in range(min(whitened.ndim - 1, 2)))
     chosen = np.random.default_rng(0).integers(whitened[0].size, size=_SAMPLED)
     slopes, sample = np.ravel(slopes)[chosen], whitened.reshape(len(whitened), -1)[:, chosen].T
     sample = sample[slopes <= np.percentile(slopes, 100 - _ON_EDGES)]
     centres = np.median(sample, axis=0, keepdims=True)
-    apart = max(_APART, _RANGE * np.ptp(sample[:, 0]))
+    apart = max(_APART, _RANGE * float(np.ptp(sample[:, 0])))
     while len(centres) < _MOST_CLASSES:
         distances = vq(sample, centres, check_finite=False)[1]
-        if distances[farthest := np.argsort(distances)[-_FEWEST]] < apart:
+        if distances[farthest := np.argsort(distances)[-1 - _OUTLIERS]] < apart:
             break
         centres = np.vstack([centres, sample[farthest]])
     for _ in range(5):
         labels = vq(sample, centres, check_finite=False)[0]
         centres = np.array([sample[labels == k].mean(axis=0) for k in np.unique(labels)])
-    shares = np.empty((len(centres), *whitened.shape[1:]), np.float32)
+    return centres, apart
+
+
+def _shares(whitened: np.ndarray, centres: np.ndarray, apart: float) -> np.ndarray:
+    """Each pixel's shares in the classes, which sum to 1."""
+    shares = np.empty((len(centres), *whitened[0].shape), np.float32)
     for share, centre in zip(shares, centres):
         share[...] = 1 / (sum((image - c) ** 2 for image, c in zip(whitened, centre)) + apart**2)
     shares /= shares.sum(axis=0)
-    return centres, shares
+    return shares
 
 
 def _normal_equations(
@@ -127,4 +144,4 @@ def _normal_equations(
     freed = coupled.T / (overlaps[:, 1] + 1e-30)
     squares -= np.sum(overlaps[:, 0] ** 2 / (overlaps[:, 1] + 1e-30))
     matrix = blocks.reshape(len(freed), -1) - freed @ coupled
-    return matrix, gradients.sum(axis=0) - freed @ overlaps[:, 0], squares / max(rays, 1)
+    return matrix, gradients.sum(axis=0) - freed @ overlaps[:, 0], max(squares / max(rays, 1), 1e-12)

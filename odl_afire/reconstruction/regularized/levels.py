@@ -150,14 +150,15 @@ class Levels:
         pitch = min(np.ptp(beam.distances) / beam.shape[1] for beam in self._beams)
         if pitch > 1.1 * level.space.cell_sides.min():
             return False
+        is_clear = noise < _CLEAR * max(data.max() for data in self._data)
+        if is_clear and level.work < _AFFORDABLE:
+            return True
         # Fine layers do not show in the residual, as the data are first smoothed to the pixels.
         lost = [
             np.mean((scan.weights * (data - scan.data) ** 2)[in_object(data)])
             for data, scan in zip(level.misfit.data, level.misfit.scans)
         ]
-        is_quiet = self._photon_noise < _QUIET * np.sqrt(noise**2 + np.mean(lost))
-        is_clear = noise < _CLEAR * max(data.max() for data in self._data)
-        return bool(is_quiet or (is_clear and level.work < _AFFORDABLE))
+        return bool(self._photon_noise < _QUIET * np.sqrt(noise**2 + np.mean(lost)))
 
     def guess(self, level: Level) -> np.ndarray:
         """The images to start from: zeros, or the guess at a truncated object."""
