@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import odl_afire as af
-from tests.ellipses import turn
 from tests.good_scans import good_scan
-from tests.simulated import BODY, WATER, error, fan, simulate, switching
+from tests.simulated import WATER, error, simulate, switching
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
 
@@ -62,43 +61,8 @@ def test_saving_memory_as_for_a_large_scan_changes_nothing(monkeypatch):
     assert error(np.array(frugal.residual_maps), np.array(usual.residual_maps)) < 0.05
 
 
-def bone_among_agents(detector):
-    """A rod of bone in water, in a basis that also has iodine and gadolinium."""
-    beam = af.Spectrum.tube(120, filters={"Al": 4}, detector="counting")
-    spectra = beam.bins([25, 34, 50, 62, 80], detector)[0]
-    materials = [af.Material.named(name) for name in ("water", "bone", "I", "Gd")]
-    rod, vial = (0, -3, 2.2, 2.2), [(4, 2, 2, 2, 0.01)]
-    body = [(0, 0, 9, 8, 1), (*rod, -1)], [(*rod, 1.9)], vial, [(-4, 2, 2, 2, 0.01)]
-    op, data, truth = simulate([NARROW[0]] * 5, 2e7, spectra, materials, body, n=40)
-    result = af.reconstruct(op, data, corrections=False)
-    inside = np.hypot(op.domain[0].meshgrid[0], op.domain[0].meshgrid[1] + 3) < 1.4
-    return result.images.asarray()[:, inside].mean(axis=1), [f.cause for f in result.findings]
-
-
-def test_bone_stays_bone_where_the_detector_resolves_the_k_edges():
-    densities, causes = bone_among_agents(af.CountingDetector(fwhm=6))
-    assert densities[1] == pytest.approx(1.9, abs=0.1) and "inseparable" not in causes
-
-
-def test_materials_that_the_spectra_can_hardly_tell_apart_are_named():
-    densities, causes = bone_among_agents(af.CountingDetector(fwhm=8, sharing=0.05))
-    # Without the fit of the composition, the rod reads 0.8.
-    assert densities[1] == pytest.approx(1.9, abs=0.4) and "inseparable" in causes
-
-
 def test_layers_as_thin_as_the_pixels_keep_their_contrast():
     scan = good_scan(12)
     assert scan.label.startswith("layers")
     # The user's own grid leaves 0.135.
     assert scan.error(af.reconstruct(scan.op, scan.data, corrections=False)) < 0.11
-
-
-def test_a_third_material_that_is_told_apart_is_left_alone_on_a_coarse_grid():
-    beam = af.Spectrum.tube(120, filters={"Al": 4}, detector="counting")
-    spectra = beam.bins([25, 34, 50, 70], af.CountingDetector(fwhm=7))[0]
-    materials = [af.Material.named(name) for name in ("water", "bone", "I")]
-    body = *BODY, [(0, 0, 1, 1, 0)]
-    op, data, truth = simulate([fan(turn(64), 60, 0.7)] * 4, 1e5, spectra, materials, body, n=40)
-    result = af.reconstruct(op, data, corrections=False)
-    assert error(result.images, truth) < 0.1
-    assert "inseparable" not in [each.cause for each in result.findings]

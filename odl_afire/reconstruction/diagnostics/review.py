@@ -30,7 +30,8 @@ def doubts_about_scan(measured: Measurements) -> list[Finding]:
     """What the data and the geometry show by themselves."""
     found, beams = wrong_unit(measured), measured.beams
     if measured.not_finite:
-        message = f"left out {measured.not_finite} rays that are NaN or infinite"
+        unlit = "without light, " * measured.from_counts
+        message = f"left out {measured.not_finite} rays that are {unlit}NaN or infinite"
         found.append(Finding.doubt("missing_rays", message, value=measured.not_finite))
     supports = [Support.of(measured, q, beam) for q, beam in enumerate(beams)]
     if cut := [q for q, support in enumerate(supports) if support.is_truncated]:

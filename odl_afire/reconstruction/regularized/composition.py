@@ -61,6 +61,9 @@ def recomposed(
         doubts = np.sqrt((at_centres.T @ changes) ** 2 + variances).max(axis=0) * attenuation
         if step == 0 and not doubts.max() > _TOLERATED:
             return images, None
+        # A fit that overshoots, as with wrong spectra, soon makes a density negative.
+        room = np.maximum(densities, 0) + _TOLERATED / attenuation
+        changes /= max(1, np.max(-at_centres.T @ changes / room))
         fitted = images + np.tensordot(np.float32(changes.T), shares, 1)
     return fitted, Inseparable(int(doubts.argmax()), float(doubts.max()))
 
@@ -144,4 +147,8 @@ def _normal_equations(
     freed = coupled.T / (overlaps[:, 1] + 1e-30)
     squares -= np.sum(overlaps[:, 0] ** 2 / (overlaps[:, 1] + 1e-30))
     matrix = blocks.reshape(len(freed), -1) - freed @ coupled
-    return matrix, gradients.sum(axis=0) - freed @ overlaps[:, 0], max(squares / max(rays, 1), 1e-12)
+    return (
+        matrix,
+        gradients.sum(axis=0) - freed @ overlaps[:, 0],
+        max(squares / max(rays, 1), 1e-12),
+    )
