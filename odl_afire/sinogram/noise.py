@@ -42,11 +42,15 @@ class Noise:
     ----------
     signals
         A sample of the scan's signals, locally averaged.
+    in_air
+        The variance per signal in the brightest rays, which usually cross no edge. Infinite if
+        they show no noise.
     """
 
     quantum: float
     electronic: float
     signals: np.ndarray
+    in_air: float = np.inf
 
     @classmethod
     def of(cls, measured: Measurements, scan: int) -> "Noise":
@@ -75,7 +79,8 @@ class Noise:
         model = np.column_stack([means, np.ones(len(means))])[darker] / variances[darker, None]
         scales = np.linalg.norm(model, axis=0).clip(1e-300)
         quantum, electronic = optimize.nnls(model / scales, np.ones(len(darker)))[0] / scales
-        return cls(float(quantum), float(electronic), local)
+        in_air = variances[-1] / means[-1] if variances[-1] and means[-1] else np.inf
+        return cls(float(quantum), float(electronic), local, float(in_air))
 
     def variance(self, signals: np.ndarray) -> np.ndarray:
         """The variance of rays whose mean signals are these."""

@@ -19,6 +19,8 @@ from .each_scan import Outcome, each_scan
 _STARVED = 4.0
 #: The share of starved rays from which a scan is mended.
 _ENOUGH = 0.002
+#: Pile-up evens the counts out, and may leave this share of their variance in the open beam.
+_LEAST_IN_AIR = 0.7
 #: The neighbourhoods over which the mean signal is taken, in views and columns.
 _WINDOWS = (3, 3), (5, 5), (9, 7)
 #: A wider one, for a bin that is all but empty where the other bins show the object's shape.
@@ -36,6 +38,8 @@ def low_counts(measured: Measurements) -> Outcome:
     if noises and measured.photons is not None and energy_bins(measured.op):
         # A counter has no electronic noise, and a count is the same in every bin.
         quantum = np.median([_quantum(n, 0.5) for n in noises])
+        # At a high dose the object's edges pass for noise, so the air sets a limit.
+        quantum = min(quantum, np.median([n.in_air for n in noises]) / _LEAST_IN_AIR)
         noises = [Noise(float(quantum), 0.0, n.signals) for n in noises]
     starved = [n.signal_at(_STARVED) > max(np.quantile(n.signals, _ENOUGH), 0) for n in noises]
     # The bins of one detector guide each other, and are all weighed on one scale.

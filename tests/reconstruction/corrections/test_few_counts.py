@@ -5,24 +5,27 @@ import numpy as np
 import odl_afire as af
 from odl_afire.sinogram.weights import ray_importance
 from tests.counters import Counter, model, passed
+from tests.ellipses import turn
 
 EDGES = np.linspace(25, 95, 8)
 
 
-def starved_scan():
-    angles, across = np.arange(120)[:, None] * np.pi / 60, (np.arange(96) - 47.25) * 25 / 96
+def scan_of_rods(edges, photons, rods):
+    """The mean counts, the counts and the flat field of a disc of water with rods of bone."""
+    angles, across = turn(120)[:, None], (np.arange(96) - 47.25) * 25 / 96
 
-    def chord(radius, x):
-        return 2 * np.sqrt(np.maximum(radius**2 - (across - x * np.cos(angles)) ** 2, 0))
+    def chord(radius, distance=0, angle=0):
+        miss = across - distance * np.cos(angles + angle)
+        return 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))
 
-    counter, bone = Counter(EDGES), chord(1.6, 4)
-    means = 8e3 * counter.counts(passed(water=chord(10, 0) - bone, bone=1.92 * bone))
-    flat = 8e3 * counter.counts(passed(water=np.zeros((1, 96))))
+    counter, bone = Counter(edges), sum(chord(*rod) for rod in rods)
+    means = photons * counter.counts(passed(water=chord(10) - bone, bone=1.92 * bone))
+    flat = photons * counter.counts(passed(water=np.zeros((1, 96))))
     return means, np.random.default_rng(0).poisson(means), flat
 
 
 def test_zeros_count_without_bias_and_by_poisson_s_weights():
-    means, counts, flat = starved_scan()
+    means, counts, flat = scan_of_rods(EDGES, 8e3, [(1.6, 4)])
     counts[0, :, 15] = 0  # a dead cell, in bright rays
     data = af.Transmission(counts / flat)
     measured = af.Measurements.of(model(120, 96, thresholds=EDGES), data, photons=list(flat[:, 0]))
@@ -37,3 +40,12 @@ def test_zeros_count_without_bias_and_by_poisson_s_weights():
     darkest = means[3] < np.quantile(means[3], 0.1)
     per_count = [np.median((w / m)[darkest]) for w, m in zip(ray_importance(measured)[0], means)]
     assert max(per_count) < 2 * min(per_count)
+
+
+def test_edges_do_not_make_a_dim_bin_seem_starved_at_a_high_dose():
+    edges = np.array([25.0, 34, 50, 70])
+    means, counts, flat = scan_of_rods(edges, 1e7, [(0.77, 6, angle) for angle in turn(5)])
+    assert np.quantile(means[0], 0.002) > 16
+    op, data = model(120, 96, thresholds=edges), af.Transmission(counts / flat)
+    measured = af.Measurements.of(op, data, photons=list(flat[:, 0]))
+    assert af.correct(measured, ["low_counts"])[1] == {}
