@@ -90,8 +90,8 @@ def offset_of(values: np.ndarray, beam: Beam, fan: Fan) -> float:
     if mismatch > _WORST_MISMATCH:
         raise ValueError(
             "at no offset do opposite rays agree: the offset needs a scan of an object over half "
-            "a turn or a full turn, with angles in radians "
-            f"(these span {np.degrees(np.ptp(beam.angles)):.0f}°)"
+            f"a turn or a full turn. These angles span {np.degrees(np.ptp(beam.angles)):.0f}°; if "
+            "that is wrong, check their unit, which in Python is the radian"
         )
     return offset
 

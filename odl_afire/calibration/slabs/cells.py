@@ -16,14 +16,11 @@ class CellFit(NamedTuple):
     ----------
     gain
         (unknowns, channels * steps): takes a cell's data to its most probable unknowns.
-    deviations
-        Each unknown's true spread among the cells.
     noise
         (channels, steps): that of one cell's data.
     """
 
     gain: np.ndarray
-    deviations: np.ndarray
     noise: np.ndarray
 
 
@@ -60,4 +57,4 @@ def fit_cells(data: np.ndarray, design: np.ndarray, shape_of_noise: np.ndarray) 
         spreads = np.sum(gain @ second * gain, axis=1) / np.maximum(determined, 1e-12)
         scale = by_channel(np.sum(left @ second * left, axis=1) / shape.ravel())
         scale /= by_channel(np.diag(left))
-    return CellFit(gain, np.sqrt(spreads), np.sqrt(variances).reshape(channels, steps))
+    return CellFit(gain, np.sqrt(variances).reshape(channels, steps))

@@ -15,7 +15,7 @@ _UNITS = {
     "rad": re.compile(r"(?<![a-z])rad(?:ians?|s)?\b"),
 }
 _ANGLE_LABEL = re.compile(r"ang|theta|phi|beta|rot|°|deg|(?<![a-z])rad|[θφβ]|winkel")
-_COUNTER_LABEL = re.compile(r"(?:view|proj(?:ection)?|frame|im(?:a?ge?)|index|n[or])[a-z _.#]*$")
+_COUNTER_LABEL = re.compile(r"(?:view|proj|frame|im(?:a?ge?)|bild|index|n[or])[a-z _.#]*$")
 # Golden-angle steps in radians, which pass for steps in degrees when they are not wrapped.
 _GOLDEN_STEPS = np.pi * np.array([np.sqrt(5) - 1, (np.sqrt(5) - 1) / 2, 3 - np.sqrt(5)])
 

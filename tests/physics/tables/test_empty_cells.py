@@ -28,8 +28,9 @@ def test_an_empty_column_of_angles(write, delimiter, rows):
         read_angles(write(lines(rows, delimiter)))
 
 
-def test_view_numbers_alone_are_no_angles(write):
-    path = write("Projection", [[i] for i in range(180)])
+@pytest.mark.parametrize("heading", ["Projection", "Bild Nr."])
+def test_view_numbers_alone_are_no_angles(write, heading):
+    path = write(heading, [[i] for i in range(180)])
     with pytest.raises(ValueError, match="only counts the views"):
         read_angles(path)
     assert read_angles(path, column=0)[-1] == pytest.approx(np.radians(179))

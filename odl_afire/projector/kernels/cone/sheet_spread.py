@@ -51,7 +51,7 @@ def back_project(
             k = work.order[0, turn]
             sheet = sheets[k]
             fetch_ahead(sheets, values, work.order[0, turn + 1])
-            enter, steps, low, high, spacings = extent(sheet, band, rows, table.shape[2], size)
+            enter, steps, low, high, spacings = extent(sheet, band, table.shape[2], size)
             phases = int(min(np.ceil((size - 1) / (size - _SLACK) / spacings[0]), rows))
             per_phase = _deal(sheet, values, k, phases, work.source, lane, lanes, parts)
 

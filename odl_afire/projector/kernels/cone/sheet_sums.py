@@ -47,7 +47,7 @@ def project(
             k = work.order[0, turn]
             sheet = sheets[k]
             fetch_ahead(sheets, sums, work.order[0, turn + 1])
-            enter, steps, low, high, spacings = extent(sheet, band, rows, table.shape[2], size)
+            enter, steps, low, high, spacings = extent(sheet, band, table.shape[2], size)
 
             # As many rows go in a vector as can share one register of the profile.
             group = min(int((size - SLACK) / spacings[1]) + 1, size)

@@ -104,7 +104,7 @@ def unscaled_height(sheet: Any, row: Any) -> Any:
 
 
 @helper
-def extent(sheet: Any, band: int, rows: int, blocks: int, size: int) -> tuple:
+def extent(sheet: Any, band: int, blocks: int, size: int) -> tuple:
     """A sheet's steps in a band, its blocks there, and its rows' least and greatest spacing."""
     enter, last = max(sheet.enter, band), min(sheet.leave, band + BAND) - 1
     near, far = sheet.scale + enter * sheet.scale_step, sheet.scale + last * sheet.scale_step
