@@ -4,6 +4,7 @@ import numpy as np
 import odl
 
 import odl_afire as af
+from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
 from tests.ellipses import exact_sinogram, pixel_image, turn
 
 WATER, BONE = af.Material.named("water"), af.Material.named("bone")
@@ -46,3 +47,31 @@ def simulate(
 def error(images, truth):
     images = images.asarray() if hasattr(images, "asarray") else images
     return np.linalg.norm(images - truth) / np.linalg.norm(truth)
+
+
+def along(op, geometries=None, spectra=None, space=None):
+    """The same operator with other rays, spectra or pixels."""
+    geometries = geometries or [ray.geometry for ray in op.rays]
+    space = op.domain[0] if space is None else space
+    rays = [af.ray_transform(space, geometry) for geometry in geometries]
+    return af.MultispectralTransform(rays, spectra or op.spectra, op.materials)
+
+
+def volume_scan(feed=0.0, shift=(0, 0, 0)):
+    """A cone-beam scan of ellipsoids, which have shifted in the second scan."""
+    shapes = [
+        ((1, 0), (0, 0, 0), (8, 6, np.inf)),
+        ((-1, 1.8), (3, 2, 0.5), (1.6, 1.6, 1.6)),
+        ((-0.7, 0), (-3.5, -1, -0.5), (1.8, 2.5, 1.5)),
+    ]
+    angles = turn(144, 4 * np.pi) if feed else turn(72)
+    geometry = af.cone_geometry(
+        angles, 64, 24, 0.6, 40, 70, feed=feed, height=-feed, curved=bool(feed)
+    )
+    still, moved = ([Ellipsoid(d, np.add(c, each), r) for d, c, r in shapes] for each in (0, shift))
+    space = odl.uniform_discr([-10, -10, -3], [10, 10, 3], (20, 20, 6), dtype="float32")
+    rays = [af.ray_transform(space, geometry, model="joseph") for _ in SPECTRA]
+    op = af.MultispectralTransform(rays, SPECTRA, [WATER, BONE])
+    paths = [list(line_integrals(each, geometry)) for each in (still, moved)]
+    noise = np.random.default_rng(0).normal(0, 0.002, op.range.shape)
+    return op, np.float32(op.spectral_map(paths).asarray() + noise), still, moved

@@ -7,6 +7,7 @@ from odl.applications import tomo
 
 import odl_afire as af
 from tests.ellipses import pixel_image, turn
+from tests.problems import afire_from_zero
 from tests.simulated import BODY, error, fan, simulate, switching
 
 pytestmark = pytest.mark.filterwarnings("error::odl_afire.ReconstructionWarning")
@@ -30,8 +31,7 @@ def test_one_of_two_scans_that_share_a_ray_transform_may_lose_views():
 
 
 def afire(op, rhs):
-    af.afire(op, x := op.domain.zero(), rhs, niter=2)
-    return x.asarray()
+    return afire_from_zero(op, rhs, 2).asarray()
 
 
 def baseline(name, **options):

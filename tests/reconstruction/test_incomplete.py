@@ -10,7 +10,7 @@ import odl_afire as af
 from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals, voxel_images
 from odl_afire.solvers.descent import Descent
 from tests.ellipses import pixel_image, turn
-from tests.simulated import BODY, BONE, SPECTRA, WATER, error, fan, simulate, switching
+from tests.simulated import BODY, BONE, SPECTRA, WATER, along, error, fan, simulate, switching
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
 
@@ -46,8 +46,7 @@ def test_an_object_wider_than_both_detectors():
 def test_a_region_of_interest(low, high, shape):
     op, data, _ = simulate(switching(), 1e6)
     space = odl.uniform_discr(low, high, shape)
-    rays = [af.ray_transform(space, ray.geometry) for ray in op.rays]
-    result = af.reconstruct(af.MultispectralTransform(rays, op.spectra, op.materials), data)
+    result = af.reconstruct(along(op, space=space), data)
     truth = np.array([pixel_image(space, ellipses) for ellipses in BODY])
     assert result.converged and not result.warnings and error(result.images, truth) < 0.1
 

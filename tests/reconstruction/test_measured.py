@@ -126,6 +126,7 @@ def test_metal_does_not_spread(name, radius, limit):
     op, data, truth = simulate(switching(), 2e5, SPECTRA, (WATER, BONE, metal), (*BODY, pins))
     with pytest.warns(af.ReconstructionWarning):
         result = af.reconstruct(af.MultispectralTransform(op.rays, SPECTRA, (WATER, BONE)), data)
+    assert {"metal", "low_counts"} & {each.cause for each in result.findings if each.warning}
     around = ~ndimage.binary_dilation(truth[2] > 0, iterations=2)
     assert result.excluded_rays > 0
     assert error(result.images.asarray() * around, truth[:2] * around) < limit
@@ -143,6 +144,7 @@ def test_steps_that_go_uphill_are_dropped_and_end_as_a_failure(noisy, monkeypatc
     monkeypatch.setattr(af.WeightedMisfit, "sums", misleading)
     with pytest.warns(af.ReconstructionWarning):
         result = af.reconstruct(op, data)
+    assert "not_converged" in [each.cause for each in result.findings]
     assert result.status == af.Status.STALLED and error(result.images, truth) < 0.3
 
 

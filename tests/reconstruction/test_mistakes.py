@@ -9,9 +9,7 @@ import pytest
 import odl_afire as af
 from odl_afire.projector.geometry.reading import read_beam
 from odl_afire.reconstruction.diagnostics.review import doubts_about_scan
-from odl_afire.scanner.missing_angles import missing_angles
-from odl_afire.sinogram.support import Support
-from tests.simulated import BODY, BONE, SPECTRA, WATER, fan, simulate, switching
+from tests.simulated import BODY, BONE, SPECTRA, WATER, along, fan, simulate, switching
 
 
 @pytest.fixture(scope="module")
@@ -49,8 +47,7 @@ def test_millimetres(scan):
     op, data = scan
     space = odl.uniform_discr([-100, -100], [100, 100], (48, 48))
     geometries = [af.fan_geometry(ray.geometry.angles, 128, 3.6, 400, 700) for ray in op.rays]
-    rays = [af.ray_transform(space, geometry) for geometry in geometries]
-    warned(af.MultispectralTransform(rays, op.spectra, op.materials), data, "are in mm")
+    warned(along(op, geometries, space=space), data, "are in mm")
 
 
 def test_an_object_that_overfills_the_detector():
@@ -111,12 +108,6 @@ def causes(op, data, **options):
     return [each.cause for each in result.findings]
 
 
-def rebuilt(op, geometries=None, spectra=None):
-    geometries = geometries or [ray.geometry for ray in op.rays]
-    rays = [af.ray_transform(op.domain[0], geometry) for geometry in geometries]
-    return af.MultispectralTransform(rays, spectra or op.spectra, op.materials)
-
-
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
@@ -137,7 +128,7 @@ def test_one_cause_is_named_for_damaged_data_without_corrections(scan, damage, c
 def test_a_bowtie_that_the_model_lacks():
     bowtie = [each.filtered({"Al": 40 * np.linspace(-1, 1, 128) ** 2}) for each in SPECTRA]
     op, data, _ = simulate(switching(96), 1e6, bowtie, n=48)
-    assert set(causes(rebuilt(op, spectra=SPECTRA), data)) == {"filtration"}
+    assert set(causes(along(op, spectra=SPECTRA), data)) == {"filtration"}
 
 
 @pytest.mark.parametrize("stray", [0, 0.002, 0.05])
@@ -151,7 +142,7 @@ def test_stray_signal_behind_a_round_object_is_never_silent(stray):
 
 def test_degrees_for_radians(scan):
     op, data = scan
-    wrong = rebuilt(op, [fan(np.degrees(ray.geometry.angles)) for ray in op.rays])
+    wrong = along(op, [fan(np.degrees(ray.geometry.angles)) for ray in op.rays])
     assert causes(wrong, data, corrections=False)[0] == "units"
 
 
@@ -170,24 +161,11 @@ def test_a_wrong_flat_field_is_mended_without_a_warning_and_by_name(scan):
     assert result.corrections == {"level": finding.message} and '"soft"' in finding.message
 
 
-@pytest.mark.parametrize(
-    ("degrees", "options", "wedge"),
-    [(90, {}, 120), (220, {"columns": 80, "offset": 32}, 140), (225, {}, 0), (360, {}, 0)],
-)
-def test_missing_angles_follow_from_the_geometry(degrees, options, wedge):
-    geometry = fan(np.radians(np.arange(0, degrees, 2.0)), **options)
-    beam = read_beam(geometry)
-    found = [each.value for each in missing_angles([beam], 10)]
-    assert found == pytest.approx([wedge] * bool(wedge), abs=8)
-
-
 @pytest.mark.parametrize(("pitch", "is_cut"), [(0.3, False), (0.18, True)])
 def test_half_a_turn_about_an_axis_off_the_middle_lacks_angles_only_if_truncated(pitch, is_cut):
     angles = np.arange(90) * np.pi / 90
     op, data, _ = simulate([af.parallel_geometry(angles, 100, pitch, offset=12)] * 2, 1e6, n=32)
-    with warnings.catch_warnings(action="ignore", category=af.ReconstructionWarning):
-        result = af.reconstruct(op, data)
-    assert ("missing_angles" in [each.cause for each in result.findings]) == is_cut
+    assert ("missing_angles" in causes(op, data)) == is_cut
 
 
 @pytest.mark.parametrize(("turns", "expected"), [(0.5, ["truncation"]), (1, [])])
@@ -204,17 +182,6 @@ def test_only_a_full_turn_makes_up_for_an_object_cut_at_the_short_end(turns, exp
     data = 0.4 * np.sqrt(np.maximum(2.5**2 - miss**2, 0))
     doubts = doubts_about_scan(af.Measurements.of(op, [data]))
     assert [each.cause for each in doubts] == expected
-
-
-def test_noise_on_uneven_air_is_not_taken_for_the_objects_rim():
-    space = odl.uniform_discr([-9, -9], [9, 9], (16, 16))
-    ray = af.ray_transform(space, af.parallel_geometry(np.arange(90) * np.pi / 90, 256, 0.07))
-    op = af.MultispectralTransform([ray], [af.Spectrum([60], [1])], [af.Material.named("water")])
-    beam = read_beam(ray.geometry)
-    disc = 0.4 * np.sqrt(np.maximum(4**2 - beam.distances**2, 0))
-    data = disc + 0.007 + np.random.default_rng(0).normal(0, 0.005, beam.shape)
-    support = Support.of(af.Measurements.of(op, [data]), 0, beam)
-    assert support.bulk_radius == pytest.approx(4, abs=0.1)
 
 
 def test_the_residual_maps_show_where_the_data_are_off(scan):

@@ -1,6 +1,7 @@
 """Faults are put into closed-form scans by formulas of the tests' own, and must be found."""
 
 import numpy as np
+import odl
 import pytest
 from scipy import ndimage
 
@@ -9,8 +10,7 @@ from odl_afire import scanner
 from odl_afire.experiments.ellipsoids import line_integrals
 from odl_afire.operators.elements import arrays
 from odl_afire.projector.geometry.reading import beam_of
-from tests.reconstruction.corrections.test_object_faults import volume_scan
-from tests.simulated import BODY, BONE, SPECTRA, WATER, error, simulate, switching
+from tests.simulated import BODY, BONE, SPECTRA, WATER, error, simulate, switching, volume_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
 
@@ -92,8 +92,8 @@ def test_a_material_that_the_basis_lacks(scan):
 
 @pytest.mark.parametrize("effect", [scanner.Tilt(2.0), scanner.Slant(-5.0)])
 def test_a_panel_that_is_turned(effect):
-    op = volume_scan()[0]
-    shapes, real = volume_scan()[2], effect.model(op)
+    op, _, shapes, _ = volume_scan()
+    real = effect.model(op)
     data = op.spectral_map([list(line_integrals(shapes, ray.geometry)) for ray in real.rays])
     data = data.asarray() + np.random.default_rng(0).normal(0, 0.002, op.range.shape)
     measured, notes = af.correct(af.Measurements.of(op, np.float32(data)))
@@ -104,7 +104,7 @@ def test_a_panel_that_is_turned(effect):
 
 def test_tilt_and_offset_count_as_the_geometries_do():
     settings = np.arange(4.0), 20, 10, 0.5, 30, 50
-    space = volume_scan()[0].domain[0]
+    space = odl.uniform_discr([-1] * 3, [1] * 3, [4] * 3)
 
     def scan_of(**options):
         ray = af.ray_transform(space, af.cone_geometry(*settings, **options))

@@ -6,8 +6,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import odl_afire as af
+from tests.ellipses import turn
 from tests.good_scans import good_scan
-from tests.simulated import BODY, error, fan, simulate, turn
+from tests.simulated import BODY, error, fan, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_afire.ReconstructionWarning")
 

@@ -1,16 +1,14 @@
 """Metal and movement, in the plane and in cone beams."""
 
 import numpy as np
-import odl
 import pytest
 
 import odl_afire as af
-from odl_afire.experiments.ellipsoids import Ellipsoid, line_integrals
-from odl_afire.projector import cone_geometry
+from odl_afire.experiments.ellipsoids import line_integrals
 from odl_afire.reconstruction.corrections import DIRECT, correct
 from odl_afire.sinogram.measurements import Measurements
 from tests.ellipses import exact_sinogram, turn
-from tests.simulated import BODY, BONE, SPECTRA, WATER, simulate, switching
+from tests.simulated import BODY, BONE, SPECTRA, WATER, simulate, switching, volume_scan
 
 IRON, IODINE = af.Material.named("iron"), af.Material.named("iodine")
 
@@ -66,26 +64,6 @@ def test_the_rays_follow_an_object_that_moved(shift, angle, parallel):
     true = exact_sinogram(geometry(-angle), body[0])
     before, after = (exact_sinogram(each.rays[1].geometry, BODY[0]) for each in (op, measured.op))
     assert np.abs(after - true).mean() < 0.2 * np.abs(before - true).mean()
-
-
-def volume_scan(feed=0.0, shift=(0, 0, 0)):
-    """A cone-beam scan of ellipsoids, which have shifted in the second scan."""
-    shapes = [
-        ((1, 0), (0, 0, 0), (8, 6, np.inf)),
-        ((-1, 1.8), (3, 2, 0.5), (1.6, 1.6, 1.6)),
-        ((-0.7, 0), (-3.5, -1, -0.5), (1.8, 2.5, 1.5)),
-    ]
-    angles = turn(144, 4 * np.pi) if feed else turn(72)
-    geometry = cone_geometry(
-        angles, 64, 24, 0.6, 40, 70, feed=feed, height=-feed, curved=bool(feed)
-    )
-    still, moved = ([Ellipsoid(d, np.add(c, each), r) for d, c, r in shapes] for each in (0, shift))
-    space = odl.uniform_discr([-10, -10, -3], [10, 10, 3], (20, 20, 6), dtype="float32")
-    rays = [af.ray_transform(space, geometry, model="joseph") for _ in SPECTRA]
-    op = af.MultispectralTransform(rays, SPECTRA, [WATER, BONE])
-    paths = [list(line_integrals(each, geometry)) for each in (still, moved)]
-    noise = np.random.default_rng(0).normal(0, 0.002, op.range.shape)
-    return op, np.float32(op.spectral_map(paths).asarray() + noise), still, moved
 
 
 @pytest.mark.parametrize("feed", [0, 5])

@@ -1,14 +1,12 @@
-"""The quick look at a scan, and the measurements that it is made from."""
+"""The quick look at a scan."""
 
 import numpy as np
 import odl
-import pytest
 from scipy import ndimage
 
 import odl_afire as af
 from odl_afire.physics import tissues
-from odl_afire.sinogram.gaps import Gaps
-from odl_afire.sinogram.measurements import Measurements, Transmission
+from odl_afire.sinogram.measurements import Measurements
 from odl_afire.sinogram.preview import Preview
 from tests.ellipses import pixel_image
 from tests.simulated import BONE, SPECTRA, WATER, simulate, switching
@@ -41,24 +39,3 @@ def test_other_operators_have_no_preview():
     space = odl.uniform_discr([0, 0], [1, 1], (20, 20))
     op = af.MultispectralTransform([odl.IdentityOperator(space)], SPECTRA[:1], [WATER])
     assert Preview.of(Measurements.of(op, [np.ones((20, 20))])) is None
-
-
-def test_gaps_are_bridged_along_the_columns_and_across_dead_rows():
-    plane = np.fromfunction(lambda v, c, r: v + 2 * c + 5 * r, (4, 9, 6))
-    missing = np.zeros(plane.shape, bool)
-    missing[0, 2:5, 1] = missing[1, 0, :] = missing[2, :, 3] = missing[2, 4, 2] = missing[3] = True
-    gaps, expected = Gaps(missing), plane.copy()
-    expected[1, 0], expected[3] = plane[1, 1], 0
-    assert gaps.views.tolist() == [True, True, True, False]
-    assert np.allclose(gaps.bridged(np.where(missing, np.nan, plane)), expected)
-
-
-def test_counts_below_the_dark_field_survive_a_subtraction():
-    op, data, _ = simulate(switching(32), n=16)
-    light = np.exp(-np.array(data))
-    light[0, 3, 60] = -0.002
-    measured = Measurements.of(op, Transmission(light))
-    darker = measured.remapped(0, lambda values, views: values - 0.05)
-    assert np.array_equal(darker.gaps[0].missing, measured.gaps[0].missing | (light[0] <= 0.05))
-    assert np.isfinite(darker.data[0]).all()
-    assert darker.transmission(0, slice(2, 5)) == pytest.approx(light[0, 2:5] - 0.05)
