@@ -1,5 +1,7 @@
 """What stays in place on the detector as the object turns, and whether a detector could make it."""
 
+from itertools import product
+
 import numpy as np
 from scipy import ndimage
 
@@ -18,6 +20,10 @@ _WIDEST = 4
 _MIRRORED = 0.75
 #: The share of the sectors that must show a cell's error. Passing edges may hide it in the others.
 _AGREEING = 0.75
+#: The widths, in columns, at which claimed errors are compared with the other side of the axis.
+_COMPARED = 1.0, 3.0
+#: Joins neighbouring columns of one row, for `ndimage.label`.
+_ALONG_ROWS = [[0, 1, 0]] * 3
 
 
 class FixedPattern:
@@ -33,8 +39,11 @@ class FixedPattern:
         How far the edges that pass by would have moved a plain mean.
     """
 
-    def __init__(self, sectors: np.ndarray, distances: np.ndarray, is_full_turn: bool) -> None:
-        self._sectors, self._distances, self._is_full_turn = sectors, distances, is_full_turn
+    def __init__(
+        self, sectors: np.ndarray, distances: np.ndarray, axis: float, is_full_turn: bool
+    ) -> None:
+        self._sectors, self._is_full_turn = sectors, is_full_turn
+        self._distances, self._axis = distances - axis, axis
         bends = np.diff(sectors, 2, axis=1)
         middle = _median(bends)
         bends -= middle
@@ -60,14 +69,13 @@ class FixedPattern:
         sectors -= _from_spectra(
             sectors, measured.op.spectral_map.sums[scan], flattest_first(measured.op)[0]
         )
-        return cls(
-            sectors, _about_true_axis(sectors.mean(axis=(0, 2)), beam.distances), is_full_turn
-        )
+        axis = _true_axis(sectors.mean(axis=(0, 2)), beam.distances)
+        return cls(sectors, beam.distances, axis, is_full_turn)
 
     def binned(self, size: int, errors: np.ndarray) -> "FixedPattern":
         """The pattern that is left in bins of so many columns, once the errors are taken out."""
         sectors = bin_means(self._sectors, (1, size)) - bin_means(errors, [size]).astype("f4")
-        return FixedPattern(sectors, bin_means(self._distances, [size]), self._is_full_turn)
+        return FixedPattern(sectors, bin_means(self._distances, [size]), 0, self._is_full_turn)
 
     def unmirrored(self) -> float:
         """The share of the pattern's spread that the other side of the axis does not repeat.
@@ -140,7 +148,7 @@ class FixedPattern:
         about half of them, which can be enough to put it into the pattern.
         """
         reach = ndimage.maximum_filter1d(suspects, 5, axis=0)
-        runs, count = ndimage.label(reach, [[0, 1, 0]] * 3)
+        runs, count = ndimage.label(reach, _ALONG_ROWS)
         columns, rows = np.nonzero(runs)
         around = columns[:, None] + np.arange(5), rows[:, None]
         change, run = np.diff(errors[around], 4)[:, 0], runs[columns, rows]
@@ -149,6 +157,30 @@ class FixedPattern:
             before = np.diff(sector[around], 4)[:, 0]
             smoother += np.bincount(run, before**2 - (before - change) ** 2, count + 1) > 0
         return suspects & (smoother < _AGREEING * len(self._sectors))[runs]
+
+    def unsupported(self, errors: np.ndarray, suspects: np.ndarray) -> np.ndarray:
+        """The values around suspect cells whose errors the other side of the axis belies.
+
+        What a centred object leaves in the pattern is symmetric. So the pattern less its mirror
+        image holds the cells' errors alone, and must show at least half of those that are claimed.
+        """
+        if not suspects.any():
+            return suspects[2:-2]
+        near = ndimage.maximum_filter1d(suspects, 3, axis=0)
+        runs, count = ndimage.label(ndimage.maximum_filter1d(near, 3, axis=0)[1:-1], _ALONG_ROWS)
+        columns, rows = np.nonzero(runs)
+        distances, is_belied = self._distances[1:-1], np.zeros(count + 1, bool)
+        order, claims = np.argsort(distances), np.diff(errors * near, 2, axis=0)
+        # In less than a full turn the mean view need not be symmetric about the true axis.
+        axes = {0.0} if self._is_full_turn else {0.0, -self._axis}
+        bends, claimed = _band(self._bends), _band(claims)[columns, rows]
+        for axis, slip in product(axes, (-0.5, 0, 0.5)):
+            mirror = np.interp(2 * axis - distances[columns], distances[order], order, -1, -1)
+            places = mirror + slip, rows
+            opposite = ndimage.map_coordinates(bends, places, order=1, mode="nearest")
+            excess = (bends[columns, rows] - opposite - claimed / 2) * claimed * (mirror >= 0)
+            is_belied |= np.bincount(runs[columns, rows], excess, count + 1) < 0
+        return is_belied[runs[1:-1]]
 
     def _twinned(self, mirror: np.ndarray) -> np.ndarray:
         """The size of the broad bends, such as a blurred wall's, on both sides of the axis."""
@@ -206,6 +238,11 @@ class FixedPattern:
         return np.abs(columns[near] @ power) > 0.9 * power.sum(axis=0)
 
 
+def _band(bends: np.ndarray) -> np.ndarray:
+    """The detail of a profile that is a few columns wide, from its second differences."""
+    return sum(width**2 * ndimage.gaussian_filter1d(bends, width, axis=0) for width in _COMPARED)
+
+
 def _sector_means(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """The mean view in each of some sectors of the circle."""
     views = np.flatnonzero(kept)
@@ -219,8 +256,8 @@ def _sector_means(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.
     return means
 
 
-def _about_true_axis(profile: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """The columns' distances from the axis about which the mean view is clearly symmetric.
+def _true_axis(profile: np.ndarray, distances: np.ndarray) -> float:
+    """The distance from the stated axis of one about which the mean view is clearly symmetric.
 
     The detector's offset is not mended yet, and about a wrong axis a round object's rim would
     have no mirror image, and pass for a faulty cell.
@@ -234,8 +271,8 @@ def _about_true_axis(profile: np.ndarray, distances: np.ndarray) -> np.ndarray:
     errors[np.mean(np.isnan(mirrored), axis=1) > 0.75] = np.nan
     stated = errors[len(errors) // 2]
     if np.isnan(stated) or not np.nanmin(errors) < stated / 2:
-        return distances
-    return distances - shifts[np.nanargmin(errors)]
+        return 0.0
+    return float(shifts[np.nanargmin(errors), 0])
 
 
 def _from_spectra(sectors: np.ndarray, spectrum: SpectralSum, material: int) -> np.ndarray:

@@ -22,6 +22,8 @@ _NEGLIGIBLE_IN_SIMULATIONS = 0.025
 _STRETCH, _BIN = 64, 3
 #: This leaves waves of more than about 16 columns, or bins of columns, to the object.
 _SMOOTH = 5e-4
+#: An error of so many times the usual spread must be borne out by the other side of the axis.
+_UNUSUAL = 3.0
 #: The spread is a median. A pipe's four edges disturb five differences each, and must be outvoted.
 _FEWEST_DIFFERENCES = 2 * 4 * len(_KERNEL)
 
@@ -46,7 +48,14 @@ def rings(measured: Measurements, scan: int, beam: Beam) -> tuple[Measurements, 
 
     errors = _wiener_filtered(pattern, usual, faulty, own)
     if (edges := faulty * pattern.refuted(errors, faulty > 0)).any():
-        errors = _wiener_filtered(pattern, usual, faulty - edges, np.maximum(own, edges))
+        faulty, own = faulty - edges, np.maximum(own, edges)
+        errors = _wiener_filtered(pattern, usual, faulty, own)
+    for _ in range(2):  # What one run gives up, its neighbour may claim.
+        belied = pattern.unsupported(errors, np.abs(errors) > np.maximum(_UNUSUAL * usual, least))
+        if not belied.any():
+            break
+        faulty, own = faulty * ~belied, np.where(belied, _GAIN, own)
+        errors = _wiener_filtered(pattern, usual, faulty, own)
     if not usual.any() and np.abs(errors).max() < 2 * least:
         return None
     if usual.any() and len(errors) >= 32 * _BIN:
@@ -86,7 +95,8 @@ def _broad_errors(pattern: FixedPattern, usual: np.ndarray, columns: int) -> np.
     """The errors that were too broad to tell from the passing edges, from a binned pattern."""
     usual = bin_means(usual, [_BIN]) / np.sqrt(_BIN)
     own = pattern.split(_GAIN * usual[2:-2] / 2, np.inf)[1]
-    errors = _wiener_filtered(pattern, usual, 0 * own, own)
+    # The first pass left less than the usual spread, so anything larger is the object's.
+    errors = _wiener_filtered(pattern, usual, 0 * own, own).clip(-usual, usual)
     errors = np.pad(errors.repeat(_BIN, axis=0), ((0, columns % _BIN), (0, 0)), "edge")
     return ndimage.uniform_filter1d(errors, _BIN, axis=0)
 

@@ -9,7 +9,7 @@ import odl_afire as af
 from odl_afire.reconstruction.corrections import CORRECTIONS, DIRECT, FITTED, correct
 from odl_afire.sinogram.measurements import Measurements, Transmission
 from tests.ellipses import turn
-from tests.good_scans import rays_of
+from tests.good_scans import good_scan, rays_of
 from tests.simulated import BONE, SPECTRA, WATER, fan, simulate, switching
 
 TIME = np.linspace(0, 1, 160)[:, None]
@@ -256,3 +256,13 @@ def test_a_faulty_cell_of_a_coarse_cone_goes_and_the_rim_stays():
     damaged = data.copy()
     damaged[0, :, 10, 18] += 0.2
     assert np.abs(mended(op, damaged, ["rings"])[0] - data).max() < 0.03
+
+
+@pytest.mark.parametrize("seed", [9, 12, 18, 24, 56])
+def test_walls_and_layers_are_not_mended_along_with_the_cells(seed):
+    scan, rng = good_scan(seed), np.random.default_rng(seed)
+    data = -np.log(scan.light)
+    for spread, cells in (0.003, 0), (0.015, 0), (0, 3), (0.005, 3):
+        gains = rng.normal(0, spread, 96)
+        gains[rng.integers(96, size=cells)] += rng.uniform(-0.2, 0.2, cells)
+        assert rms(mended(scan.op, data + gains, ["rings"])[0] - data) < 1.15 * rms(gains)
