@@ -74,6 +74,10 @@ class Effect:
         """The forms that it could take in a scan, each with its parameters at zero."""
         return [cls()]
 
+    def left_by_calibration(self, measured: Measurements) -> float:
+        """The size that a calibration's own errors may give it, and that is not reported."""
+        return 0.0
+
     def model(self, op: MultispectralTransform) -> MultispectralTransform:
         """The operator of a scanner that has this effect."""
         return op

@@ -30,15 +30,10 @@ def verdict(
     named = [
         each
         for each in fit.estimates
-        if each.is_settled and (each.explained > excess or each.visible > _PLAINLY_VISIBLE)
+        if each.is_settled
+        and (each.explained > excess or each.visible > _PLAINLY_VISIBLE)
+        and abs(each.effect.values).max() > each.effect.left_by_calibration(measured)
     ]
-    if measured.calibrated:
-        # The estimate of the scatter has errors of its own, which a constant would only move about.
-        named = [
-            each
-            for each in named
-            if each.effect.cause != "stray_signal" or each.explained > fit.CLEAR_EXCESS
-        ]
     left = fit.left + sum(each.explained for each in fit.estimates if each not in named)
     misfit = fit.relative_misfit * (left / fit.left) ** 0.5
     # What is never mended is modelled only roughly, and what it leaves is no evidence of a subtler

@@ -1,7 +1,7 @@
 """The same scan with fewer views and larger cells, for a coarser grid."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -96,4 +96,5 @@ def binned_scan(measured: Measurements, binnings: Sequence[Binning], space: Any)
     # A bin is as doubtful as its worst ray.
     doubts = means(measured.trust and [1 / np.maximum(each, 1e-6) for each in measured.trust])
     noise = sums(measured.photons), sums(measured.weights), doubts and [1 / each for each in doubts]
-    return Measurements(coarse, means(measured.data), gaps, *noise, calibrated=measured.calibrated)
+    small = Measurements(coarse, means(measured.data), gaps, *noise)
+    return replace(small, calibrated=measured.calibrated, removed_scatter=measured.removed_scatter)

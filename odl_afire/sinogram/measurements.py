@@ -45,6 +45,8 @@ class Measurements:
         What the user calls the scans, if anything.
     calibrated
         Whether the spectra are a calibration's, and so leave little in doubt.
+    removed_scatter
+        The share of the open beam that a calibration took from the darkest rays of any scan.
     """
 
     op: MultispectralTransform
@@ -61,6 +63,7 @@ class Measurements:
     inlay: tuple[tuple[np.ndarray, ...], np.ndarray] | None = None
     names: tuple[str, ...] = ()
     calibrated: bool = False
+    removed_scatter: float = 0.0
 
     @classmethod
     def of(

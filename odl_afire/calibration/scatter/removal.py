@@ -59,6 +59,7 @@ def without_scatter(
     data = primary(scan, spectrum, flat, shares, glare, scale)
     dark = data >= np.quantile(data, 0.9)
     ratio = float(np.expm1(data - scan.data)[dark].mean())
+    removed = float(np.mean((np.exp(-scan.data) - np.exp(-data))[dark]))
     field, lifted, air = None, 1.0, scan.is_air
     if shares.any():
         photons = int(np.clip(_PHOTONS_PER_RATIO * ratio, 2 * _FEW_PHOTONS, _MOST_PHOTONS))
@@ -88,6 +89,7 @@ def without_scatter(
         return rest.reshape(transmission.shape)
 
     cleaned = measured.remapped(channel, change)
+    cleaned = replace(cleaned, removed_scatter=max(measured.removed_scatter, removed))
     if measured.trust is not None:
         trust *= measured.trust[channel]
     return cleaned.with_scan(channel, trust=trust), ratio

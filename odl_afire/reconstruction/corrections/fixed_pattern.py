@@ -240,7 +240,8 @@ class FixedPattern:
 
 def _band(bends: np.ndarray) -> np.ndarray:
     """The detail of a profile that is a few columns wide, from its second differences."""
-    return sum(width**2 * ndimage.gaussian_filter1d(bends, width, axis=0) for width in _COMPARED)
+    fine, broad = (ndimage.gaussian_filter1d(bends, each, axis=0) * each**2 for each in _COMPARED)
+    return fine + broad
 
 
 def _sector_means(data: np.ndarray, kept: np.ndarray, angles: np.ndarray) -> np.ndarray:

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from ...sinogram.measurements import Measurements
 from ..effect import Effect, parameter, together_and_alone
 
+#: Computed scatter errs by about this share. That error is not even, so to take a constant for it
+#: would only move it about.
+_SCATTER_ERROR = 0.25
+
 
 @dataclass(frozen=True)
 class StraySignal(Effect):
@@ -22,6 +26,9 @@ class StraySignal(Effect):
     @classmethod
     def candidates(cls, measured: Measurements) -> Sequence[Effect]:
         return together_and_alone(cls, measured)
+
+    def left_by_calibration(self, measured: Measurements) -> float:
+        return _SCATTER_ERROR * measured.removed_scatter
 
     def distort(self, measured: Measurements) -> Measurements:
         for q in self.acts_on(len(measured.data)):
