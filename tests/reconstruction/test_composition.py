@@ -59,3 +59,12 @@ def test_small_bones_do_not_pass_for_iodine():
     assert "inseparable" in [each.cause for each in result.findings]
     assert abs(iodine[truth[1] > 1.5].mean()) < 0.003
     assert iodine[truth[2] > 0.0099].mean() == pytest.approx(0.01, abs=0.002)
+
+
+def test_nothing_is_in_doubt_in_a_scan_of_air():
+    beam = af.Spectrum.tube(120, filters={"Al": 4}, detector="counting")
+    spectra = beam.bins([25, 34, 50], af.CountingDetector.typical("CdTe"))[0]
+    materials = [af.Material.named(name) for name in ("water", "bone", "I")]
+    nothing = [[(0, 0, 1, 1, 0)]] * 3
+    op, data, _ = simulate([fan(turn(32), 32, 1.3)] * 3, 1e5, spectra, materials, nothing, n=16)
+    assert not af.reconstruct(op, data).findings

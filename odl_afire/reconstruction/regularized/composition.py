@@ -5,6 +5,8 @@ with iodine. The penalty then keeps whatever mix the start gave. The data still 
 part, so the pixels are sorted into a few classes, whose densities are fitted by least squares.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.cluster.vq import vq
 from scipy.spatial.distance import cdist
@@ -17,7 +19,10 @@ from .noise import ResidualNoise
 
 _MOST_CLASSES, _NEWTON_STEPS = 8, 2
 #: Classes differ by at least so many times a pixel's noise, and by this share of their range.
-_APART, _RANGE = 5.0, 0.08
+_APART, _RANGE = 5.0, 0.05
+#: Classes that differ by less than this share of their attenuation are one. Apart, they would let
+#: the fit sharpen a part's own ripples.
+_SAME = 0.25
 #: The classes are found among about so many pixels.
 _SAMPLED = 10_000
 #: A new class starts at the pixel that is farthest from all others, once so many are passed over.
@@ -41,13 +46,13 @@ def recomposed(
     count, whitening = len(images), preconditioner.whitening
     metric = np.median(whitening.reshape(count, count, -1), axis=2) / np.median(noise.in_gradient)
     whitened = np.tensordot(np.float32(metric), images, 1)
-    centres, apart = _classes(whitened)
+    centres, apart = _classes(whitened[..., level.focus])
     shares, at_centres = (_shares(each, centres, apart) for each in (whitened, centres.T))
     del whitened
     shares *= level.support
     densities = np.linalg.solve(metric, centres.T).T
     attenuation = level.misfit.op.mixing().matrix.mean(axis=0)
-    attenuation = attenuation / max(np.abs(densities @ attenuation).max(), 1e-12)
+    attenuation = attenuation / max(np.abs(densities @ attenuation).max(), level.faintest)
     prior = np.kron(np.linalg.inv(_expected(densities * attenuation)), np.diag(attenuation**2))
 
     fitted, changes = images, np.zeros_like(densities)
@@ -71,8 +76,8 @@ def recomposed(
 def _expected(parts: np.ndarray) -> np.ndarray:
     """The covariance of the classes' errors, from each material's part in their attenuation.
 
-    Without it, the noise or a rim could split one kind of matter into two classes, which would
-    then get large changes of opposite signs.
+    A part and its rim may be two classes, which would otherwise get large changes of opposite
+    signs.
     """
     sizes = _EXPECTED * (np.abs(parts.sum(axis=1)) + 0.01)
     likeness = np.exp(-cdist(parts, parts, "sqeuclidean") / (2 * _ALIKE**2))
@@ -95,6 +100,8 @@ def _classes(whitened: np.ndarray) -> tuple[np.ndarray, float]:
     for _ in range(5):
         labels = vq(sample, centres, check_finite=False)[0]
         centres = np.array([sample[labels == k].mean(axis=0) for k in np.unique(labels)])
+        is_same = cdist(centres, centres) < _SAME * np.abs(centres[:, :1])
+        centres = centres[~np.tril(is_same, -1).any(axis=1)]
     return centres, apart
 
 
@@ -113,42 +120,44 @@ def _normal_equations(
     """The Hessian and gradient in each class's densities, and the mean squared residual.
 
     The rays are weighted but not filtered. The ramp would give most say to the edges, where a
-    model on pixels is least exact. What it still gets wrong there goes with the square of the
-    data's slope, so any multiple of that square is left free in each scan.
+    model on pixels is least exact. What it still gets wrong there goes with the squares of the
+    data's slopes along the detector, so any multiples of those are left free in each scan.
     """
-    classes, count = len(shares), len(images)
-    hessian, squares, rays = np.zeros((classes**2, count**2)), 0.0, 0
-    # For each scan, the residual's and that square's products: with the unknowns, and the square.
-    pulls = np.zeros((len(misfit.scans), 2, classes, count))
-    overlaps = np.zeros((len(misfit.scans), 2))
+    classes, count, rays = len(shares), len(images), 0
+    sums = np.zeros((classes**2, count**2))
+    # For each scan, the products of the residual and those squares: with the unknowns, and with
+    # each other.
+    pulls: list[Any] = [0.0] * len(misfit.scans)
+    overlaps = pulls.copy()
     for part in misfit.parts:
         scans = []
         for q, residual, slopes in misfit.linearised(part, images):
             scan = misfit.scans[q]
-            edges = np.gradient(residual + scan.data[part.views], axis=min(1, residual.ndim - 1))
-            both = np.reshape([residual, edges**2], (2, -1))
-            scans.append((q, scan.weights[part.views].ravel(), both, slopes.reshape(count, -1)))
+            model = residual + scan.data[part.views]
+            edges = [np.gradient(model, axis=k) ** 2 for k in range(1, model.ndim)]
+            terms = np.array([residual, *edges])
+            weights = scan.weights[part.views].ravel()
+            scans.append((q, weights, terms.reshape(len(terms), -1), slopes.reshape(count, -1)))
         paths = part.project(shares).reshape(classes, -1)
         for first in range(0, paths.shape[1], _RAYS_AT_ONCE):
             run = slice(first, first + _RAYS_AT_ONCE)
             lengths, information = paths[:, run].astype(float), 0.0
             for q, *arrays in scans:
-                weights, both, slopes = (each[..., run].astype(float) for each in arrays)
-                weighted = both * weights
-                pulls[q] += lengths @ (weighted[:, None] * slopes).swapaxes(1, 2)
-                overlaps[q] += weighted @ both[1]
-                squares += float(weighted[0] @ both[0])
+                weights, terms, slopes = (each[..., run].astype(float) for each in arrays)
+                weighted = terms * weights
+                products = lengths @ (weighted[:, None] * slopes).swapaxes(1, 2)
+                pulls[q] += products.reshape(len(terms), -1)
+                overlaps[q] += weighted @ terms.T
                 rays += int(np.count_nonzero(weights))
                 information += (slopes * weights)[:, None] * slopes
             pairs = (lengths[:, None] * lengths).reshape(classes**2, -1)
-            hessian += pairs @ np.reshape(information, (count**2, -1)).T
-    blocks = hessian.reshape(classes, classes, count, count).swapaxes(1, 2)
-    gradients, coupled = pulls.reshape(len(pulls), 2, -1).swapaxes(0, 1)
-    freed = coupled.T / (overlaps[:, 1] + 1e-30)
-    squares -= np.sum(overlaps[:, 0] ** 2 / (overlaps[:, 1] + 1e-30))
-    matrix = blocks.reshape(len(freed), -1) - freed @ coupled
-    return (
-        matrix,
-        gradients.sum(axis=0) - freed @ overlaps[:, 0],
-        max(squares / max(rays, 1), 1e-12),
-    )
+            sums += pairs @ np.reshape(information, (count**2, -1)).T
+    blocks = sums.reshape(classes, classes, count, count).swapaxes(1, 2)
+    hessian = blocks.reshape(classes * count, -1)
+    gradient, squares = np.zeros(len(hessian)), 0.0
+    for pull, overlap in zip(pulls, overlaps):
+        inverse = np.linalg.pinv(overlap[1:, 1:], hermitian=True)
+        hessian -= pull[1:].T @ inverse @ pull[1:]
+        gradient += pull[0] - pull[1:].T @ inverse @ overlap[1:, 0]
+        squares += overlap[0, 0] - overlap[0, 1:] @ inverse @ overlap[1:, 0]
+    return hessian, gradient, max(squares / max(rays, 1), 1e-12)

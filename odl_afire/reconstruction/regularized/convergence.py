@@ -9,9 +9,6 @@ from ...operators.preconditioner import Preconditioner
 from ..progress import relative_change
 from .levels import MANY_RAYS, Level
 
-#: A move is compared with images of at least this attenuation across the grid, or a scan of air
-#: would never converge.
-_FAINTEST = 0.2
 #: About so many pixels, in evenly spaced planes, are enough to tell the size of a move.
 _SAMPLED_PIXELS = 2**18
 
@@ -60,8 +57,7 @@ class SizeOfMove:
         confidence = np.minimum(2 * np.median(variances) / variances, 1) ** 2
         self._confidence = stretched(confidence, space.shape)[None][self._focus].copy()
         self._attenuation = level.misfit.op.mixing().matrix.mean(axis=0)
-        width = np.max(space.partition.extent) if hasattr(space, "partition") else np.inf
-        self._faintest = _FAINTEST / width
+        self._faintest = level.faintest
 
     def __call__(self, move: np.ndarray, images: np.ndarray) -> float:
         move, images = (each[self._focus] * self._confidence for each in (move, images))

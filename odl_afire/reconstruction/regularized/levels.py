@@ -36,6 +36,9 @@ _QUIET = 0.5
 #: It is also refined if `Level.work` is below this, and the noise below this share of the data.
 #: With more noise, the finer grid lets in more than it gains.
 _AFFORDABLE, _CLEAR = 1e8, 0.008
+#: Images count as having at least this attenuation across the grid. In a scan of air, any change
+#: would otherwise seem large.
+_FAINTEST = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,12 @@ class Level:
     def is_cheap(self) -> bool:
         """Whether the grid is coarse or small enough to spend a few more passes on."""
         return self.number >= 2 or self.work < _CHEAP
+
+    @property
+    def faintest(self) -> float:
+        """The least attenuation, per cm, that a change of the images is compared with."""
+        space = self.space
+        return _FAINTEST / np.max(space.partition.extent) if hasattr(space, "partition") else 0.0
 
     @property
     def space(self) -> Any:
