@@ -29,6 +29,15 @@ def attenuation():
     return np.array([Material.named(name)(ENERGIES) for name in ("water", "bone")])
 
 
+HELIX = {"type": "helical", "feed": "4 cm", "height": "-6 cm", "rotation": "1080 deg"}
+PARALLEL = {"type": "parallel", "source_to_axis": None, "source_to_detector": None}
+QUICK = {"niter": 2, "tol": 0, "corrections": False, "regularization": 0}
+
+
+def interrupt(index, report):
+    raise KeyboardInterrupt
+
+
 def simulate(weights, angles=ANGLES, offset=0.0, reverse=False, bone=1.5, beam="flat"):
     """-ln(I/I0) as (views, columns). At angle 0 the source is below, and columns count along x."""
     u = (np.arange(COLUMNS) - (COLUMNS - 1) / 2 + offset) * PITCH * (-1 if reverse else 1)

@@ -10,10 +10,8 @@ import pytest
 
 from odl_afire import experiments
 from odl_afire.cli import main
-from tests.scan_files import WEIGHTS, simulate, write_scan, write_stack
+from tests.scan_files import QUICK, WEIGHTS, simulate, write_scan, write_stack
 from tests.scanner_folders import Bench, write_nikon
-
-QUICK = {"niter": 2, "tol": 0, "corrections": False, "regularization": 0}
 
 
 def test_reconstruct_overwrites_only_when_asked(tmp_path, capsys, no_overview):

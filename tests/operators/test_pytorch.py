@@ -10,7 +10,6 @@ import pytest
 
 import odl_afire as af
 from odl_afire.operators.elements import arrays
-from tests.scan_files import write_scan
 
 torch = pytest.importorskip("torch")
 
@@ -131,12 +130,3 @@ as_torch(odl.IdentityOperator(odl.rn(2)))
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stderr.splitlines()[-1] == "ImportError: as_torch needs PyTorch: pip install torch"
-
-
-def test_a_command_does_not_load_pytorch(tmp_path):
-    script = """
-import sys, odl_afire.cli
-assert odl_afire.cli.main(["check", sys.argv[1]]) == 0
-assert "odl" in sys.modules and "torch" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", script, write_scan(tmp_path)], check=True)

@@ -62,10 +62,10 @@ def test_a_remembered_estimate_follows_the_data_and_keeps_its_warning(tmp_path, 
 def test_once_warm_it_imports_nothing_slow_but_odl(tmp_path):
     path = write_scan(tmp_path, [{"spectrum": {"kvp": 80}}, {}], spectrum={"detector": "counting"})
     describe(load_scan(path))
-    code = f"import sys, odl_afire.cli as c; c.main(['check', {str(path)!r}]); print(*sys.modules)"
-    printed = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "separate" in printed
-    assert not {"numba", "spekpy", "xraydb", "scipy.optimize", "matplotlib.figure"} & set(printed)
+    code = "import sys, odl_afire.cli as c; assert not c.main(sys.argv[1:]); print(*sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", code, "check", path], text=True)
+    slow = {"numba", "spekpy", "xraydb", "scipy.optimize", "matplotlib.figure", "torch"}
+    assert {"separate", "odl"} <= set(printed.split()) and not slow & set(printed.split())
 
 
 def test_missing_angles_are_named(tmp_path):

@@ -16,10 +16,9 @@ from odl_afire.io.writers.atomic import staged
 from odl_afire.io.writers.maps import choose_maps
 from odl_afire.workflow import outputs, reconstruct_to
 from odl_afire.workflow.record import as_written
-from tests.scan_files import BONE_X, BONE_Y, write_scan, write_stack
+from tests.scan_files import BONE_X, BONE_Y, QUICK, write_scan, write_stack
 from tests.viewers import centre_in_ome_zarr, centres_in_viewers
 
-QUICK = {"niter": 1, "tol": 0, "corrections": False, "regularization": 0}
 MAPS = ["iodine", "vnc", "electron-density", "zeff"]
 
 
@@ -77,7 +76,7 @@ def test_dicom_is_one_study_with_a_series_per_map(run):
 
 
 @pytest.mark.skipif(not shutil.which("dciodvfy"), reason="needs dciodvfy from dicom3tools")
-def test_dciodvfy_finds_no_error(run, tmp_path):
+def test_dciodvfy_finds_no_error(run, tmp_path, no_overview):
     np.save(tmp_path / "both", np.load(write_scan(tmp_path).with_name("low.npy")))
     data = {"file": "both.npy", "interleaved": True}
     path = write_scan(tmp_path, data=data, spectrum={"detector": "counting"}, solver=QUICK)
@@ -139,7 +138,7 @@ def test_results_load_back_whole(run, name):
     )
 
 
-def test_a_stored_slice_is_the_result_of_reconstruct(tmp_path):
+def test_a_stored_slice_is_the_result_of_reconstruct(tmp_path, no_overview):
     scan = load_scan(write_scan(tmp_path))
     reconstruct_to(scan, tmp_path / "out", formats=["npz"])
     direct, stored = scan.reconstruct(), load_result(tmp_path / "out").result()
@@ -211,7 +210,7 @@ def test_an_impossible_map_is_refused_before_any_work(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_a_doubt_that_only_the_values_raise_reaches_the_record(tmp_path):
+def test_a_doubt_that_only_the_values_raise_reaches_the_record(tmp_path, no_overview):
     path = write_scan(tmp_path, [{}], materials=["water"], data={"flat": 1})
     np.save(tmp_path / "low", np.load(tmp_path / "low.npy") + 0.05)
     scan = load_scan(path)
@@ -221,7 +220,7 @@ def test_a_doubt_that_only_the_values_raise_reaches_the_record(tmp_path):
 
 
 @pytest.mark.parametrize("formats", [["npz"], ["zarr"]])
-def test_the_warnings_of_loading_reach_the_record_and_the_report(tmp_path, formats):
+def test_the_warnings_of_loading_reach_the_record_and_the_report(tmp_path, formats, no_overview):
     own = [{"geometry": {"axis_to_detector": "5 cm"}}] * 2
     path = write_scan(tmp_path, own, solver=QUICK)
     with pytest.warns(UserWarning, match="has no effect") as said:

@@ -11,10 +11,9 @@ from odl_afire.cli import main
 from odl_afire.io import load_result, load_scan, reconstruct_volume
 from odl_afire.io.writers import atomic
 from odl_afire.workflow import outputs
-from tests.scan_files import write_scan, write_stack
+from tests.scan_files import QUICK, interrupt, write_scan, write_stack
 
 pytestmark = pytest.mark.usefixtures("no_overview")
-QUICK = {"niter": 3, "tol": 0, "corrections": False, "regularization": 0}
 
 
 def contents(folder):
@@ -56,9 +55,6 @@ def test_an_interrupted_replacement_keeps_the_old_store_and_resumes(tmp_path):
     store = tmp_path / "v.zarr"
     old = reconstruct_volume(load_scan(write_stack(tmp_path, 3, solver=QUICK)), store).images[:]
     scan = load_scan(write_stack(tmp_path, 3, solver=QUICK | {"niter": 4}))
-
-    def interrupt(index, report):
-        raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         reconstruct_volume(scan, store, overwrite=True, callback=interrupt)

@@ -11,11 +11,10 @@ import odl_afire as af
 from odl_afire.io import limits, load_result, load_scan, reconstruct_to, reconstruct_volume
 from odl_afire.workflow import parts
 from odl_afire.workflow.volume import warn_about
-from tests.scan_files import BONE_X, BONE_Y, write_cone
+from tests.scan_files import BONE_X, BONE_Y, QUICK, interrupt, write_cone
 from tests.viewers import centres_in_viewers
 
 BINNED = {"binning": 2}
-QUICK = {"niter": 2, "tol": 0, "corrections": False, "regularization": 0}
 GRID = {"pixels": 16, "width": "11 cm"}
 
 
@@ -51,9 +50,6 @@ def test_slabs_of_a_helix_leave_no_seam(helix):
 def test_an_interrupted_volume_solves_only_the_other_slabs(tmp_path, monkeypatch):
     scan = load_scan(write_noisy(tmp_path, 5, data=BINNED, solver=QUICK))
     store, depths = tmp_path / "v.zarr", []
-
-    def interrupt(index, report):
-        raise KeyboardInterrupt
 
     def counted(op, *arguments, reconstruct=af.reconstruct, **options):
         depths.append(op.domain[0].shape[2])

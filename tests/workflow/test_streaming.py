@@ -27,8 +27,10 @@ from tests.scan_files import (
     BALLS,
     CONE,
     ENERGIES,
+    HELIX,
     WEIGHTS,
     cone_rays,
+    interrupt,
     through_balls,
     write_scan,
 )
@@ -39,7 +41,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*has structure")
 GRAIN, PORE = ((-2, -1.2, -0.4), 0.4, (-1, 1.5)), ((-0.4, 2.3, 0.4), 0.4, (-1, 0))
 SAMPLE, FLAT = [*BALLS, GRAIN, PORE], 1e5
 TURNS = np.arange(3 * 72) / 72
-HELIX = {"type": "helical", "feed": "4 cm", "height": "-6 cm", "rotation": "1080 deg"}
 RISING = {"angles": 2 * np.pi * TURNS, "heights": 4 * TURNS - 6}
 
 
@@ -260,9 +261,6 @@ def test_volume_conservation_keeps_its_third_material(tmp_path):
 
 def test_a_resumed_run_keeps_the_binned_solve_and_its_slabs(tmp_path, monkeypatch, blurred):
     scan, steps = write(tmp_path), []
-
-    def interrupt(index, report):
-        raise KeyboardInterrupt
 
     whole = quickly(scan, "whole.zarr", slab=6)
     with pytest.raises(KeyboardInterrupt):

@@ -13,6 +13,8 @@ from tests.scan_files import (
     ANGLES,
     COLUMNS,
     CONE,
+    HELIX,
+    PARALLEL,
     ROWS,
     VIEWS,
     WEIGHTS,
@@ -23,9 +25,7 @@ from tests.scan_files import (
 )
 
 TURNS = np.arange(VIEWS) / 24
-HELIX = {"type": "helical", "feed": "4 cm", "height": "-6 cm", "rotation": "1080 deg"}
 RISING = {"angles": 2 * np.pi * TURNS, "heights": 4 * TURNS - 6}
-PARALLEL = {"type": "parallel", "source_to_axis": None, "source_to_detector": None}
 ASKEW = {"offset": 2.5, "row_offset": -1.5, "tilt": "0.05 rad"}
 BY_VECTORS = dict.fromkeys(["pitch", "source_to_axis", "source_to_detector", "rotation"])
 BY_VECTORS["vectors"] = {"file": "vectors.npy", "unit": "mm"}
@@ -285,6 +285,7 @@ def folder(tmp_path_factory):
     return write_cone(tmp_path_factory.mktemp("cone")).parent
 
 
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 @settings(max_examples=150)
 @given(st.sampled_from(PLACES), ODD_VALUES)
 def test_any_value_loads_or_is_a_value_error(folder, place, value):

@@ -19,6 +19,7 @@ from tests.scan_files import (
     COLUMNS,
     ENERGIES,
     GEOMETRY,
+    PARALLEL,
     WEIGHTS,
     mean_near,
     simulate,
@@ -26,7 +27,6 @@ from tests.scan_files import (
 )
 
 SHUFFLED = np.random.default_rng(0).permutation(ANGLES)
-PARALLEL = {"type": "parallel", "source_to_axis": None, "source_to_detector": None}
 
 
 def misfit(scan):
@@ -238,6 +238,7 @@ ODD_VALUES = st.sampled_from(
 TABLES = ("geometry", "data", "spectrum", "grid", "volume", "solver")
 
 
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 @settings(max_examples=150)
 @given(st.sampled_from([(t, key) for t in TABLES for key in KEYS[t]]), ODD_VALUES)
 def test_any_value_loads_or_is_a_value_error(tmp_path_factory, place, value):

@@ -9,9 +9,8 @@ from pydicom.data import get_testdata_file
 from odl_afire.io import load_scan, reconstruct_to
 from odl_afire.io.writers.dicom_context import dicom_context
 from odl_afire.workflow import outputs
-from tests.scan_files import write_scan
+from tests.scan_files import QUICK, write_scan
 
-QUICK = {"niter": 1, "tol": 0, "corrections": False, "regularization": 0}
 EXPOSURE = {
     "started": "2025-03-04T10:20:30",
     "tube_current": "0.2 A",

@@ -107,9 +107,11 @@ def _values(
     shape = tuple(int(size) for size in reversed(sizes.split()))
     path = header.path if name is None else header.path.parent / name.replace("\\", "/")
     if not path.is_file():
+        advice = "for values in many files, name those with a pattern"
+        if not path.name.isascii():
+            advice = "if that name is garbled, save the header as UTF-8"
         raise ValueError(
-            f"{header.path} keeps its values in {name!r}, which is not a file; for values in "
-            "many files, name those with a pattern"
+            f"{header.path} keeps its values in {name!r}, which is not a file; {advice}"
         )
     start = header.size if name is None else 0
     if decompressor:
