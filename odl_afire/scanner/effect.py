@@ -124,8 +124,9 @@ class Effect:
 
     @property
     def is_plausible(self) -> bool:
-        """Whether a scanner could have these values."""
-        return all(p.low < v < p.high for p, v in zip(self.parameters.values(), self.values))
+        """Whether a scanner could have these values. One on a limit was stopped there, unless 0."""
+        pairs = zip(self.parameters.values(), self.values)
+        return all(p.low < v < p.high or v == 0 for p, v in pairs)
 
     def with_values(self, values: Sequence[float] | np.ndarray) -> Self:
         """The same with other values."""

@@ -94,3 +94,7 @@ def test_a_phantom_shows_pile_up_and_no_scatter(tmp_path):
     measured = found(af.Measurements.of(op, seen))[0]
     expected = [s.transmission({"water": np.linspace(0, 180, 96)}) for s in measured.op.spectra]
     np.testing.assert_allclose(np.array(measured.data)[:, 0], -np.log(expected), atol=0.02)
+
+
+def test_charge_sharing_without_escape_is_plausible():
+    assert ChargeSharing(0.3, 0.0).is_plausible and not ChargeSharing(5.0, 0.0).is_plausible

@@ -196,7 +196,8 @@ def per_cm(contents: Sequence[Material], energies: Any) -> np.ndarray:
 
 def glare_of(values: np.ndarray, parts: np.ndarray) -> np.ndarray:
     """The parts of the glare, and of the glare in air, at the width that ``values`` give."""
-    return parts[1:3] + float(values[AT["glare width"]]) * parts[3:]
+    # Far from the width that was simulated, the tangent would take light from the darkest rays.
+    return np.maximum(parts[1:3] + float(values[AT["glare width"]]) * parts[3:], 0)
 
 
 def with_scatter(values: np.ndarray, passed: np.ndarray, parts: np.ndarray) -> tuple[Any, Any]:
